@@ -1,0 +1,46 @@
+"""The command line. Each command is the function `command` in the module of its name."""
+
+import importlib
+import os
+import sys
+
+import typer
+
+from protocol.errors import InputError
+
+COMMANDS = (
+    "run",
+    "compare",
+    "study",
+    "inspect",
+    "schema",
+    "provision",
+)
+EXIT_BAD_INPUT = 2
+
+
+def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+    @app.callback()
+    def overview() -> None:
+        """A utility and its homes negotiate a day's plan over MQTT.
+
+        Example: gridparley run
+        """
+
+    for name in names:
+        app.command(name)(importlib.import_module(f"gridparley.cli.{name}").command)
+    return app
+
+
+def main() -> None:
+    # The matrices are small: BLAS threads would only fight the nodes for the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading one command alone keeps a home's process small.
+    asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
+    try:
+        build_app(asked or COMMANDS)(prog_name="gridparley")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(EXIT_BAD_INPUT)

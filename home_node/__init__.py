@@ -1,0 +1,1 @@
+"""The home: device models, responses to prices, meter input and switch output."""

@@ -1,0 +1,1 @@
+"""Scheduling methods from the literature, as plain functions on arrays."""

@@ -1,0 +1,1 @@
+"""What a utility and its homes agree on: messages, topics, the slot calendar, the link."""

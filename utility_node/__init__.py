@@ -1,0 +1,1 @@
+"""The utility: the round state machine, pricing rules, supply cost and aggregators."""

@@ -1,0 +1,1 @@
+"""Pricing methods from the literature, as plain functions on arrays."""
