@@ -1,0 +1,61 @@
+"""A home as its owner describes it."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, SerializeAsAny
+
+from home_node.devices.base import BUILT_IN, Device, device_class
+from home_node.model import Model
+from home_node.program import Program
+from protocol.arrays import Floats
+from protocol.calendar import Horizon
+from protocol.errors import InputError
+from protocol.settings import Id, NonNegativeProfile, Profile, Settings
+
+MAX_DEVICES = 100
+
+
+def _device(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    if not isinstance(table.get("kind"), str):
+        raise ValueError(f"a device needs a kind; use one of: {', '.join(BUILT_IN)}")
+    try:
+        return device_class(table["kind"]).model_validate(table)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+class Home(Settings):
+    """A `[[home]]` table. None of it leaves the home: the utility sees only load and cost."""
+
+    id: Id
+    name: str = Field(default="", max_length=200)
+    base_load_kw: Profile = 0.0
+    import_limit_kw: NonNegativeProfile | None = None
+    export_limit_kw: NonNegativeProfile | None = None
+    import_fee_per_kwh: NonNegativeProfile = 0.0
+    devices: list[Annotated[SerializeAsAny[Device], BeforeValidator(_device)]] = Field(
+        default=[], alias="device", max_length=MAX_DEVICES
+    )
+
+    def program(self, horizon: Horizon) -> Program:
+        model = Model(horizon)
+        place = f"home {self.id!r}"
+        try:
+            base_load_kw = model.per_slot(self.base_load_kw, "base_load_kw")
+            lowest_kw = -_limit(model, self.export_limit_kw, "export_limit_kw")
+            highest_kw = _limit(model, self.import_limit_kw, "import_limit_kw")
+            fee_per_kwh = model.per_slot(self.import_fee_per_kwh, "import_fee_per_kwh")
+            for number, device in enumerate(self.devices, start=1):
+                place = f"home {self.id!r}, device {number} ({device.kind})"
+                model.begin_device(device.kind, device.name)
+                device.build(model)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        return model.compile(base_load_kw, lowest_kw, highest_kw, fee_per_kwh)
+
+
+def _limit(model: Model, limit_kw: float | Floats | None, key: str) -> Floats:
+    return model.per_slot(np.inf if limit_kw is None else limit_kw, key)

@@ -1,0 +1,1 @@
+"""Thin, warm wrappers around the solver libraries."""

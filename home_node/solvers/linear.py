@@ -1,0 +1,126 @@
+"""Linear programs on HiGHS, with and without the on/off rules."""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from home_node.program import Box, Rows, Switching, join
+from protocol.arrays import Floats, Ints
+
+# A count and not a time, so that a slow machine makes the same plan as a fast one.
+_MAX_NODES = 60
+
+
+class SolverError(Exception):
+    """A solver gave no answer to a problem that has one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    values: Floats
+    bound: float  # no solution costs less
+
+
+class LinearSolver:
+    """One model kept warm: each solve changes the costs and starts from the last basis."""
+
+    def __init__(self, rows: Rows, box: Box) -> None:
+        self._box = box
+        self._columns = np.arange(len(box.lower), dtype=np.int32)
+        self._highs = _load(rows, box, np.zeros(len(box.lower)), join([]))
+        self._highs.setOptionValue("presolve", "off")
+
+    def solve(self, cost: Floats) -> Solution:
+        self._highs.changeColsCost(len(cost), self._columns, cost / _scale(cost))
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            self._highs.clearSolver()
+            self._highs.run()
+            if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                raise SolverError(self._highs.modelStatusToString(self._highs.getModelStatus()))
+        values = np.clip(self._highs.getSolution().col_value, self._box.lower, self._box.upper)
+        return Solution(values, float(cost @ values))
+
+
+def solve_switched(
+    rows: Rows,
+    box: Box,
+    cost: Floats,
+    switching: Switching,
+    *,
+    max_nodes: int = _MAX_NODES,
+    relative_gap: float = 1e-4,
+) -> Solution:
+    """The best solution found that obeys the on/off rules, and a valid bound on the best of all."""
+    width = len(cost)
+    blocks, switches = _switch_rows(box, switching)
+    highs = _load(
+        Rows.stack([rows, *switching.cuts, *blocks]),
+        Box(np.pad(box.lower, (0, switches)), np.pad(box.upper, (0, switches), constant_values=1)),
+        np.pad(cost / _scale(cost), (0, switches)),
+        integers := join([*switching.one_of, np.arange(width, width + switches)]),
+    )
+    highs.setOptionValue("mip_rel_gap", relative_gap)
+    highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
+    for nodes in (max_nodes, 1000 * max_nodes):
+        highs.setOptionValue("mip_max_nodes", nodes)
+        highs.run()
+        info = highs.getInfo()
+        if info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
+            values = np.clip(highs.getSolution().col_value[:width], box.lower, box.upper)
+            bound = info.mip_dual_bound if len(integers) else info.objective_function_value
+            return Solution(values, bound * _scale(cost))
+    raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
+
+
+def _switch_rows(box: Box, switching: Switching) -> tuple[list[Rows], int]:
+    """Rows that tie each on/off rule to new 0-or-1 variables, and how many those are."""
+    blocks = []
+    width = len(box.lower)
+
+    def at_most(terms: list[tuple[float | Floats, Ints]], limit: float | Floats) -> None:
+        ones = np.ones(len(terms[0][1]))
+        blocks.append(Rows.of(terms, -np.inf * ones, limit * ones))
+
+    for first, second in switching.never_both:
+        on = np.arange(width, width := width + len(first))
+        at_most([(1.0, first), (-box.upper[first], on)], 0.0)
+        at_most([(1.0, second), (box.upper[second], on)], box.upper[second])
+    for variables, least in switching.off_or_at_least:
+        on = np.arange(width, width := width + len(variables))
+        at_most([(1.0, variables), (-box.upper[variables], on)], 0.0)
+        at_most([(-1.0, variables), (least, on)], 0.0)
+    return blocks, width - len(box.lower)
+
+
+def _scale(cost: Floats) -> float:
+    # HiGHS's tolerances are absolute, and the unit of price is the user's.
+    return float(np.abs(cost).max(initial=0)) / 100 or 1.0
+
+
+def _load(rows: Rows, box: Box, cost: Floats, integers: Ints) -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    values, indices, starts = rows.matrix.by_column(len(cost))
+    integrality = np.zeros(len(cost), dtype=np.int32)
+    integrality[integers] = 1
+    highs.passModel(
+        len(cost),
+        rows.matrix.height,
+        len(values),
+        int(highspy.MatrixFormat.kColwise),
+        int(highspy.ObjSense.kMinimize),
+        0.0,
+        cost,
+        box.lower,
+        box.upper,
+        rows.lower,
+        rows.upper,
+        starts.astype(np.int32),
+        indices.astype(np.int32),
+        values,
+        integrality,
+    )
+    return highs
