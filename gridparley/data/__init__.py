@@ -1,0 +1,1 @@
+"""Price and load files, read as their publishers export them."""

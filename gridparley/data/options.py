@@ -1,0 +1,42 @@
+"""What a file may be unable to tell, and how the user is asked for it."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from protocol.calendar import ZoneName
+from protocol.errors import InputError
+from protocol.settings import Settings
+
+Name = Annotated[str, Field(min_length=1, max_length=300)]
+
+
+class ReadOptions(Settings):
+    """Each is a flag of `inspect` and a key beside `price_file` or `load_file`."""
+
+    timezone: ZoneName | None = Field(None, description="The zone of the file's clock times.")
+    series: Name | None = Field(None, description="The column, area or channel to read.")
+    unit: Name | None = Field(None, description="Such as kWh, kW, 'kWh (cumulative)', EUR/MWh.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        None, description="Whether 01/02/2025 has the day or the month first."
+    )
+    stamps: Literal["start", "end"] | None = Field(
+        None, description="Whether a time marks the start or the end of its interval."
+    )
+    interval_minutes: int | None = Field(
+        None, ge=1, le=1440, description="The length of an interval, where times do not give it."
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        None, description="The decimal mark, where 1,234 could be read both ways."
+    )
+
+
+def ask(problem: str, option: str, example: object) -> InputError:
+    """An error that names both the flag and the scenario key that settle it."""
+    return InputError(f"{problem}; {remedy(option, example)}")
+
+
+def remedy(option: str, example: object) -> str:
+    key = f'"{example}"' if isinstance(example, str) else str(example)
+    flag = key if any(mark in str(example) for mark in " ()|$") else example
+    return f"give --{option.replace('_', '-')} {flag}, or {option} = {key} in the scenario"

@@ -1,0 +1,91 @@
+"""Open a user's file as text, whatever saved it."""
+
+import codecs
+import io
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from gridparley.data.limits import MAX_DOCUMENT_BYTES
+from protocol.errors import InputError
+
+HEAD_BYTES = 65536
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive; save the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"%PDF": "a PDF document; download the data as CSV instead",
+    b"PAR1": "a Parquet file; export it as CSV",
+}
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# Bytes that are not UTF-8 are Windows-1252, wherever in the file the first of them stands.
+codecs.register_error("gridparley-cp1252", _as_windows_text)
+
+
+def read_text(path: Path | str) -> str:
+    """The whole file, with every line ending in a line feed."""
+    try:
+        with open_text(Path(path), MAX_DOCUMENT_BYTES) as stream:
+            return stream.read()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_head(path: Path) -> bytes:
+    """The first bytes of a file. Errors leave naming the file to the caller."""
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise InputError("this is a folder, device or pipe; give the path of a file")
+        with path.open("rb") as stream:
+            return stream.read(HEAD_BYTES)
+    except FileNotFoundError:
+        raise InputError("there is no such file; check the path") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"cannot be read ({reason}); check the path and permissions") from None
+
+
+@contextmanager
+def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
+    """The file as a stream of text. Errors leave naming the file to the caller."""
+    encoding = _encoding(read_head(path))
+    if (size := path.stat().st_size) > max_bytes:
+        raise InputError(
+            f"its {size / 2**20:,.0f} MiB are over the limit of {max_bytes / 2**20:,.0f} MiB "
+            "for this kind of file; split it, or export a shorter span"
+        )
+    errors = "gridparley-cp1252" if encoding == "utf-8-sig" else "replace"
+    try:
+        with io.TextIOWrapper(path.open("rb"), encoding=encoding, errors=errors) as stream:
+            yield stream
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the disk") from None
+
+
+def _encoding(head: bytes) -> str:
+    for magic, what in _NOT_TEXT.items():
+        if head.startswith(magic):
+            raise InputError(f"this is {what}")
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if b"\0" in head.rstrip(b"\0"):
+        raise InputError("this is not a text file; export the data as text")
+    return "utf-8-sig"
