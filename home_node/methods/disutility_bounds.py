@@ -1,0 +1,107 @@
+"""Bounds on the mean disutility when each day's prices are random but announced (Liang, eq. 2.10).
+
+The bounds hold however the periods' prices depend on each other. Where demand is random too, and
+independent of the prices, pass its mean (Corollary 1).
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from home_node.methods.all_or_nothing import checked_day, unit_disutility
+from protocol.argument_checks import numbers
+from protocol.arrays import Floats
+from protocol.errors import InputError
+
+_erfc = np.vectorize(math.erfc, otypes=[np.float64])
+_TAIL_DEVIATIONS = 9  # a normal tail beyond this is below rounding
+_BISECTIONS = 60
+
+
+def worst_case(
+    mean_price_per_kwh: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
+) -> float:
+    """Z_worst^M of Propositions 5 to 7: the disutility at the mean prices, whatever they spread."""
+    price, demand, wait_cost = checked_day(mean_price_per_kwh, demand_kwh, wait_cost_per_kwh)
+    return float(unit_disutility(price, wait_cost) @ demand)
+
+
+def mean_disutility(
+    daily_prices: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
+) -> float:
+    """Z_complete of eq. 2.10, estimated over days of prices, one a row."""
+    days, demand, wait_cost = _checked_days(daily_prices, demand_kwh, wait_cost_per_kwh)
+    return float((unit_disutility(days, wait_cost) @ demand).mean())
+
+
+def best_case_normal(
+    mean_price_per_kwh: ArrayLike,
+    deviation_per_kwh: ArrayLike,
+    demand_kwh: ArrayLike,
+    wait_cost_per_kwh: ArrayLike,
+) -> float:
+    """Z_best^D of Proposition 8 for normal prices with these standard deviations (0 is allowed)."""
+    price, demand, wait_cost = checked_day(mean_price_per_kwh, demand_kwh, wait_cost_per_kwh)
+    deviation = numbers("deviation_per_kwh", deviation_per_kwh, price.shape, least=0)
+    least = [
+        _least_mean_minimum(price[i:] + _cost_of_waiting(wait_cost, i), deviation[i:])
+        for i in range(len(price))
+    ]
+    return float(demand @ least)
+
+
+def best_case_observed(
+    daily_prices: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
+) -> float:
+    """Z_best^D of Proposition 8, each period's distribution being its column of observed prices.
+
+    At best the cheapest offers fall on different days, so every day gets one of them.
+    """
+    days, demand, wait_cost = _checked_days(daily_prices, demand_kwh, wait_cost_per_kwh)
+    least = []
+    for i in range(len(demand)):
+        offers = (days[:, i:] + _cost_of_waiting(wait_cost, i)).ravel()
+        least.append(np.partition(offers, len(days) - 1)[: len(days)].mean())
+    return float(demand @ least)
+
+
+def _checked_days(
+    daily_prices: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
+    days = numbers("daily_prices", daily_prices)
+    if days.ndim != 2 or days.size == 0:
+        raise InputError(f"daily_prices has shape {days.shape}: give one row for each day.")
+    _, demand, wait_cost = checked_day(days[0], demand_kwh, wait_cost_per_kwh)
+    return days, demand, wait_cost
+
+
+def _cost_of_waiting(wait_cost: Floats, arrival: int) -> Floats:
+    """ĉ_ij for every j from i on: the sum of w * c_k for k from i to j - 1."""
+    return np.concatenate([[0.0], np.cumsum(wait_cost[arrival:-1])])
+
+
+def _least_mean_minimum(mean: Floats, deviation: Floats) -> float:
+    """The least E[min X_j] of normal X_j, as the maximum over τ of τ - Σ E[max(τ - X_j, 0)].
+
+    The best τ is the paper's -λ*, where the chances of X_j ≤ τ add up to 1. Unlike its integrals,
+    this form stays right where a price is certain.
+    """
+    low = float((mean - _TAIL_DEVIATIONS * deviation).min())
+    high = float((mean + _TAIL_DEVIATIONS * deviation).min())
+    random = deviation > 0  # below `high`, certain prices contribute nothing
+    mean, deviation = mean[random], deviation[random]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        if _normal_cdf((middle - mean) / deviation).sum() < 1:
+            low = middle
+        else:
+            high = middle
+    score = (high - mean) / deviation
+    density = np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+    return high - float(deviation @ (score * _normal_cdf(score) + density))
+
+
+def _normal_cdf(score: Floats) -> Floats:
+    tail: Floats = _erfc(-score / math.sqrt(2))
+    return tail / 2

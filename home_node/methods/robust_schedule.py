@@ -1,0 +1,80 @@
+"""A day's schedule against a budget of price rises (Liang, Proposition 4, eq. 2.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from home_node.methods.all_or_nothing import checked_day
+from protocol.argument_checks import check_period, numbers, refuse_above
+from protocol.arrays import Floats
+from protocol.errors import InputError
+
+MAX_PERIODS = 10_000
+
+
+@dataclass(frozen=True)
+class RobustSchedule:
+    usage_kwh: Floats
+    backlog_kwh: Floats  # x_i - u_i: what the plan leaves waiting after each period
+    worst_disutility: float
+
+    def decide(self, period: int, waiting_kwh: float) -> float:
+        """The energy to use in this period: all that waits beyond the planned backlog.
+
+        This is the planned usage if demand came as forecast, and leaves nothing at the end if not.
+        """
+        check_period(period, len(self.usage_kwh))
+        waiting = numbers("waiting_kwh", waiting_kwh, (), least=0)
+        return max(float(waiting - self.backlog_kwh[period]), 0.0)
+
+
+def robust_schedule(
+    price_per_kwh: ArrayLike,
+    demand_kwh: ArrayLike,
+    wait_cost_per_kwh: ArrayLike,
+    spread_per_kwh: ArrayLike,
+    budget: float,
+) -> RobustSchedule:
+    """Minimise the disutility when prices may rise by their spread in `budget` periods (Γ).
+
+    A fraction of the budget raises one more price by that share of its spread. The printed LP
+    lacks u_n = x_n (eq. 2.1c) and so leaves demand unserved; it is added here.
+    """
+    price, demand, wait_cost = checked_day(price_per_kwh, demand_kwh, wait_cost_per_kwh)
+    spread = numbers("spread_per_kwh", spread_per_kwh, price.shape, least=0)
+    budget = min(float(numbers("budget", budget, (), least=0)), len(price))
+    refuse_above(MAX_PERIODS, len(price), "periods", "plan a shorter horizon")
+    # The solver's tolerances are absolute, so it is given numbers near 1 whatever the units.
+    money = max(np.abs(price).max(), spread.max()) or 1.0
+    energy = demand.max() or 1.0
+    backlog = energy * _optimal_backlog(
+        price / money, demand / energy, wait_cost / money, spread / money, budget
+    )
+    usage = np.maximum(demand - np.diff(backlog, prepend=0), 0)
+    rises = np.sort(spread * usage)[::-1] @ np.clip(budget - np.arange(len(price)), 0, 1)
+    return RobustSchedule(usage, backlog, float(price @ usage + wait_cost @ backlog + rises))
+
+
+def _optimal_backlog(
+    price: Floats, demand: Floats, wait_cost: Floats, spread: Floats, budget: float
+) -> Floats:
+    import pulp  # here, so that a home which never plans this way does not pay for the import
+
+    periods = range(len(price))
+    model = pulp.LpProblem("robust_schedule", pulp.LpMinimize)
+    usage = [model.add_variable(f"u_{i}", 0) for i in periods]
+    backlog = [model.add_variable(f"backlog_{i}", 0) for i in periods]
+    excess = [model.add_variable(f"rho_{i}", 0) for i in periods]
+    level = model.add_variable("lambda", 0)
+    model += budget * level + pulp.lpSum(
+        float(price[i]) * usage[i] + float(wait_cost[i]) * backlog[i] + excess[i] for i in periods
+    )
+    for i in periods:
+        model += usage[i] + backlog[i] - (backlog[i - 1] if i else 0) == float(demand[i])
+        model += level + excess[i] >= float(spread[i]) * usage[i]
+    model += backlog[-1] == 0
+    result = model.solve(pulp.HiGHS(msg=False))
+    if getattr(result, "status", result) != 1:  # PuLP 4 wraps the status that PuLP 3 returns
+        raise InputError("The robust LP was not solved: give prices and costs of similar size.")
+    return np.array([max(variable.value(), 0.0) for variable in backlog])
