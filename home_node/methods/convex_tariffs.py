@@ -1,0 +1,63 @@
+"""One period's bill as a convex function of the energy bought (Liang, eq. 3.8, Proposition 10).
+
+A negative purchase is a sale, at the lowest rate.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from protocol.argument_checks import numbers, series
+from protocol.arrays import Floats
+from protocol.errors import InputError
+
+
+class BlockRates:
+    """Case (a): rates that step up at each threshold. One rate and no threshold is a flat price.
+
+    Each block is charged at its own rate. The printed z * p(z) charges everything at the last
+    block's rate, which jumps at each threshold and is not convex.
+    """
+
+    def __init__(self, price_per_kwh: ArrayLike, thresholds_kwh: ArrayLike = ()) -> None:
+        self.price_per_kwh = series("price_per_kwh", np.atleast_1d(price_per_kwh))
+        self.thresholds_kwh = numbers("thresholds_kwh", thresholds_kwh, least=0).ravel()
+        if len(self.thresholds_kwh) != len(self.price_per_kwh) - 1:
+            raise InputError("Block rates need one threshold between each two prices.")
+        if (np.diff(self.price_per_kwh) < 0).any() or (np.diff(self.thresholds_kwh) <= 0).any():
+            raise InputError("Block rates must rise: list prices and thresholds from low to high.")
+        self._steps = list(zip(self.thresholds_kwh, np.diff(self.price_per_kwh), strict=True))
+        self._block_starts_kwh = np.concatenate([[-np.inf], self.thresholds_kwh, [np.inf]])
+
+    def bill(self, bought_kwh: Floats) -> Floats:
+        bill: Floats = self.price_per_kwh[0] * bought_kwh
+        for threshold_kwh, rise in self._steps:
+            bill = bill + rise * np.maximum(bought_kwh - threshold_kwh, 0)
+        return bill
+
+    def purchase_at(self, worth_per_kwh: Floats) -> Floats:
+        """The kWh to buy if each is worth this much: up to the first block that costs more."""
+        return self._block_starts_kwh[np.searchsorted(self.price_per_kwh, worth_per_kwh, "right")]
+
+
+class RisingPrice:
+    """Case (b): p(z) = base + slope * z**exponent on all that is bought."""
+
+    def __init__(self, base_per_kwh: float, slope: float, exponent: float = 1) -> None:
+        self.base_per_kwh = float(numbers("base_per_kwh", base_per_kwh, ()))
+        self.slope = float(numbers("slope", slope, (), least=0))
+        self.exponent = float(numbers("exponent", exponent, (), least=1))
+        if self.slope == 0:
+            raise InputError("A rising price needs a slope above 0: use BlockRates for a flat one.")
+
+    def bill(self, bought_kwh: Floats) -> Floats:
+        rise = self.slope * np.maximum(bought_kwh, 0) ** self.exponent
+        return bought_kwh * (self.base_per_kwh + rise)
+
+    def purchase_at(self, worth_per_kwh: Floats) -> Floats:
+        """The kWh at which one more costs what it is worth, as in eq. 3.16."""
+        margin = np.maximum(worth_per_kwh - self.base_per_kwh, 0)
+        bought_kwh = (margin / (self.slope * (self.exponent + 1))) ** (1 / self.exponent)
+        return np.where(worth_per_kwh < self.base_per_kwh, -np.inf, bought_kwh)
+
+
+Tariff = BlockRates | RisingPrice

@@ -1,0 +1,126 @@
+"""Approximate dynamic programming with TD(λ) for a task home (Liang, section 3.3)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from home_node.methods.task_days import SampleDays, advance, first_state
+from home_node.methods.task_home import Decision, HomeState, TaskHome
+from home_node.methods.task_policies import best_decision
+from protocol.argument_checks import check_period, counts, numbers
+from protocol.arrays import Floats
+
+_BATCH_DAYS = 50
+_HARMONIC = 3.0  # γ of the step γ / (γ + m - 1)
+_LEAST_EXPLORATION = 0.15  # slopes can be learnt only while decisions still vary
+_RIDGE = 0.02
+
+
+@dataclass(frozen=True)
+class AdpPolicy:
+    """Γ̄ after eq. 3.12: lost arrivals and the value to go, linear in what a decision leaves."""
+
+    home: TaskHome
+    waiting_cost_per_kwh: Floats  # θ̃, by [period, task, periods left]
+    stored_cost_per_kwh: Floats  # ψ
+    constant: Floats  # η̃
+
+    def decide(self, period: int, state: HomeState) -> Decision:
+        check_period(period, self.home.periods)
+        return self.solve(period, state)[0]
+
+    def solve(self, period: int, state: HomeState) -> tuple[Decision, Floats]:
+        """Eq. 3.14: the decision, and the estimate of the disutility from this state on."""
+        keep_cost = self.waiting_cost_per_kwh[period] * self.home.demand_kwh * state.queue
+        stored_cost = self.stored_cost_per_kwh[period]
+        decision, value = best_decision(self.home, period, state, keep_cost, stored_cost)
+        return decision, value + self.constant[period]
+
+
+def learn_adp(
+    home: TaskHome,
+    start: HomeState,
+    days: SampleDays,
+    rng: np.random.Generator,
+    *,
+    iterations: int = 60,
+    trace_decay: float = 0.3,
+) -> AdpPolicy:
+    """Fit the coefficients by eq. 3.21 from sample days alone, 50 days an iteration.
+
+    The days are taken in random order, and again if there are too few. The weight of a later
+    difference is λ^(τ-t), and θ̃ ≥ 0 and ψ ≤ 0 are kept (Proposition 9). The printed
+    equation has all three the wrong way round.
+    """
+    days = days.checked(home)
+    iterations = int(counts("iterations", iterations, (), least=1))
+    trace_decay = float(numbers("trace_decay", trace_decay, (), least=0, most=1))
+    # Each period's row is θ̃, then ψ, then η̃. The policy's arrays are views of it.
+    weights = np.zeros((home.periods, home.wait_cost.size + 2))
+    waiting_cost = weights[:, :-2].reshape(home.periods, *home.shape)
+    policy = AdpPolicy(home, waiting_cost, weights[:, -2], weights[:, -1])
+    order = np.resize(rng.permutation(len(days)), (iterations, _BATCH_DAYS))
+    for done, batch in enumerate(order):
+        exploration = max(1 - 2 * done / iterations, _LEAST_EXPLORATION)  # ρ(m)
+        features, observed = _walk(policy, start, days[batch], exploration, rng)
+        differences = np.einsum("tdf,tf->td", features, weights) - observed
+        trace = np.zeros(len(batch))
+        for period in reversed(range(home.periods)):
+            trace = differences[period] + trace_decay * trace
+            _descend(weights[period], features[period], trace, _HARMONIC / (_HARMONIC + done))
+    return policy
+
+
+def _walk(
+    policy: AdpPolicy,
+    start: HomeState,
+    days: SampleDays,
+    exploration: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Step 2 of the algorithm: by [period, day], the post-decision state and Γ̂ that followed."""
+    home = policy.home
+    features = np.ones((home.periods, len(days), home.wait_cost.size + 2))
+    observed = np.zeros((home.periods, len(days)))
+    state = first_state(start, days)
+    for period in range(home.periods):
+        decision, value = policy.solve(period, state)
+        if period > 0:
+            observed[period - 1] += value
+        decision = _explore(home, state, decision, exploration, rng)
+        left_kwh = state.queue * ~decision.serves * home.demand_kwh
+        left_kwh[..., 0] = 0  # what misses its deadline is gone, and has no future to learn
+        features[period, :, :-2] = left_kwh.reshape(len(days), -1)
+        features[period, :, -2] = state.stored_kwh - decision.draw_kwh
+        state, observed[period] = advance(home, period, state, decision, days)
+    return features, observed
+
+
+def _explore(
+    home: TaskHome, state: HomeState, greedy: Decision, share: float, rng: np.random.Generator
+) -> Decision:
+    samples = len(state.queue)
+    explores = rng.random(samples) < share
+    chosen = rng.integers(-1, [len(cells) for cells in home.groups], (samples, len(home.groups)))
+    draw_kwh = rng.uniform(*home.storage.draw_range(state.stored_kwh))
+    return Decision(
+        np.where(explores[:, None, None], home.served_by(chosen), greedy.serves),
+        np.where(explores, draw_kwh, greedy.draw_kwh),
+    )
+
+
+def _descend(weights: Floats, features: Floats, trace: Floats, step: float) -> None:
+    """One period's update of eq. 3.21, in place.
+
+    The gradient is divided by the features' covariance, so that one step size serves every home
+    and unit; the paper scales its steps by hand.
+    """
+    mean = features[:, :-1].mean(axis=0)
+    centred = features[:, :-1] - mean
+    scale = np.abs(features[:, :-1]).max(axis=0)
+    ridge = _RIDGE * np.where(scale > 1e-9, scale, 1) ** 2
+    covariance = centred.T @ centred / len(trace) + np.diag(ridge)
+    slopes = weights[:-1] - step * np.linalg.solve(covariance, centred.T @ trace / len(trace))
+    slopes[:-1], slopes[-1] = np.maximum(slopes[:-1], 0), min(slopes[-1], 0)
+    weights[-1] -= step * trace.mean() + (slopes - weights[:-1]) @ mean
+    weights[:-1] = slopes

@@ -1,0 +1,145 @@
+"""The random days of a task home, and a policy's cost over them (Liang, sections 3.2 and 3.4)."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from home_node.methods.task_home import Decision, HomeState, TaskHome
+from protocol.argument_checks import counts, distribution, numbers, series
+from protocol.arrays import Floats, Ints
+from protocol.errors import InputError
+
+
+class TaskPolicy(Protocol):
+    def decide(self, period: int, state: HomeState) -> Decision:
+        """What to serve and what to draw from the battery in this period."""
+
+
+@dataclass(frozen=True)
+class SampleDays:
+    """Paths of the random information I_t, by [day, period]. They may be correlated in any way.
+
+    A period's price shift is known before its decision; its arrivals and generation come after.
+    """
+
+    arrivals: Ints  # then by [task, periods left]
+    generation_kwh: Floats
+    price_shift_per_kwh: Floats
+
+    def __len__(self) -> int:
+        return len(self.arrivals)
+
+    def __getitem__(self, days: slice | Ints) -> "SampleDays":
+        return SampleDays(
+            self.arrivals[days], self.generation_kwh[days], self.price_shift_per_kwh[days]
+        )
+
+    def checked(self, home: TaskHome) -> "SampleDays":
+        arrivals = counts("arrivals", self.arrivals)
+        if arrivals.shape[1:] != (home.periods, *home.shape) or len(arrivals) == 0:
+            raise InputError(
+                f"arrivals has shape {arrivals.shape}: "
+                f"give one or more days, each of shape {(home.periods, *home.shape)}."
+            )
+        return SampleDays(
+            arrivals,
+            numbers("generation_kwh", self.generation_kwh, arrivals.shape[:2], least=0),
+            numbers("price_shift_per_kwh", self.price_shift_per_kwh, arrivals.shape[:2]),
+        )
+
+
+class Outlook:
+    """Known distributions, independent between periods and between tasks.
+
+    arrival_chance: by [period, task, periods left]; a task gets at most one demand a period.
+    generation_kwh, price_shift_per_kwh: the possible values; their chances are one row, or one
+    for each period.
+    """
+
+    def __init__(
+        self,
+        home: TaskHome,
+        arrival_chance: ArrayLike,
+        *,
+        generation_kwh: ArrayLike = (0,),
+        generation_chance: ArrayLike = 1,
+        price_shift_per_kwh: ArrayLike = (0,),
+        price_shift_chance: ArrayLike = 1,
+    ) -> None:
+        periods = home.periods
+        self.arrival_chance = numbers(
+            "arrival_chance", arrival_chance, (periods, *home.shape), least=0
+        )
+        if (self.arrival_chance.sum(axis=2) > 1 + 1e-9).any():
+            raise InputError("A task's arrival chances in a period must add up to at most 1.")
+        self.generation_kwh = series("generation_kwh", generation_kwh, least=0)
+        self.generation_chance = distribution(
+            "generation_chance", generation_chance, (periods, len(self.generation_kwh))
+        )
+        self.price_shift_per_kwh = series("price_shift_per_kwh", price_shift_per_kwh)
+        self.price_shift_chance = distribution(
+            "price_shift_chance", price_shift_chance, (periods, len(self.price_shift_per_kwh))
+        )
+
+    def draw(self, days: int, rng: np.random.Generator) -> SampleDays:
+        delay = _draw(self.arrival_chance, days, rng)  # past the last means no arrival
+        arrivals = delay[..., None] == np.arange(self.arrival_chance.shape[2])
+        return SampleDays(
+            arrivals.astype(np.int64),
+            self.generation_kwh[_draw(self.generation_chance[:, :-1], days, rng)],
+            self.price_shift_per_kwh[_draw(self.price_shift_chance[:, :-1], days, rng)],
+        )
+
+
+@dataclass(frozen=True)
+class DayCosts:
+    """By [day, period]."""
+
+    bill: Floats
+    discomfort: Floats
+    bought_kwh: Floats
+
+    @property
+    def disutility(self) -> Floats:
+        """Eq. 3.7, for each day."""
+        return np.asarray((self.bill + self.discomfort).sum(axis=1))
+
+
+def simulate(home: TaskHome, policy: TaskPolicy, start: HomeState, days: SampleDays) -> DayCosts:
+    """Follow a policy through every day. Each day's own price shift replaces the start's."""
+    days = days.checked(home)
+    bill, discomfort, bought_kwh = np.empty((3, len(days), home.periods))
+    state = first_state(start, days)
+    for period in range(home.periods):
+        decision = policy.decide(period, state)
+        served_kwh = home.energy_kwh(state.queue * decision.serves)
+        bought_kwh[:, period] = served_kwh - decision.draw_kwh  # eq. 3.1a
+        bill[:, period] = home.bill(period, bought_kwh[:, period], state.price_shift_per_kwh)
+        waiting = home.waiting_discomfort(state.queue * ~decision.serves)
+        state, lost = advance(home, period, state, decision, days)
+        discomfort[:, period] = waiting + lost
+    return DayCosts(bill, discomfort, bought_kwh)
+
+
+def first_state(start: HomeState, days: SampleDays) -> HomeState:
+    queue = np.broadcast_to(start.queue, days.arrivals[:, 0].shape)
+    stored_kwh = np.broadcast_to(start.stored_kwh, len(days))
+    return HomeState(queue, stored_kwh, days.price_shift_per_kwh[:, 0])
+
+
+def advance(
+    home: TaskHome, period: int, state: HomeState, decision: Decision, days: SampleDays
+) -> tuple[HomeState, Floats]:
+    """Eqs. 3.2 to 3.5: the next state, and the discomfort of the arrivals lost on the way."""
+    queue, lost = home.admit(state.queue * ~decision.serves, days.arrivals[:, period])
+    generation_kwh = days.generation_kwh[:, period]
+    stored_kwh = home.storage.next_level(state.stored_kwh, decision.draw_kwh, generation_kwh)
+    shift = days.price_shift_per_kwh[:, min(period + 1, home.periods - 1)]
+    return HomeState(queue, stored_kwh, shift), lost
+
+
+def _draw(chances: Floats, days: int, rng: np.random.Generator) -> Ints:
+    uniform = rng.random((days, *chances.shape[:-1], 1))
+    return np.asarray((uniform >= np.cumsum(chances, axis=-1)).sum(axis=-1))
