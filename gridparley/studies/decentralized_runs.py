@@ -1,0 +1,103 @@
+"""Liang's six runs (section 4.3, Table 4.1), and the heuristic's two halves joined in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from home_node.methods.appliance_bid import Bid, bid
+from home_node.methods.deadline_appliance import DeadlineAppliance
+from home_node.methods.joint_policy import JointPolicy, all_states, state_shape
+from home_node.methods.q_learning import q_learning
+from protocol.argument_checks import counts
+from protocol.arrays import Ints
+from protocol.load_price import LoadPrice
+from protocol.price_belief import UpdateRule
+from utility_node.methods.expected_load_pricing import open_period, revise
+
+PERIODS = 8
+START = (3, 1, 0)
+ITERATIONS = 200
+LEARNING_DAYS = 2000
+PHASE_SHIFTS = (1, 4, 2)  # not printed: fitted to the optimal and no-control columns of Table 4.2
+
+_ENERGY_KWH = (1, 1, 2)
+_MAX_DELAY = 4
+_ARRIVAL_CHANCE = (0.2, 0.7, 0.2, 0.1, 0.05, 0, 0.05, 0.1)
+_PRICE_SHAPE = (5, 7, 5, 3, 2, 1, 2, 3)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A row of Table 4.1. The third appliance's costs are the first's; the second's are double."""
+
+    exponent: int
+    slope_multiplier: float
+    base_multiplier: float
+    lost_arrival_cost: float
+    deferral_cost: float
+
+    def tariff(self, periods: int = PERIODS) -> LoadPrice:
+        shape = np.resize(_PRICE_SHAPE, periods)
+        return LoadPrice(self.base_multiplier * shape, self.slope_multiplier * shape, self.exponent)
+
+    def appliances(self, periods: int = PERIODS) -> list[DeadlineAppliance]:
+        return [
+            DeadlineAppliance(
+                energy_kwh=energy_kwh,
+                arrival_chance=np.resize(np.roll(_ARRIVAL_CHANCE, shift), periods + 1),
+                delay_chance=np.full(_MAX_DELAY, 1 / _MAX_DELAY),
+                deferral_cost=factor * self.deferral_cost,
+                lost_arrival_cost=factor * self.lost_arrival_cost,
+            )
+            for energy_kwh, shift, factor in zip(_ENERGY_KWH, PHASE_SHIFTS, (1, 2, 1), strict=True)
+        ]
+
+
+RUNS = (
+    Run(1, 0.5, 0.2, 1, 0.1),
+    Run(1, 1, 1, 1, 0.1),
+    Run(1, 1, 1, 5, 1),
+    Run(1, 1, 1, 5, 2),
+    Run(2, 1, 1, 5, 1),
+    Run(2, 1, 1, 10, 1),
+)
+
+
+@dataclass(frozen=True)
+class Heuristic:
+    rule: UpdateRule = UpdateRule.AVERAGE_PRICE
+    own_load_price: bool = True
+    iterations: int = ITERATIONS
+
+    def negotiate(
+        self, appliances: Sequence[DeadlineAppliance], tariff: LoadPrice, period: int, states: Ints
+    ) -> list[Bid]:
+        """The loop of Figure 4.2 for one period: the last bids. Each row of states is one case."""
+        pricing = open_period(tariff, period, self.rule)
+        bids: Sequence[Bid | None] = [None] * len(appliances)
+        for _ in range(int(counts("iterations", self.iterations, (), least=1))):
+            bids = answers = [
+                bid(appliance, state, pricing.broadcast, last, own_load_price=self.own_load_price)
+                for appliance, state, last in zip(appliances, states.T, bids, strict=True)
+            ]
+            pricing = revise(pricing, np.sum([each.expected_load_kwh for each in answers], axis=0))
+        return answers
+
+    def policy(self, appliances: Sequence[DeadlineAppliance], tariff: LoadPrice) -> JointPolicy:
+        """What a negotiation decides in every period and joint state, for exact evaluation."""
+        shape = state_shape(appliances, tariff.periods)
+        states = all_states(shape)
+        runs = [
+            np.column_stack(
+                [last.runs_now for last in self.negotiate(appliances, tariff, t, states)]
+            )
+            for t in range(tariff.periods)
+        ]
+        return JointPolicy(np.reshape(runs, (tariff.periods, *shape, len(shape))))
+
+
+def learnt_policy(run: Run, rng: np.random.Generator, days: int = LEARNING_DAYS) -> JointPolicy:
+    appliances = run.appliances()
+    arrivals = np.stack([appliance.draw_arrivals(days, rng) for appliance in appliances], axis=2)
+    return q_learning(appliances, run.tariff(), START, arrivals, rng)

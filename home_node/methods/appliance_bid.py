@@ -1,0 +1,62 @@
+"""An appliance's half of Liang's decentralized heuristic (section 4.2, eqs. 4.4 to 4.6)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from home_node.methods.deadline_appliance import DeadlineAppliance, best_response, expected_load
+from protocol.arrays import Bools, Floats
+from protocol.price_belief import Broadcast, PriceBelief, first_belief, updated_belief
+
+
+@dataclass(frozen=True)
+class Bid:
+    """Only `expected_load_kwh` goes to the utility. The last bid's `runs_now` is carried out."""
+
+    period: int
+    iteration: int
+    expected_load_kwh: Floats
+    runs_now: Bools
+    belief: PriceBelief
+
+
+def bid(
+    appliance: DeadlineAppliance,
+    periods_left: ArrayLike,
+    broadcast: Broadcast,
+    previous: Bid | None = None,
+    *,
+    own_load_price: bool = True,
+) -> Bid:
+    """Answer a broadcast, given this appliance's last bid. Several states give several bids.
+
+    With the own-load price (eq. 4.4) the appliance keeps its own belief, which starts at P(ψ) and
+    moves towards P(the others' expected load + ψ). Without, it takes the broadcast price (eq. 4.5).
+    A repeated or late broadcast gets the last bid again, and a later period starts afresh.
+    Periods begin again each day, so drop the last bid when the day ends.
+    """
+    if previous is not None:
+        if (broadcast.period, broadcast.iteration) <= (previous.period, previous.iteration):
+            return previous
+        if broadcast.period != previous.period:
+            previous = None
+    state = appliance.checked_state(periods_left)
+    if own_load_price:
+        belief = _own_belief(appliance.energy_kwh, broadcast, previous)
+    else:
+        belief = PriceBelief(broadcast.price_per_kwh, broadcast.expected_load_kwh)
+    prices = np.broadcast_to(belief.price_per_kwh, (*state.shape, broadcast.tariff.periods))
+    runs, _ = best_response(appliance, prices, broadcast.period)
+    load_kwh = expected_load(appliance, runs, state, broadcast.period)
+    runs_now = np.take_along_axis(runs[0], state[None], axis=0)[0]
+    return Bid(broadcast.period, broadcast.iteration, load_kwh, runs_now, belief)
+
+
+def _own_belief(energy_kwh: float, broadcast: Broadcast, previous: Bid | None) -> PriceBelief:
+    if previous is None:
+        return first_belief(broadcast.tariff, energy_kwh)
+    # The total lacks this appliance's last answer if that was lost on the way.
+    others_kwh = np.maximum(broadcast.expected_load_kwh - previous.expected_load_kwh, 0)
+    load_kwh = others_kwh + energy_kwh
+    return updated_belief(previous.belief, broadcast.tariff, load_kwh, broadcast.rule)

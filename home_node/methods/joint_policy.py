@@ -1,0 +1,125 @@
+"""Policies over the joint state of several deadline appliances, and their exact cost (eq. 4.1)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from home_node.methods.deadline_appliance import DeadlineAppliance
+from protocol.argument_checks import check_period, counts, refuse_above
+from protocol.arrays import Bools, Floats, Ints
+from protocol.errors import InputError
+from protocol.load_price import LoadPrice
+
+MAX_TABLE_ENTRIES = 100_000_000  # periods * states * appliances, a byte each
+TOO_LARGE = "use fewer appliances, shorter delays or the decentralized heuristic"
+
+
+@dataclass(frozen=True)
+class JointPolicy:
+    runs: Bools  # by [period, each appliance's periods left, appliance]
+
+    def decide(self, period: int, periods_left: ArrayLike) -> Bools:
+        """Which appliances run in this period."""
+        check_period(period, len(self.runs))
+        state = _checked_state(periods_left, self.runs.shape[1:-1])
+        return np.array(self.runs[period][state])
+
+
+@dataclass(frozen=True)
+class ExpectedCost:
+    bill: float
+    discomfort: float
+    load_kwh: Floats
+
+    @property
+    def disutility(self) -> float:
+        return self.bill + self.discomfort
+
+
+def state_shape(appliances: Sequence[DeadlineAppliance], periods: int) -> tuple[int, ...]:
+    """The joint state's axes, once the appliances are known to cover the day and fit a table."""
+    if not appliances:
+        raise InputError("There are no appliances: give at least one.")
+    for number, appliance in enumerate(appliances, start=1):
+        if appliance.periods < periods:
+            raise InputError(
+                f"Appliance {number} covers {appliance.periods} of {periods} periods: "
+                f"give it {periods + 1} arrival chances."
+            )
+    shape = tuple(appliance.max_delay + 1 for appliance in appliances)
+    entries = periods * math.prod(shape) * len(shape)
+    refuse_above(MAX_TABLE_ENTRIES, entries, "entries (periods × states × appliances)", TOO_LARGE)
+    return shape
+
+
+def all_states(shape: tuple[int, ...]) -> Ints:
+    """Every joint state, one a row, in the order of a flattened table."""
+    return np.indices(shape).reshape(len(shape), -1).T
+
+
+def start_index(periods_left: ArrayLike, shape: tuple[int, ...]) -> int:
+    return int(np.ravel_multi_index(_checked_state(periods_left, shape), shape))
+
+
+def no_control(appliances: Sequence[DeadlineAppliance], periods: int) -> JointPolicy:
+    """Every demand runs as it arrives."""
+    shape = state_shape(appliances, periods)
+    return JointPolicy(
+        np.broadcast_to(all_states(shape).reshape(*shape, -1) > 0, (periods, *shape, len(shape)))
+    )
+
+
+def evaluate(
+    policy: JointPolicy,
+    appliances: Sequence[DeadlineAppliance],
+    tariff: LoadPrice,
+    periods_left: ArrayLike,
+) -> ExpectedCost:
+    """The exact mean cost over the tariff's periods, by carrying the state's distribution along."""
+    shape = state_shape(appliances, tariff.periods)
+    if policy.runs.shape[1:] != (*shape, len(shape)) or len(policy.runs) < tariff.periods:
+        raise InputError("The policy is for other appliances or fewer periods: solve for these.")
+    states = all_states(shape)
+    energy_kwh = np.array([appliance.energy_kwh for appliance in appliances])
+    chance: Floats = np.zeros(len(states))
+    chance[start_index(periods_left, shape)] = 1
+    bill = discomfort = 0.0
+    load_kwh = np.zeros(tariff.periods)
+    for period in range(tariff.periods):
+        runs = policy.runs[period].reshape(states.shape)
+        if not is_feasible(states, runs).all():
+            raise InputError(f"In period {period} the policy runs idle or misses a deadline.")
+        waits = (states > 0) & ~runs
+        load = runs @ energy_kwh
+        load_kwh[period] = chance @ load
+        bill += float(chance @ tariff.bill(period, load))
+        discomfort += chance @ (waits @ [appliance.wait_cost[period] for appliance in appliances])
+        after = np.ravel_multi_index(tuple(np.where(waits, states - 1, 0).T), shape)
+        chance = np.bincount(after, chance, len(states)).astype(np.float64)
+        _add_arrivals(chance.reshape(shape), appliances, period)
+    return ExpectedCost(float(bill), float(discomfort), load_kwh)
+
+
+def is_feasible(periods_left: Ints, runs: Bools) -> Bools:
+    """Eq. 4.2: nothing idle runs, and all that is due does. Appliances are on the last axis."""
+    return np.asarray(np.where(runs, periods_left > 0, periods_left != 1).all(axis=-1))
+
+
+def _add_arrivals(chance: Floats, appliances: Sequence[DeadlineAppliance], period: int) -> None:
+    """In place: spread the chance of each appliance being free over its next states."""
+    for axis, appliance in enumerate(appliances):
+        by_state = np.moveaxis(chance, axis, 0)
+        arriving = np.multiply.outer(appliance.next_state_chance[period], by_state[0])
+        by_state[0] = 0
+        by_state += arriving
+
+
+def _checked_state(periods_left: ArrayLike, shape: tuple[int, ...]) -> tuple[int, ...]:
+    state = counts("periods_left", periods_left, (len(shape),))
+    if (state >= shape).any():
+        longest = [size - 1 for size in shape]
+        raise InputError(f"periods_left is {state.tolist()}: give at most the delays {longest}.")
+    return tuple(state.tolist())

@@ -1,0 +1,54 @@
+"""The utility's half of Liang's decentralized heuristic (section 4.2, eqs. 4.7 to 4.9).
+
+In each period: `open_period`, then `revise` once for every round of answers. The utility sees only
+the sum of the appliances' expected loads.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.argument_checks import check_period, numbers
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.load_price import LoadPrice
+from protocol.price_belief import Broadcast, PriceBelief, UpdateRule, first_belief, updated_belief
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """One period's negotiation so far."""
+
+    broadcast: Broadcast
+    belief: PriceBelief
+    price_change: float  # the paper's conv(k): how far the last update moved the prices
+
+
+def open_period(
+    tariff: LoadPrice, period: int, rule: UpdateRule = UpdateRule.AVERAGE_PRICE
+) -> Pricing:
+    """Start from no load and the price P(0), for the periods from `period` to the tariff's end."""
+    check_period(period, tariff.periods)
+    if rule not in tuple(UpdateRule):
+        raise InputError(f"There is no update rule {rule!r}: use one of {', '.join(UpdateRule)}.")
+    ahead = tariff.window(period)
+    belief = first_belief(ahead, 0.0)
+    opening = Broadcast(period, 0, UpdateRule(rule), ahead, belief.price_per_kwh, belief.load_kwh)
+    return Pricing(opening, belief, np.inf)
+
+
+def revise(pricing: Pricing, expected_load_kwh: Floats) -> Pricing:
+    """Update the prices from the summed answers to the last broadcast."""
+    last = pricing.broadcast
+    load_kwh = numbers("expected_load_kwh", expected_load_kwh, least=0)
+    if load_kwh.shape[-1:] != (last.tariff.periods,):
+        raise InputError(
+            f"expected_load_kwh has shape {load_kwh.shape}: "
+            f"give one value for each of the {last.tariff.periods} periods that remain."
+        )
+    belief = updated_belief(pricing.belief, last.tariff, load_kwh, last.rule)
+    change = np.linalg.norm(belief.price_per_kwh - last.price_per_kwh, axis=-1).max()
+    following = Broadcast(
+        last.period, last.iteration + 1, last.rule, last.tariff, belief.price_per_kwh, load_kwh
+    )
+    return Pricing(following, belief, float(change))
