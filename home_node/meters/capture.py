@@ -12,7 +12,7 @@ from protocol.errors import InputError
 
 HEAD_BYTES = 65_536
 MAX_CAPTURE_BYTES = 100_000_000  # more than a day of one telegram a second
-OBIS_LINE = re.compile(rb"(?m)(?:^|\r)[ \t\x02]*(?:\d-\d:)?\d+\.\d+\.\d+(?:[*.]\d+)?\([^\r\n]*\)")
+OBIS_LINE = re.compile(rb"(?m)(?:^|\r)[ \t\x02]*(?:\d-\d:)?\d+\.\d+\.\d+(?:[*.]\d+)?\([-+]?\d")
 HEX_DUMP = re.compile(rb"[0-9A-Fa-f\s]+")
 SML_ENTRY = re.compile(rb"(?s)\x77\x07\x01\x00.[\x07\x08].\xff")
 

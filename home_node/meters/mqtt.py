@@ -91,7 +91,9 @@ def _at(value: object, path: tuple[str, ...]) -> object:
 
 
 def _kilo(term: Term[Any], value: object) -> float:
-    parts = value if isinstance(value, list) else [value]  # a list has a number for each phase
+    parts: list[Any] = (
+        value if isinstance(value, list) else [value]
+    )  # a list has a number for each phase
     if not parts or not all(isinstance(part, float | str) for part in parts):
         raise ValueError("not a number")
     total = sum(map(float, parts)) / PER_KILO[term.unit]

@@ -17,7 +17,7 @@ from home_node.meters.reading import Fault, Reading
 
 LINE_END = re.compile(r"\r*\n|\r")
 # A suffix other than *255 marks a past billing period.
-REGISTER = re.compile(r"(?:1-\d:)?(\d+\.\d\.\d)(?:[*.]255)?\((.*)\)")
+REGISTER = re.compile(r"\x02?((?:1-\d:)?(\d+\.\d\.\d))(?:[*.]255)?\(([^)]*)\)")
 QUANTITY = re.compile(r"[+-]?\d{1,15}(\.\d{1,12})?(\*[A-Za-z]+)?")
 WELL_FORMED = re.compile(r"[\x02\x03]?([0-9A-Z][-0-9A-Z:.*&]*)?(\([ -'*-~]*\))*")
 TIME_STAMP = re.compile(r"0-0:1\.0\.0(?:[*.]255)?\((\d{12})([SW]?)\)")
@@ -54,9 +54,10 @@ class P1Decoder:
         elif not all(WELL_FORMED.fullmatch(line) for line in lines):
             return Fault.MALFORMED
         try:
-            return obis.to_reading(_registers(lines), _meter_time(body, self._zone))
+            registers = _registers(lines, is_verified=bool(checksum))
         except ValueError:
             return Fault.MALFORMED
+        return obis.to_reading(registers, _meter_time(body, self._zone))
 
 
 def _as_sent(body: str, header: str, lines: list[str]) -> Iterator[str]:
@@ -66,32 +67,29 @@ def _as_sent(body: str, header: str, lines: list[str]) -> Iterator[str]:
     yield "\r\n".join([header, "", *filter(None, lines), "!"])
 
 
-def _registers(lines: list[str]) -> obis.Registers:
+def _registers(lines: list[str], *, is_verified: bool) -> obis.Registers:
+    """What is odd is the meter's own habit if a checksum vouches for it, and else damage."""
     registers: dict[str, Decimal] = {}
     seen: set[str] = set()
-    for line in lines:
-        match = REGISTER.fullmatch(line.lstrip("\x02"))
-        if not match or not match[2]:
+    for match in filter(None, map(REGISTER.match, lines)):
+        name, code, text = match.groups()
+        if not text or (code not in obis.ENERGY_CODES and code not in obis.POWER_CODES):
             continue
-        code, text = match.groups()
-        if code in obis.ENERGY_CODES or code in obis.POWER_CODES:
-            name = line.partition("(")[0]
-            if name in seen:
-                raise ValueError("two telegrams have run together")
-            seen.add(name)
-            units = PER_KWH if code in obis.ENERGY_CODES else PER_KW
-            registers.setdefault(code, _scaled(text, units))
+        value = _scaled(text, PER_KWH if code in obis.ENERGY_CODES else PER_KW)
+        if not is_verified and (value is None or name in seen):
+            raise ValueError("a damaged value, or two telegrams that have run together")
+        seen.add(name)
+        if value is not None:
+            registers.setdefault(code, value)
     return registers
 
 
-def _scaled(text: str, units: Units) -> Decimal:
+def _scaled(text: str, units: Units) -> Decimal | None:
     if not QUANTITY.fullmatch(text):
-        raise ValueError("not a number")
+        return None
     parsed = VALUE.parse(text)
     unit = parsed["unit"] and parsed["unit"].lower()
-    if unit not in units:
-        raise ValueError("not a unit of this register")
-    return Decimal(parsed["value"]) / units[unit]
+    return Decimal(parsed["value"]) / units[unit] if unit in units else None
 
 
 def _meter_time(body: str, zone: tzinfo) -> datetime | None:

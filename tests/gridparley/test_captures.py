@@ -48,6 +48,7 @@ def test_real_captures_give_the_published_values(form):
 def test_no_price_or_load_file_is_taken_for_a_capture():
     paths = [*shared_file("data/prices").iterdir(), *shared_file("data/loads").iterdir()]
     assert paths
+    assert not is_capture(b"1-1:1.8.0(kWh);time\n12.5;2025-01-01\n")
     assert not [path.name for path in paths if is_capture(path.read_bytes()[:8192])]
 
 
