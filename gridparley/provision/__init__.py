@@ -1,0 +1,1 @@
+"""Certificates, broker configuration and node bundles. Start at `site.provision`."""

@@ -1,0 +1,46 @@
+"""The folder that a node is given: its keys, and how to reach the broker.
+
+Ids, hosts and prefixes hold no character that TOML would need escaped.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from gridparley.provision import files
+from gridparley.provision.authority import Authority, ensure_key
+from gridparley.provision.changes import WATCH_SUFFIX
+from gridparley.provision.registry import Broker, Node
+
+
+def write_credentials(folder: Path, name: str, node: Node, authority: Authority) -> None:
+    folder.mkdir(mode=files.PRIVATE_FOLDER)
+    files.write(folder / "ca.crt", authority.pem)
+    identities = [("node", name, node.serial), ("watch", name + WATCH_SUFFIX, node.watch_serial)]
+    for stem, identity, serial in identities:
+        if serial:
+            key = ensure_key(folder / f"{stem}.key")
+            certificate = authority.client_certificate(identity, key, serial, node.expires)
+            files.write(folder / f"{stem}.crt", certificate)
+
+
+def connection(name: str, node: Node, broker: Broker) -> str:
+    lines = ["version = 1", f'id = "{name}"']
+    if node.group:
+        lines.append(f'group = "{node.group}"')
+    lines += [
+        "",
+        "[broker]",
+        f'url = "{broker.url}"',
+        f'prefix = "{broker.prefix}"',
+        'ca_file = "ca.crt"',
+        'cert_file = "node.crt"',
+        'key_file = "node.key"',
+    ]
+    if node.leads:
+        lines += ['watch_cert_file = "watch.crt"', 'watch_key_file = "watch.key"']
+    return "\n".join(lines) + "\n"
+
+
+def enrolment(connection_kw: Mapping[str, float]) -> str:
+    members = (f'"{name}" = {round(size_kw, 9)!r}\n' for name, size_kw in connection_kw.items())
+    return "version = 1\n\n[connection_kw]\n" + "".join(members)
