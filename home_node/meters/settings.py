@@ -2,20 +2,12 @@
 
 from pathlib import Path
 from typing import Annotated, Any, Generic, Literal, Self, TypeVar
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from home_node.meters.decoders import DEFAULT_TIMEZONE
+from protocol.calendar import ZoneName
 from protocol.settings import Positive, Settings
-
-
-def _zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError(f"{name!r} is not a time zone; give one like 'Europe/Helsinki'") from None
-    return name
 
 
 def _topic(topic: str) -> str:
@@ -32,7 +24,6 @@ def _listed(terms: Any) -> Any:
     return terms if isinstance(terms, list | tuple) else [terms]
 
 
-Zone = Annotated[str, AfterValidator(_zone)]
 Topic = Annotated[str, AfterValidator(_topic)]
 # "ENERGY.Power", or ["SML", "1.8.0"] where a key holds a dot.
 JsonPath = Annotated[tuple[str, ...], BeforeValidator(_keys)]
@@ -63,7 +54,7 @@ class PortSettings(_Source):
 
 class P1Settings(PortSettings):
     kind: Literal["p1"] = "p1"
-    timezone: Zone = DEFAULT_TIMEZONE
+    timezone: ZoneName = DEFAULT_TIMEZONE
     key_file: Path | None = None
 
 
@@ -93,7 +84,7 @@ class MqttSettings(_Source):
     exported: EnergyTerms = ()
     power: PowerTerms = ()
     time_path: JsonPath | None = None
-    timezone: Zone | None = None  # for times that state no offset
+    timezone: ZoneName | None = None  # for times that state no offset
 
     @model_validator(mode="after")
     def _has_topics(self) -> Self:
@@ -109,7 +100,7 @@ class ReplaySettings(_Source):
     kind: Literal["replay"] = "replay"
     file: Path
     interval_seconds: Positive = 1.0  # between frames that carry no usable time
-    timezone: Zone = DEFAULT_TIMEZONE
+    timezone: ZoneName = DEFAULT_TIMEZONE
 
 
 MeterSettings = Annotated[

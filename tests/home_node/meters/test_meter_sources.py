@@ -151,7 +151,7 @@ async def test_replay_keeps_the_meters_pace_and_guards_by_it(tmp_path):
         ({"kind": "sml", "host": "gateway"}, "both host and port"),
         ({"kind": "p1", "device": "tty", "host": "gateway", "port": 23}, "either device"),
         ({"kind": "p1", "device": "tty", "speed": 9600}, "Extra inputs"),
-        ({"kind": "p1", "device": "tty", "timezone": "Europe"}, "not a time zone"),
+        ({"kind": "p1", "device": "tty", "timezone": "Europe"}, "time zone"),
         ({"kind": "mqtt", "topic": "t"}, "give power or imported"),
         ({"kind": "mqtt", "power": {"unit": "W"}}, "give a topic"),
         ({"kind": "mqtt", "topic": "t", "power": {"unit": "kWh"}}, "'W' or 'kW'"),
