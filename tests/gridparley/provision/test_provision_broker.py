@@ -58,7 +58,7 @@ class Client:
 
     def is_served(self):
         """One round trip, after which the broker has dealt with all that was sent before."""
-        self.paho.subscribe("#")
+        self.paho.subscribe("#", qos=1)
         deadline = time.monotonic() + 20
         while self.answers.empty():
             assert time.monotonic() < deadline
@@ -201,10 +201,6 @@ def test_after_a_restart_revoked_keys_cannot_connect_and_their_successors_can(pi
 
 def test_a_busy_leader_loses_none_of_3000_replies(pilot):
     utility, a = pilot.connected("utility"), pilot.connected("a")
-    utility.paho.unsubscribe("#")
-    utility.paho.subscribe(topic("utility", "homes/+/plan"), qos=1)
-    assert utility.is_served()
-    utility.paho.loop(0.05)
     sent = [a.paho.publish(topic("utility", "homes/a/plan"), str(n), qos=1) for n in range(3000)]
     while not sent[-1].is_published():
         assert a.paho.loop(0.05) == mqtt.MQTT_ERR_SUCCESS
