@@ -1,10 +1,14 @@
 """Slots are equal spans between UTC instants; clock times matter only at the edges."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime, time, timedelta
 from typing import Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field
+
+from protocol.arrays import Floats
 
 MAX_SLOTS = 2016  # a week of five-minute slots
 
@@ -83,6 +87,16 @@ class Horizon(BaseModel):
         if opens is None:
             return self.start, end
         return max(at for at in self._around(end, opens) if at < end), end
+
+    def recalled(self, values: Sequence[float] | Floats, earlier: "Horizon") -> Floats:
+        """An earlier horizon's values on these slots; past its end, those of whole days before."""
+        middles = earlier.position(self.start) + (np.arange(self.slots) + 0.5) * (
+            self.slot_minutes / earlier.slot_minutes
+        )
+        per_day = 1440 / earlier.slot_minutes
+        days_back = np.maximum(0, np.floor((middles - earlier.slots) / per_day) + 1)
+        slots = np.clip(middles - days_back * per_day, 0, earlier.slots - 1).astype(int)
+        return np.take(np.asarray(values, dtype=float), slots, out=np.empty(self.slots))
 
     def _around(self, instant: datetime, clock: time) -> list[datetime]:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()

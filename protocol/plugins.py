@@ -16,7 +16,7 @@ from protocol.errors import InputError
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The remedy for a word that is not known: the nearest that is, or else all of them."""
     choices = sorted(known)
-    nearest = difflib.get_close_matches(word, choices, n=1)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"use one of: {', '.join(choices)}"
 
 

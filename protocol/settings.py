@@ -3,11 +3,20 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
 from protocol.arrays import Floats
 from protocol.calendar import MAX_SLOTS
 from protocol.errors import InputError
+from protocol.plugins import suggestion
 from protocol.topics import check_id
 
 # Far above any real power, energy or price, and far below where the solvers lose precision.
@@ -24,6 +33,18 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_are_known(cls, table: Any) -> Any:
+        if isinstance(table, dict) and cls.model_config["extra"] == "forbid":
+            fields = cls.model_fields
+            for key in (key for key in table if key not in fields):
+                known = [field.alias or name for name, field in fields.items()]
+                if key not in known:
+                    remedy = suggestion(str(key), known) if known else "remove it"
+                    raise ValueError(f"unknown key {key!r}; {remedy}")
+        return table
 
 
 def _id(name: str) -> str:

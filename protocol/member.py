@@ -1,0 +1,113 @@
+"""The answering side of the protocol, shared by homes and aggregators.
+
+The rules:
+- An announcement with a higher sequence than any before opens a negotiation and ends the last.
+- A price of a later round is answered once. Asked again, the member repeats the same answer.
+- A price that overtakes its announcement waits for it.
+- A commitment is acknowledged only if it names a plan that this member made, and again on demand.
+- A retained, old or malformed message is counted and changes nothing.
+"""
+
+import secrets
+from abc import abstractmethod
+
+from protocol.messages import (
+    Announcement,
+    Commitment,
+    Message,
+    Presence,
+    Price,
+    Reason,
+    RejectedError,
+    decode,
+    encode,
+)
+from protocol.node import Node, Packet, Traffic, check_lengths
+from protocol.topics import Leaf, Topics
+
+
+class Member(Node):
+    def __init__(self, name: str, topics: Topics, *, last_sequence: int = -1) -> None:
+        self.name = name
+        self.topics = topics
+        self.instance = secrets.token_hex(4)
+        self.traffic = Traffic()
+        self.subscriptions = [topics.broadcast, topics.home(name, "inbox")]
+        gone = Presence(online=False, instance=self.instance)
+        self.will = Packet(topics.home(name, "presence"), encode(gone), retain=True)
+        self.announcement: Announcement | None = None
+        self.round = 0
+        self._last_sequence = last_sequence
+        self._answer: Packet | None = None
+        self._early_price: Price | None = None
+
+    @abstractmethod
+    def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
+        """Prepare for a negotiation, or raise RejectedError to stay out of it."""
+
+    @abstractmethod
+    def on_price(self, price: Price, now: float) -> list[Packet]:
+        """Work on a new round; sooner or later, send the result with `answer`."""
+
+    @abstractmethod
+    def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
+        """Acknowledge a commitment, or raise RejectedError."""
+
+    def connected(self, now: float) -> list[Packet]:
+        return [self.presence()]
+
+    def presence(self, homes: int = 1) -> Packet:
+        here = Presence(online=True, instance=self.instance, homes=homes)
+        return self.traffic.packet(self.topics.home(self.name, "presence"), here, retain=True)
+
+    def send(self, leaf: Leaf, message: Message) -> Packet:
+        return self.traffic.packet(self.topics.home(self.name, leaf), message)
+
+    def answer(self, message: Message, leaf: Leaf = "plan") -> Packet:
+        self._answer = self.send(leaf, message)
+        return self._answer
+
+    def receive(self, packet: Packet, now: float) -> list[Packet]:
+        self.traffic.count_received(packet)
+        try:
+            if packet.retain:
+                raise RejectedError(Reason.STALE)
+            match message := decode(packet.payload):
+                case Announcement():
+                    return self._open(message, now)
+                case Price():
+                    return self._price(message, now)
+                case Commitment() if packet.topic != self.topics.broadcast:
+                    check_lengths(message, len(message.load_kw))
+                    return self.on_commitment(message, now)
+                case _:
+                    raise RejectedError(Reason.UNEXPECTED)
+        except RejectedError as rejection:
+            self.traffic.rejected[rejection.reason] += 1
+            return []
+
+    def _open(self, announcement: Announcement, now: float) -> list[Packet]:
+        if announcement == self.announcement:
+            raise RejectedError(Reason.DUPLICATE)
+        if announcement.sequence <= self._last_sequence:
+            raise RejectedError(Reason.STALE)
+        packets = self.on_announcement(announcement, now)
+        self.announcement, self._last_sequence = announcement, announcement.sequence
+        self.round, self._answer = 0, None
+        early, self._early_price = self._early_price, None
+        if early is not None and early.negotiation == announcement.negotiation:
+            packets += self._price(early, now)
+        return packets
+
+    def _price(self, price: Price, now: float) -> list[Packet]:
+        if self.announcement is None or price.negotiation != self.announcement.negotiation:
+            self._early_price = price
+            raise RejectedError(Reason.UNEXPECTED)
+        check_lengths(price, self.announcement.horizon.slots)
+        if price.round < self.round:
+            raise RejectedError(Reason.LATE)
+        if price.round == self.round:
+            self.traffic.rejected[Reason.DUPLICATE] += 1
+            return [self.traffic.count_sent(self._answer)] if self._answer else []
+        self.round, self._answer = price.round, None
+        return self.on_price(price, now)

@@ -1,0 +1,207 @@
+"""The thin shell that joins a node's core to a real broker. Only this file knows the client."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from enum import Enum
+from typing import Any
+
+import aiomqtt
+
+from protocol.broker import Broker
+from protocol.messages import MAX_PAYLOAD_BYTES
+from protocol.node import Node, Packet
+
+_log = logging.getLogger("gridparley.link")
+_client_log = logging.getLogger("gridparley.link.client")
+_client_log.setLevel(logging.CRITICAL)  # the link reports each failure itself, once
+
+# A dropped message is asked for again, so a full queue costs time and nothing else.
+MAX_QUEUED = 20_000
+MAX_QUEUED_BYTES = 64_000_000
+_MAX_BATCH = 500
+_MAX_PUBLISHING = 100
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 10.0
+
+
+def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A loop's exception handler. The client leaves futures behind that the link has reported."""
+    if not isinstance(context.get("exception"), aiomqtt.MqttError):
+        loop.default_exception_handler(context)
+
+
+class _Event(Enum):
+    CONNECTED = 1
+    DISCONNECTED = 2
+    WAKE = 3
+
+
+class Link:
+    """Keeps one node connected, for as long as `run` runs.
+
+    The core runs on `executor`, one call at a time, so that a solver never holds up the
+    keep-alive. Packets go at QoS 0, as the protocol asks again by itself; retained ones at QoS 1.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        broker: Broker,
+        executor: Executor,
+        *,
+        clock: Callable[[], float] = time.monotonic,
+        environment: str = "GRIDPARLEY",
+        leave_no_trace: bool = False,
+    ) -> None:
+        self.node = node
+        self.online = asyncio.Event()
+        self.last_error: str | None = None
+        self.dropped = 0
+        self._broker = broker
+        self._executor = executor
+        self._clock = clock
+        self._credentials = broker.credentials(environment)
+        self._tls_context = broker.tls_context()
+        self._client: aiomqtt.Client | None = None
+        self._inbox: asyncio.Queue[Packet | _Event] = asyncio.Queue()
+        self._queued_bytes = 0
+        self._closing = False
+        self._leave_no_trace = leave_no_trace
+        self._retained: set[str] = set()
+
+    async def run(self) -> None:
+        """Return when the node has finished. On cancellation, say goodbye first."""
+        connection = asyncio.create_task(self._stay_connected(), name=f"link {self.node.name}")
+        connection.add_done_callback(lambda _: self.wake())
+        try:
+            while not self.node.finished and not connection.done():
+                await self._step()
+        finally:
+            self._closing = True
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(2):
+                    await self._publish(self._goodbye())
+            connection.cancel()
+            await asyncio.wait([connection])
+        if not connection.cancelled():
+            connection.result()
+
+    def wake(self) -> None:
+        """Look at the node again, as its `wake_at` was changed from outside."""
+        self._inbox.put_nowait(_Event.WAKE)
+
+    def _goodbye(self) -> list[Packet]:
+        if self._leave_no_trace:
+            return [Packet(topic, b"", retain=True) for topic in self._retained]
+        return [self.node.will] if self.node.will else []
+
+    async def _step(self) -> None:
+        due, batch = self.node.wake_at, []
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(None if due is None else due - self._clock()):
+                batch.append(await self._inbox.get())
+        while not self._inbox.empty() and len(batch) < _MAX_BATCH:
+            batch.append(self._inbox.get_nowait())
+        self._queued_bytes -= sum(len(item.payload) for item in batch if isinstance(item, Packet))
+        loop = asyncio.get_running_loop()
+        await self._publish(await loop.run_in_executor(self._executor, self._drive, batch))
+
+    def _drive(self, batch: list[Packet | _Event]) -> list[Packet]:
+        node, packets = self.node, []
+        for item in batch:
+            if isinstance(item, Packet):
+                packets += node.receive(item, self._clock())
+            elif item is _Event.CONNECTED:
+                packets += node.connected(self._clock())
+            elif item is _Event.DISCONNECTED:
+                packets += node.disconnected(self._clock())
+        if node.wake_at is not None and node.wake_at <= self._clock():
+            packets += node.tick(self._clock())
+        return packets
+
+    async def _publish(self, packets: list[Packet]) -> None:
+        self._retained.update(packet.topic for packet in packets if packet.retain)
+        for first in range(0, len(packets), _MAX_PUBLISHING):
+            client = self._client
+            if client is None:
+                return
+            sends = [
+                client.publish(topic, payload, qos=int(retain), retain=retain)
+                for topic, payload, retain in packets[first : first + _MAX_PUBLISHING]
+            ]
+            # A failure here is a lost connection, which the other task is about to notice.
+            sent = asyncio.gather(*sends, return_exceptions=True)
+            try:
+                while not sent.done() and self._client is client:
+                    await asyncio.wait([sent], timeout=0.2)
+            finally:
+                sent.cancel()
+                sent.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+    async def _stay_connected(self) -> None:
+        wait_s = _FIRST_RETRY_S
+        while not self._closing:
+            began = time.monotonic()
+            try:
+                await self._listen()
+            except aiomqtt.MqttError as error:
+                if str(error) != self.last_error:
+                    _log.warning("%s: no link to %s: %s", self.node.name, self._broker.url, error)
+                self.last_error = str(error)
+            if time.monotonic() - began > 2 * _LONGEST_RETRY_S:
+                wait_s = _FIRST_RETRY_S
+            # Jitter keeps a street of homes from all knocking at once after an outage.
+            await asyncio.sleep(wait_s * random.uniform(0.5, 1.0))
+            wait_s = min(2 * wait_s, _LONGEST_RETRY_S)
+
+    async def _listen(self) -> None:
+        async with self._new_client() as client:
+            client.pending_calls_threshold = 10 * _MAX_PUBLISHING
+            patterns = [(pattern, 0) for pattern in self.node.subscriptions]
+            for first in range(0, len(patterns), _MAX_BATCH):
+                await client.subscribe(patterns[first : first + _MAX_BATCH])
+            if self.last_error is not None:
+                _log.info("%s: connected to %s", self.node.name, self._broker.url)
+            self._client, self.last_error = client, None
+            self.online.set()
+            self._inbox.put_nowait(_Event.CONNECTED)
+            try:
+                async for message in client.messages:
+                    self._enqueue(message)
+            finally:
+                self._client = None
+                self.online.clear()
+                self._inbox.put_nowait(_Event.DISCONNECTED)
+
+    def _enqueue(self, message: aiomqtt.Message) -> None:
+        # One byte past the limit is enough for the core to refuse and count it.
+        payload = bytes(message.payload[: MAX_PAYLOAD_BYTES + 1])
+        if self._inbox.qsize() >= MAX_QUEUED or self._queued_bytes >= MAX_QUEUED_BYTES:
+            self.dropped += 1
+            return
+        self._queued_bytes += len(payload)
+        self._inbox.put_nowait(Packet(message.topic.value, payload, bool(message.retain)))
+
+    def _new_client(self) -> aiomqtt.Client:
+        """A client that has failed once may be unusable, so each attempt gets its own."""
+        will = self.node.will
+        return aiomqtt.Client(
+            self._broker.host,
+            self._broker.port,
+            identifier=f"{self.node.name}-{secrets.token_hex(3)}",
+            username=self._credentials[0],
+            password=self._credentials[1],
+            tls_context=self._tls_context,
+            will=will and aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
+            keepalive=self._broker.keepalive_s,
+            logger=_client_log,
+            max_queued_incoming_messages=MAX_QUEUED,
+            max_queued_outgoing_messages=MAX_QUEUED,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )

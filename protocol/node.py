@@ -1,0 +1,88 @@
+"""A node's core has no I/O: it takes a packet or a clock tick and returns packets to send."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from protocol.messages import Message, Reason, RejectedError, encode
+
+
+class Packet(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False  # on the way in: it came from the broker's store, and may be old
+
+
+class Node(ABC):
+    """What a link drives. Times are seconds on a monotonic clock, real or virtual."""
+
+    name: str
+    subscriptions: Sequence[str] = ()
+    will: Packet | None = None  # sent for the node when its connection ends, cleanly or not
+
+    @property
+    def wake_at(self) -> float | None:
+        """When `tick` is next due."""
+        return None
+
+    @property
+    def finished(self) -> bool:
+        """Whether the node has nothing more to do, so that its link may close."""
+        return False
+
+    def connected(self, now: float) -> list[Packet]:
+        """Called on each connection, the first and every later one, once subscribed."""
+        return []
+
+    def disconnected(self, now: float) -> list[Packet]:
+        """Called when the connection is lost. Ticks go on; what they return is dropped."""
+        return []
+
+    @abstractmethod
+    def receive(self, packet: Packet, now: float) -> list[Packet]: ...
+
+    def tick(self, now: float) -> list[Packet]:
+        return []
+
+
+def earliest(*times: float | None) -> float | None:
+    return min((time for time in times if time is not None), default=None)
+
+
+@dataclass(slots=True)
+class Traffic:
+    """A node's message counts, for metrics and results."""
+
+    sent: int = 0
+    sent_bytes: int = 0
+    received: int = 0
+    received_bytes: int = 0
+    repeated: int = 0  # requests made again because no answer came
+    rejected: Counter[Reason] = field(default_factory=Counter)
+
+    def packet(self, topic: str, message: Message, *, retain: bool = False) -> Packet:
+        return self.count_sent(Packet(topic, encode(message), retain))
+
+    def count_sent(self, packet: Packet) -> Packet:
+        self.sent += 1
+        self.sent_bytes += len(packet.payload)
+        return packet
+
+    def count_received(self, packet: Packet) -> None:
+        self.received += 1
+        self.received_bytes += len(packet.payload)
+
+    def add(self, other: "Traffic") -> None:
+        self.sent += other.sent
+        self.sent_bytes += other.sent_bytes
+        self.received += other.received
+        self.received_bytes += other.received_bytes
+        self.repeated += other.repeated
+        self.rejected.update(other.rejected)
+
+
+def check_lengths(message: Message, slots: int) -> None:
+    if any(len(values) != slots for values in message.per_slot_lists()):
+        raise RejectedError(Reason.WRONG_LENGTH)
