@@ -1,0 +1,187 @@
+"""A node that stands for a group: a member of the group above, and the leader of its own.
+
+It passes each request down and sends up only the sum of the answers. Its members may be homes or
+further aggregators.
+"""
+
+import logging
+
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.member import Member
+from protocol.messages import (
+    MAX_EXTRAS,
+    MAX_NAMED,
+    Ack,
+    Aggregate,
+    Announcement,
+    Commitment,
+    Overload,
+    Price,
+    Reason,
+    RejectedError,
+    capped,
+    listed,
+)
+from protocol.node import Packet, earliest
+from protocol.topics import Topics
+from utility_node.group import Group, Timing, commitments_for
+from utility_node.limits import Limits
+from utility_node.roster import Roster
+from utility_node.totals import Totals
+from utility_node.transformer import Transformer
+
+_log = logging.getLogger("gridparley.aggregator")
+_SHARE_OF_DEADLINE = 0.7  # the rest is for the sum to travel up
+_PRESENCE_DELAY_S = 1.0
+
+
+class Aggregator(Member):
+    def __init__(
+        self,
+        name: str,
+        above: Topics,
+        roster: Roster,
+        timing: Timing,
+        *,
+        homes_expected: int = 0,
+        import_limit_kw: float | Floats | None = None,
+        export_limit_kw: float | Floats | None = None,
+    ) -> None:
+        super().__init__(name, above)
+        self.group = Group(Topics(above.prefix, name), roster, timing, self.traffic)
+        self.subscriptions = [*self.subscriptions, *self.group.subscriptions]
+        self.latest: Totals | None = None
+        self._homes_expected = homes_expected
+        self._limits_kw = (import_limit_kw, export_limit_kw)
+        self._transformer: Transformer | None = None
+        self._sums: dict[int, Totals] = {}
+        self._deadline_s = timing.round_timeout_s
+        self._commitment: Commitment | None = None
+        self._is_committing = False
+        self._homes_reported = 0
+        self._presence_due: float | None = None
+
+    @property
+    def wake_at(self) -> float | None:
+        return earliest(self.group.wake_at, self._presence_due)
+
+    def connected(self, now: float) -> list[Packet]:
+        return [self._report_presence()]
+
+    def receive(self, packet: Packet, now: float) -> list[Packet]:
+        if packet.topic.startswith(f"{self.group.topics.root}/"):
+            return self.group.receive(packet, now) + self._advance(now)
+        return super().receive(packet, now) + self._advance(now)
+
+    def tick(self, now: float) -> list[Packet]:
+        return self.group.tick(now) + self._advance(now)
+
+    def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
+        horizon = announcement.horizon
+        try:
+            limits = Limits.of(horizon.slots, *self._limits_kw)
+        except InputError as error:
+            _log.error("%s: stays out of the negotiation: %s", self.name, error)
+            raise RejectedError(Reason.CANNOT_PLAN) from None
+        self._transformer = None
+        if limits.exist:
+            self._transformer = Transformer(limits, horizon.slot_hours, announcement.gap_target)
+        self._sums, self.latest, self._commitment, self._is_committing = {}, None, None, False
+        return [self.group.announce(announcement)]
+
+    def on_price(self, price: Price, now: float) -> list[Packet]:
+        if self._commitment is not None:
+            raise RejectedError(Reason.LATE)
+        self._sums = {key: self._sums[key] for key in self._sums.keys() & price.keep_rounds}
+        kept = self.group.rounds_in_use.union(*(sums.rounds_used for sums in self._sums.values()))
+        self._deadline_s = _SHARE_OF_DEADLINE * price.deadline_s
+        if self._transformer is not None:
+            price = self._transformer.localise(price, self.latest)
+        price = price.model_copy(
+            update={"keep_rounds": sorted(kept), "deadline_s": self._deadline_s}
+        )
+        return [self.group.ask(price, now, homes_expected=self._homes_expected)]
+
+    def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
+        if self.announcement is None or commitment.negotiation != self.announcement.negotiation:
+            raise RejectedError(Reason.STALE)
+        if self._commitment is not None:
+            return [] if self._is_committing else [self._acknowledge(self._commitment)]
+        totals = self._sums.get(commitment.round)
+        if totals is None or listed(totals.load_kw) != commitment.load_kw:
+            raise RejectedError(Reason.UNKNOWN_PLAN)
+        self._commitment, self._is_committing = commitment, True
+        price_per_kwh = commitment.price_per_kwh
+        if self._transformer is not None:
+            price_per_kwh = listed(price_per_kwh + self._transformer.steady_per_kwh)
+        commitments = commitments_for(totals.reports, commitment.status, price_per_kwh)
+        return self.group.commit(self.announcement, commitments, now, self._deadline_s)
+
+    def _advance(self, now: float) -> list[Packet]:
+        packets = self._keep_presence_current(now)
+        if self.group.is_answered and self._commitment is not None:
+            self.group.close_commit()
+            self._is_committing = False
+            packets.append(self._acknowledge(self._commitment))
+        elif self.group.is_answered:
+            self.latest = self._sums[self.round] = self.group.close_round()
+            packets.append(self.answer(self._aggregate(self.latest)))
+        return packets
+
+    def _keep_presence_current(self, now: float) -> list[Packet]:
+        """Homes come in bursts, so their number goes up once a second, or when it is complete."""
+        online = self.group.roster.homes_online
+        if online == self._homes_reported:
+            self._presence_due = None
+        elif online == self._homes_expected or now >= (self._presence_due or float("inf")):
+            return [self._report_presence()]
+        elif self._presence_due is None:
+            self._presence_due = now + _PRESENCE_DELAY_S
+        return []
+
+    def _report_presence(self) -> Packet:
+        self._homes_reported, self._presence_due = self.group.roster.homes_online, None
+        return self.presence(self._homes_reported)
+
+    def _acknowledge(self, commitment: Commitment) -> Packet:
+        missing = self.group.unacknowledged
+        ack = Ack(
+            negotiation=commitment.negotiation,
+            round=commitment.round,
+            unacknowledged=self._named(missing),
+        )
+        return self.send("ack", ack)
+
+    def _named(self, members: list[str]) -> list[str]:
+        """Past what a message can list, the whole group is named in their place."""
+        return members if len(members) <= MAX_NAMED else [self.name]
+
+    def _aggregate(self, totals: Totals) -> Aggregate:
+        assert self.announcement is not None
+        bound, probe, overloads = totals.bound, totals.probe, list(totals.overloads)
+        numbers = dict(list(totals.numbers.items())[: MAX_EXTRAS - 1])
+        if (transformer := self._transformer) is not None:
+            bound = None if bound is None else bound + transformer.bound()
+            probe = None if probe is None else probe + transformer.probe()
+            numbers["residual"] = numbers.get("residual", 0) + transformer.residual
+            if (excess_kw := transformer.excess_kw(totals.load_kw)).any():
+                overloads.append(Overload(group=self.name, excess_kw=listed(excess_kw)))
+        return Aggregate(
+            negotiation=self.announcement.negotiation,
+            round=totals.round,
+            load_kw=listed(totals.load_kw),
+            own_cost=capped(totals.own_cost),
+            bound=None if bound is None else capped(bound),
+            probe=None if probe is None else capped(probe),
+            on_off=totals.on_off,
+            numbers={name: capped(value) for name, value in numbers.items()},
+            profiles={name: listed(values) for name, values in totals.profiles.items()},
+            instance=self.instance,
+            homes=totals.homes,
+            answered=totals.answered,
+            roster=totals.roster,
+            held=totals.held,
+            left_out=self._named(totals.left_out),
+            overloads=overloads,
+        )

@@ -1,0 +1,80 @@
+"""The Prometheus metrics of the utility and of aggregators. No label names a home."""
+
+from collections.abc import Iterator
+
+from prometheus_client.core import Metric
+
+from protocol.messages import Demand, Status
+from protocol.metrics import counter, counters, gauge, traffic_metrics
+from utility_node.aggregator import Aggregator
+from utility_node.group import Group
+from utility_node.utility import Phase, Utility
+
+_OF_LATEST_ROUND = {
+    "round": ("round", "The latest round."),
+    "gap": ("gap_ratio", "The certified gap of the best plan so far."),
+    "objective": ("objective", "The objective of the latest round's plans."),
+    "lower_bound": ("lower_bound", "No plan's objective is lower."),
+    "primal_residual_kw": ("primal_residual_kw", "Root mean square of demand less supply."),
+    "dual_residual_kw": ("dual_residual_kw", "Root mean square of the change in demand."),
+    "price_change_per_kwh": ("price_change_per_kwh", "The largest change of price."),
+    "overload_kw": ("overload_kw", "The most by which the latest plans exceed a limit."),
+    "answered": ("homes_answering", "Homes that answered the latest round."),
+    "seconds": ("round_seconds", "How long the latest round took."),
+}
+
+
+def utility_metrics(utility: Utility) -> Iterator[Metric]:
+    negotiation, decision = utility.negotiation, utility.last_decision
+    demand: Demand | None = negotiation.history[-1] if negotiation and negotiation.history else None
+    for field, (name, help_text) in _OF_LATEST_ROUND.items():
+        yield gauge(f"utility_{name}", help_text, getattr(demand, field) if demand else None)
+    yield gauge(
+        "utility_peak_kw", "The peak of the latest plans.", max(demand.load_kw) if demand else None
+    )
+    yield gauge(
+        "utility_homes_expected",
+        "Homes that should take part.",
+        negotiation.homes if negotiation else utility.homes_expected,
+    )
+    yield gauge("utility_negotiating", "1 during a negotiation.", utility.phase is not Phase.IDLE)
+    yield counters(
+        "utility_negotiations",
+        "Negotiations, by how they ended.",
+        "status",
+        {status.value: utility.endings[status] for status in Status},
+    )
+    yield gauge(
+        "utility_converged",
+        "1 if the last negotiation to end converged.",
+        decision.status is Status.CONVERGED if decision else None,
+    )
+    yield gauge(
+        "utility_committed_overload_kw",
+        "The most by which the committed plan exceeds a limit.",
+        decision.overload_kw if decision else None,
+    )
+    yield from _group_metrics("utility", utility.group)
+
+
+def aggregator_metrics(aggregator: Aggregator) -> Iterator[Metric]:
+    totals = aggregator.latest
+    yield gauge("aggregator_round", "The latest round.", aggregator.round)
+    yield gauge(
+        "aggregator_homes_answering", "Homes that answered.", totals.answered if totals else None
+    )
+    yield gauge(
+        "aggregator_peak_kw", "The latest peak.", float(totals.load_kw.max()) if totals else None
+    )
+    yield from _group_metrics("aggregator", aggregator.group)
+
+
+def _group_metrics(role: str, group: Group) -> Iterator[Metric]:
+    yield gauge(f"{role}_homes_online", "Homes that are connected.", group.roster.homes_online)
+    yield gauge(
+        f"{role}_unacknowledged",
+        "Members that have not acknowledged their commitment.",
+        len(group.unacknowledged),
+    )
+    yield counter(f"{role}_repeated_requests", "Requests made again.", group.traffic.repeated)
+    yield from traffic_metrics(role, group.traffic)

@@ -1,0 +1,246 @@
+"""The course of one negotiation: what to ask next, and when to stop.
+
+The rules:
+- It has converged when a plan within all limits is certified to the gap asked for. Nothing else
+  is called convergence, except that a mechanism with no certificate may say what it reached.
+- It is infeasible when a probe has proven that no plan keeps the limits, and the least overload
+  has been found.
+- A round with no quorum decides nothing, and several in a row end the negotiation.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from protocol.arrays import Floats
+from protocol.calendar import Horizon
+from protocol.messages import Announcement, Demand, Overload, Price, Report, Status, capped, listed
+from protocol.settings import Settings
+from utility_node.certificate import Certificate, Proof, worst_kw
+from utility_node.group import Timing
+from utility_node.pricing.base import DEFAULT_MAX_ROUNDS, Precedent, PricingRule, Standing
+from utility_node.supply import Supply
+from utility_node.totals import Totals
+
+CONVEX_GAP, ON_OFF_GAP = 0.001, 0.005
+_MOST_ROUNDS_WITHOUT_QUORUM = 5
+_MOST_HOMES_FOR_EVERY_BOUND = 200
+_FIRST_PROBE, _PROBE_EVERY, _MOST_ROUNDS_AFTER_PROOF = 8, 4, 40
+_FIRST_EXACT_BOUND, _EXACT_BOUND_EVERY = 10, 5
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is to be negotiated."""
+
+    horizon: Horizon
+    supply: Supply
+    mechanism: str
+    rule: type[PricingRule]
+    options: Settings
+    seed: int = 0
+    max_rounds: int = DEFAULT_MAX_ROUNDS
+    gap: float | None = None  # by default 0.1%, or 0.5% where on/off rules bind
+    precedent: Precedent | None = None  # for a warm start
+
+
+@dataclass(frozen=True)
+class Decision:
+    """How a negotiation ended. With no quorum ever reached, there is no plan."""
+
+    announcement: Announcement
+    status: Status
+    reason: str
+    rounds: int
+    gap_target: float
+    price_per_kwh: Floats
+    load_kw: Floats
+    objective: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    left_out: list[str] = field(default_factory=list)
+    overloads: list[Overload] = field(default_factory=list)
+    reports: dict[str, Report] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def overload_kw(self) -> float:
+        return worst_kw(self.overloads)
+
+
+class Negotiation:
+    def __init__(self, task: Task, announcement: Announcement, timing: Timing, homes: int) -> None:
+        self.task, self.announcement, self.homes = task, announcement, homes
+        self.history: list[Demand] = []
+        self._timing = timing
+        self._rule = task.rule(task.supply, max(homes, 1), task.options)
+        self._certificate = Certificate(task.supply)
+        self._gap_target = CONVEX_GAP if task.gap is None else task.gap
+        self._rounds_without_quorum = 0
+        self._rounds_since_proof = 0
+        warm = task.precedent
+        self._quote = self._rule.first() if warm is None else self._rule.first_after(warm)
+        self.price = self._price(1, frozenset())
+
+    def advance(self, totals: Totals, seconds: float) -> Decision | None:
+        """Take a round's totals. Unless that ends the negotiation, `price` is then the next."""
+        if totals.answered < max(self._timing.quorum * self.homes, 1):
+            return self._without_quorum(totals)
+        self._rounds_without_quorum = 0
+        if self.task.gap is None and totals.on_off:
+            self._gap_target = ON_OFF_GAP
+        self._certificate.add(totals, self.price)
+        proof = self._proof()
+        self.history.append(self._demand(totals, proof, seconds))
+        if proof.certifies(self._gap_target):
+            return self._decide(Status.CONVERGED, f"certified within {self._gap_target:.2%}")
+        if self._overload_is_least():
+            return self._give_up("")
+        quote = self._rule.next(
+            totals, Standing(proof.lower_bound, self._gap_target, proof.plan.scale)
+        )
+        if quote is None and self._rule.converged_on and not proof.plan.overloads:
+            return self._decide(Status.CONVERGED, self._rule.converged_on)
+        if quote is None:
+            return self._give_up(f"{self.task.mechanism} has no more prices to try")
+        if totals.round >= self.task.max_rounds:
+            return self._give_up(f"stopped at the limit of {totals.round} rounds")
+        self._quote = quote
+        self.price = self._price(totals.round + 1, totals.rounds_used)
+        return None
+
+    def _without_quorum(self, totals: Totals) -> Decision | None:
+        self._rounds_without_quorum += 1
+        is_last = totals.round >= self.task.max_rounds
+        if is_last or self._rounds_without_quorum >= _MOST_ROUNDS_WITHOUT_QUORUM:
+            reason = f"only {totals.answered} of {self.homes} homes answered, short of the quorum"
+            return self._decide(Status.NO_QUORUM, reason)
+        self.price = self._price(totals.round + 1, totals.rounds_used)
+        return None
+
+    def _proof(self) -> Proof:
+        if self._rule.certifies:
+            return self._certificate.proof(self._gap_target)
+        return self._certificate.proof_of_latest()
+
+    def _overload_is_least(self) -> bool:
+        least_kw, best = self._certificate.least_overload_norm_kw, self._certificate.best
+        if not least_kw or best is None:
+            return False
+        self._rounds_since_proof += 1
+        is_least = best.overload_norm_kw <= 1.002 * least_kw and self._rounds_since_proof > 3
+        return is_least or self._rounds_since_proof >= _MOST_ROUNDS_AFTER_PROOF
+
+    def _give_up(self, reason: str) -> Decision:
+        if self._certificate.least_overload_norm_kw:
+            return self._decide(Status.LIMIT_INFEASIBLE, "proven: no plan keeps within the limits")
+        plan = self._proof().plan
+        if plan.overloads and plan.totals.on_off and self.price.round >= DEFAULT_MAX_ROUNDS / 2:
+            # Only a relaxed plan can be proven impossible, so this is the best that can be said.
+            reason = "no plan within the limits was found, though none is proven impossible"
+            return self._decide(Status.LIMIT_INFEASIBLE, reason)
+        return self._decide(Status.ROUND_LIMIT, reason)
+
+    def _decide(self, status: Status, reason: str) -> Decision:
+        head = (self.announcement, status, reason, self.price.round, self._gap_target)
+        supply = self.task.supply
+        if self._certificate.latest is None:
+            return Decision(*head, supply.price_per_kwh, np.zeros(self.task.horizon.slots))
+        proof = self._proof()
+        plan, load_kw = proof.plan, proof.plan.totals.load_kw
+        # Against a limit that cannot be met, prices climb without end and mean nothing.
+        price_per_kwh = (
+            supply.marginal_per_kwh(load_kw)
+            if status is Status.LIMIT_INFEASIBLE
+            else self._rule.final_price_per_kwh(plan.price_per_kwh, load_kw)
+        )
+        return Decision(
+            *head,
+            price_per_kwh=price_per_kwh,
+            load_kw=load_kw,
+            objective=plan.objective,
+            lower_bound=proof.lower_bound,
+            gap=proof.gap,
+            left_out=proof.left_out,
+            overloads=plan.overloads,
+            reports=dict(plan.totals.reports),
+            details=self._rule.details(),
+        )
+
+    def _price(self, round_number: int, rounds_in_use: frozenset[int]) -> Price:
+        quote, certificate = self._quote, self._certificate
+        kept = [plan.totals.rounds_used for plan in (certificate.best, certificate.latest) if plan]
+        bound_price = quote.bound_price_per_kwh
+        if bound_price is None:
+            bound_price = quote.price_per_kwh
+        wants_bound = self._wants_bound(round_number)
+        is_exact_round = (
+            round_number >= _FIRST_EXACT_BOUND and not round_number % _EXACT_BOUND_EVERY
+        )
+        return Price(
+            negotiation=self.announcement.negotiation,
+            round=round_number,
+            price_per_kwh=listed(quote.price_per_kwh),
+            bound_price_per_kwh=listed(self.task.supply.bounded(bound_price))
+            if wants_bound
+            else None,
+            exact_bound=wants_bound and is_exact_round,
+            probe_weights=listed(certificate.probe_weights())
+            if self._wants_probe(round_number)
+            else None,
+            numbers={key: capped(value) for key, value in quote.numbers.items()},
+            profiles={key: listed(values) for key, values in quote.profiles.items()},
+            keep_rounds=sorted(rounds_in_use.union(*kept)),
+            deadline_s=self._timing.round_timeout_s,
+        )
+
+    def _wants_bound(self, round_number: int) -> bool:
+        """A bound costs each home a solve, so among many it waits until it could end the run."""
+        if not self._rule.certifies:
+            return False
+        if self.homes <= _MOST_HOMES_FOR_EVERY_BOUND or round_number >= self.task.max_rounds:
+            return True
+        latest = self._certificate.latest
+        if latest is None or len(self.history) < 2:
+            return self._quote.bound_price_per_kwh is not None and self._quote.supply_kw is None
+        progress = abs(self.history[-2].objective - self.history[-1].objective)
+        is_near_limits = latest.overload_kw <= 0.02 * np.abs(latest.totals.load_kw).max()
+        is_near = is_near_limits and progress <= 3 * self._gap_target * latest.scale
+        return is_near or round_number % _FIRST_EXACT_BOUND == 0
+
+    def _wants_probe(self, round_number: int) -> bool:
+        best = self._certificate.best
+        if best is None or not best.overloads or not self._rule.certifies:
+            return False
+        is_due = round_number >= _FIRST_PROBE and round_number % _PROBE_EVERY == 0
+        return is_due or round_number >= self.task.max_rounds or self._rounds_since_proof > 0
+
+    def _demand(self, totals: Totals, proof: Proof, seconds: float) -> Demand:
+        latest = self._certificate.latest
+        assert latest is not None
+        last = self.history[-1] if self.history else None
+        supply_kw = self._quote.supply_kw
+        if supply_kw is None:
+            supply_kw = self.task.supply.limits.clip(totals.load_kw)
+        last_price = last.price_per_kwh if last else self.task.supply.price_per_kwh
+        return Demand(
+            negotiation=self.announcement.negotiation,
+            round=totals.round,
+            load_kw=listed(totals.load_kw),
+            price_per_kwh=self.price.price_per_kwh,
+            homes=totals.homes,
+            answered=totals.answered,
+            objective=latest.objective,
+            lower_bound=proof.lower_bound,
+            gap=proof.gap,
+            overload_kw=latest.overload_kw,
+            price_change_per_kwh=float(np.abs(latest.price_per_kwh - last_price).max()),
+            primal_residual_kw=_root_mean_square(totals.load_kw - supply_kw),
+            dual_residual_kw=_root_mean_square(totals.load_kw - (last.load_kw if last else 0)),
+            seconds=seconds,
+        )
+
+
+def _root_mean_square(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))

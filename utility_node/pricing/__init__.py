@@ -1,0 +1,1 @@
+"""The utility's half of each mechanism. `base.py` finds them by name."""

@@ -1,0 +1,103 @@
+"""What a pricing rule is, and how a mechanism's name finds it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from protocol import plugins
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.settings import Settings
+from utility_node.supply import Supply
+from utility_node.totals import Totals
+
+DEFAULT_MAX_ROUNDS = 200
+BUILT_IN = {
+    "proximal": "utility_node.pricing.proximal:ProximalPricing",
+    "optar": "utility_node.pricing.optar:OptarPricing",
+    "iterative-lp": "utility_node.pricing.iterative_lp:IterativeLpPricing",
+    "uniform": "utility_node.pricing.uniform:UniformPricing",
+}
+
+
+@dataclass(frozen=True)
+class Quote:
+    """What the homes are told in one round."""
+
+    price_per_kwh: Floats
+    # The best guess at the optimal prices, at which the bound is taken; by default, those posted.
+    bound_price_per_kwh: Floats | None = None
+    numbers: Mapping[str, float] = field(default_factory=dict)
+    profiles: Mapping[str, Floats] = field(default_factory=dict)
+    supply_kw: Floats | None = None  # what the utility means to supply, if the rule has a view
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where the negotiation stands after a round."""
+
+    lower_bound: float | None
+    gap_target: float
+    scale: float  # the amount of money that a gap is a share of
+
+
+@dataclass(frozen=True)
+class Precedent:
+    """What the last negotiation agreed, laid over the slots of this one."""
+
+    load_kw: Floats
+    congestion_per_kwh: Floats
+
+
+class PricingRule(ABC):
+    """The utility's half of a mechanism. It sees totals, and never a single home."""
+
+    Options: ClassVar[type[Settings]] = Settings  # the keys of the scenario's [mechanism] table
+
+    def __init__(self, supply: Supply, homes: int, options: Any) -> None:
+        self.supply = supply
+        self.homes = homes
+        self.options = options
+
+    @classmethod
+    def rounds_needed(cls, slots: int, options: Any) -> int:
+        """The round limit, unless the user gives one."""
+        return DEFAULT_MAX_ROUNDS
+
+    @abstractmethod
+    def first(self) -> Quote: ...
+
+    def first_after(self, precedent: Precedent) -> Quote:
+        """The first quote of a warm start. By default, that of a cold one."""
+        return self.first()
+
+    @abstractmethod
+    def next(self, totals: Totals, standing: Standing) -> Quote | None:
+        """The next round's quote, or None if the rule has nothing more to try."""
+
+    def final_price_per_kwh(self, posted_per_kwh: Floats, load_kw: Floats) -> Floats:
+        """The prices that go with the committed load; by default, those that brought it about."""
+        return posted_per_kwh
+
+    @property
+    def certifies(self) -> bool:
+        """If not, no bound is asked for, and the last round's plans are the result."""
+        return True
+
+    @property
+    def converged_on(self) -> str | None:
+        """For a rule that does not certify: what it has reached when `next` returns None."""
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """Figures of the rule's own for the result, ready for JSON."""
+        return {}
+
+
+def pricing_rule(name: str) -> type[PricingRule]:
+    found = plugins.find(name, "mechanism", BUILT_IN)
+    rule = getattr(found, "pricing", found)
+    if not (isinstance(rule, type) and issubclass(rule, PricingRule)):
+        raise InputError(f"{name} is not a mechanism; its `pricing` must be a PricingRule class")
+    return rule

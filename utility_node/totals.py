@@ -1,0 +1,122 @@
+"""The sum of the members' plans: all that a pricing rule or the certificate ever sees."""
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from protocol.arrays import Floats
+from protocol.messages import (
+    MAX_EXTRAS,
+    MAX_NAMED,
+    Aggregate,
+    Overload,
+    Price,
+    Report,
+    in_milliwatts,
+)
+
+_FINGERPRINTS = 2**48
+
+
+@dataclass(frozen=True)
+class Totals:
+    round: int
+    reports: Mapping[str, Report]  # each member's latest, which for some is of an earlier round
+    load_kw: Floats
+    own_cost: float
+    homes: int
+    answered: int
+    on_off: bool
+    bound: float | None
+    probe: float | None
+    numbers: Mapping[str, float]
+    profiles: Mapping[str, Floats]
+    roster: int
+    held: int
+    left_out: list[str]
+    overloads: list[Overload]  # of the aggregators below
+
+    def profile(self, name: str) -> Floats:
+        """A mechanism's summed profile; zeros if no home sent it."""
+        return self.profiles.get(name, np.zeros(len(self.load_kw)))
+
+    @cached_property
+    def rounds_used(self) -> frozenset[int]:
+        return frozenset(report.round for report in self.reports.values())
+
+
+def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> Totals:
+    """Sum the reports for a round.
+
+    A member that gave no term for the bound or the probe is held at its plan: its term is that
+    plan's, so the certificate is about the others and names it as left out.
+    """
+    loads_kw = np.array([report.load_kw for report in reports.values()])
+    loads_kw = loads_kw.reshape(len(reports), len(price.price_per_kwh))
+    bound_weights = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
+    probe_weights = np.array(price.probe_weights or np.zeros(len(bound_weights)))
+    bounds, probes, left_out, overloads = [], [], [], []
+    homes = answered = roster = held = 0
+    for (name, report), load_kw in zip(reports.items(), loads_kw, strict=True):
+        below = report if isinstance(report, Aggregate) else None
+        is_fresh = report.round == price.round
+        homes += below.homes if below else 1
+        answered += is_fresh * (below.answered if below else 1)
+        roster += _fingerprint(f"{name}/{report.instance}") + (below.roster if below else 0)
+        overloads += below.overloads if below else []
+        if is_fresh and _gave_terms(report, price):
+            bounds.append(report.bound or 0.0)
+            probes.append(report.probe or 0.0)
+            held += below.held if below else 0
+            left_out += below.left_out if below else []
+        else:
+            bounds.append(report.own_cost + float(bound_weights @ load_kw))
+            probes.append(float(probe_weights @ load_kw))
+            held += _fingerprint(f"{name}/{report.own_cost}/{report.load_kw}")
+            left_out.append(name)
+    return Totals(
+        round=price.round,
+        reports=dict(reports),
+        load_kw=in_milliwatts(loads_kw.sum(axis=0)),
+        own_cost=math.fsum(report.own_cost for report in reports.values()),
+        homes=homes,
+        answered=answered,
+        on_off=any(report.on_off for report in reports.values()),
+        bound=math.fsum(bounds) if price.bound_price_per_kwh else None,
+        probe=math.fsum(probes) if price.probe_weights else None,
+        numbers={
+            key: math.fsum(report.numbers.get(key, 0) for report in reports.values())
+            for key in _common_keys([report.numbers for report in reports.values()])
+        },
+        profiles={
+            key: in_milliwatts(
+                np.sum([r.profiles[key] for r in reports.values() if key in r.profiles], axis=0)
+            )
+            for key in _common_keys([report.profiles for report in reports.values()])
+        },
+        roster=roster % _FINGERPRINTS,
+        held=held % _FINGERPRINTS,
+        left_out=sorted(left_out),
+        overloads=overloads[: MAX_NAMED - 1],
+    )
+
+
+def _gave_terms(report: Report, price: Price) -> bool:
+    return (price.bound_price_per_kwh is None or report.bound is not None) and (
+        price.probe_weights is None or report.probe is not None
+    )
+
+
+def _common_keys(tables: list[Mapping[str, object]]) -> list[str]:
+    # One home's invented keys must not crowd out those that the mechanism uses.
+    counts = Counter(key for table in tables for key in table)
+    return [key for key, _ in counts.most_common(MAX_EXTRAS)]
+
+
+def _fingerprint(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest())

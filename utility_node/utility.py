@@ -1,0 +1,184 @@
+"""The utility's core: waits for homes, negotiates, commits.
+
+idle --open--> gathering --all here, or time is up--> negotiating --decision--> committing
+  ^                                                                                  |
+  +-------------------------- all acknowledged, or time is up -----------------------+
+"""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+from enum import StrEnum
+
+from protocol.messages import (
+    Ack,
+    Announcement,
+    Commitment,
+    Demand,
+    Reading,
+    Status,
+    listed,
+)
+from protocol.node import Node, Packet, Traffic
+from protocol.topics import Topics
+from utility_node.group import Group, Timing, commitments_for
+from utility_node.negotiation import CONVEX_GAP, Decision, Negotiation, Task
+from utility_node.roster import Roster
+
+
+class Phase(StrEnum):
+    IDLE = "idle"
+    GATHERING = "gathering"
+    NEGOTIATING = "negotiating"
+    COMMITTING = "committing"
+
+
+class Observer:
+    """Told what the utility does, before the homes are. It may store it, or show it."""
+
+    def opened(self, announcement: Announcement, task: Task) -> None: ...
+
+    def round_closed(self, demand: Demand) -> None: ...
+
+    def decided(self, decision: Decision, commitments: Mapping[str, Commitment]) -> None: ...
+
+    def acknowledged(self, name: str, ack: Ack) -> None: ...
+
+    def metered(self, name: str, reading: Reading) -> None: ...
+
+    def closed(self, unacknowledged: list[str]) -> None: ...
+
+
+class Utility(Node):
+    def __init__(
+        self,
+        topics: Topics,
+        roster: Roster,
+        timing: Timing,
+        *,
+        homes_expected: int = 0,
+        observers: tuple[Observer, ...] = (),
+        last_sequence: int = 0,
+    ) -> None:
+        self.name = topics.group
+        self.traffic = Traffic()
+        self.group = Group(topics, roster, timing, self.traffic)
+        self.group.on_ack, self.group.on_reading = self._acknowledged, self._metered
+        self.subscriptions = self.group.subscriptions
+        self.will = self.group.status(online=False)
+        self.homes_expected = homes_expected
+        self.phase = Phase.IDLE
+        self.negotiation: Negotiation | None = None
+        self.last_decision: Decision | None = None
+        self.endings: Counter[Status] = Counter()
+        self._observers = observers
+        self._last_sequence = last_sequence
+        self._task: Task | None = None
+        self._since: float | None = None  # when the gathering or the round began
+
+    def open(self, task: Task) -> None:
+        """Start on a task at the next tick, dropping any negotiation that is under way."""
+        self._task, self.phase, self._since = task, Phase.GATHERING, None
+
+    def resume_commitments(
+        self, announcement: Announcement, commitments: Mapping[str, Commitment], now: float
+    ) -> list[Packet]:
+        """Deliver commitments: fresh ones, or those that a restart left unacknowledged."""
+        self.phase = Phase.COMMITTING
+        return self.group.commit(announcement, commitments, now, self.group.timing.round_timeout_s)
+
+    @property
+    def wake_at(self) -> float | None:
+        if self.phase is not Phase.GATHERING:
+            return self.group.wake_at
+        return 0.0 if self._since is None else self._since + self.group.timing.join_timeout_s
+
+    def connected(self, now: float) -> list[Packet]:
+        return [self.traffic.count_sent(self.group.status(online=True))]
+
+    def receive(self, packet: Packet, now: float) -> list[Packet]:
+        return self.group.receive(packet, now) + self._advance(now)
+
+    def tick(self, now: float) -> list[Packet]:
+        return self.group.tick(now) + self._advance(now)
+
+    def _advance(self, now: float) -> list[Packet]:
+        packets = []
+        if self.phase is Phase.GATHERING and self._has_gathered(now):
+            packets += self._announce(now)
+        if self.phase is Phase.NEGOTIATING and self.group.is_answered:
+            packets += self._close_round(now)
+        if self.phase is Phase.COMMITTING and self.group.is_answered:
+            self.phase = Phase.IDLE
+            unacknowledged = self.group.close_commit()
+            for observer in self._observers:
+                observer.closed(unacknowledged)
+        return packets
+
+    def _has_gathered(self, now: float) -> bool:
+        if self._since is None:
+            self._since = now
+        roster = self.group.roster
+        if self.homes_expected:
+            all_here = roster.homes_online >= self.homes_expected
+        else:
+            all_here = roster.is_closed and roster.members_online == len(roster.seats)
+        return all_here or now >= self._since + self.group.timing.join_timeout_s
+
+    def _announce(self, now: float) -> list[Packet]:
+        task, roster = self._task, self.group.roster
+        assert task is not None
+        # Taken from the wall clock too, so that it still rises if the stored one was lost.
+        self._last_sequence = max(self._last_sequence + 1, time.time_ns() // 1000)
+        announcement = Announcement(
+            negotiation=f"n{self._last_sequence}",
+            sequence=self._last_sequence,
+            horizon=task.horizon,
+            mechanism=task.mechanism,
+            seed=task.seed,
+            gap_target=CONVEX_GAP if task.gap is None else task.gap,
+        )
+        enrolled = sum(seat.homes for seat in roster.seats.values()) if roster.is_closed else 0
+        homes = self.homes_expected or enrolled or roster.homes_online
+        self.negotiation = Negotiation(task, announcement, self.group.timing, homes)
+        self.phase = Phase.NEGOTIATING
+        for observer in self._observers:
+            observer.opened(announcement, task)
+        return [self.group.announce(announcement), self._ask(self.negotiation, now)]
+
+    def _ask(self, negotiation: Negotiation, now: float) -> Packet:
+        self._since = now
+        return self.group.ask(negotiation.price, now, homes_expected=max(negotiation.homes, 1))
+
+    def _close_round(self, now: float) -> list[Packet]:
+        negotiation = self.negotiation
+        assert negotiation is not None and self._since is not None
+        totals = self.group.close_round()
+        decision = negotiation.advance(totals, now - self._since)
+        packets = []
+        if negotiation.history and (demand := negotiation.history[-1]).round == totals.round:
+            packets.append(self.traffic.packet(self.group.topics.demand, demand))
+            for observer in self._observers:
+                observer.round_closed(demand)
+        if decision is None:
+            return [self._ask(negotiation, now), *packets]
+        self.last_decision = decision
+        self.endings[decision.status] += 1
+        commitments = _commitments(decision)
+        for observer in self._observers:
+            observer.decided(decision, commitments)
+        return packets + self.resume_commitments(negotiation.announcement, commitments, now)
+
+    def _acknowledged(self, name: str, ack: Ack) -> None:
+        for observer in self._observers:
+            observer.acknowledged(name, ack)
+
+    def _metered(self, name: str, reading: Reading) -> None:
+        for observer in self._observers:
+            observer.metered(name, reading)
+
+
+def _commitments(decision: Decision) -> dict[str, Commitment]:
+    if decision.status is Status.NO_QUORUM:
+        return {}
+    return commitments_for(decision.reports, decision.status, listed(decision.price_per_kwh))
