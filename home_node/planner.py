@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from home_node.home import Home
-from home_node.program import Box, Rows
-from home_node.solvers.linear import LinearSolver, Solution, solve_switched
+from home_node.program import Box, Rows, within
+from home_node.solvers.linear import LinearSolver, Solution, SolverError, solve_switched
 from home_node.solvers.quadratic import QuadraticSolver, solve_with_utility
 from home_node.wishes import attainable
 from protocol.arrays import Floats
@@ -25,6 +25,7 @@ class Planner:
         self.box, self.fallback = attainable(self.program)
         self.is_tightened = False
         self._latest = self.fallback
+        self._switched: tuple[Floats, Solution] | None = None
 
     def load_kw(self, values: Floats) -> Floats:
         return values[: self.program.slots]
@@ -52,9 +53,22 @@ class Planner:
         linear = self._solve_linear(cost)
         values = linear.values if smooth is None else smooth
         if switched and program.switching.broken_by(values):
-            linear = solve_switched(program.rows, self.box, cost, program.switching)
+            linear = self._solve_switched(cost)
             values = linear.values
         return Solution(program.completed(values), linear.bound + offset)
+
+    def alone(self, price_per_kwh: Floats) -> Floats:
+        """The real plan of a home that follows these prices and heeds nobody."""
+        # With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties.
+        tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
+        try:
+            return self.cheapest(price_per_kwh + tilt, switched=True).values
+        except SolverError:
+            return self.fallback
+
+    def bound(self, price_per_kwh: Floats, *, switched: bool = False) -> float:
+        """The home's term of the certificate: no real plan's bill is lower."""
+        return self.cheapest(price_per_kwh, switched=switched).bound
 
     def cheapest_linearised(self, price_per_kwh: Floats, at: Floats) -> Floats:
         """The plan with the least bill when each utility is replaced by its tangent at a plan."""
@@ -80,19 +94,29 @@ class Planner:
         cost[: self.program.slots] = weights
         return self._linear.solve(cost).bound
 
-    def tighten(self) -> None:
-        """Take on the cuts. They slow each solve, so a home waits until it has a use for them."""
-        if not self.is_tightened:
-            self.is_tightened = True
-            for cached in ("_rows", "_linear", "_quadratic"):
-                self.__dict__.pop(cached, None)
+    def keeps_limits(self, values: Floats) -> bool:
+        slots = self.program.slots
+        return within(values[:slots], self.box.lower[:slots], self.box.upper[:slots])
+
+    def tighten_for(self, values: Floats) -> bool:
+        """Take on the cuts if this plan shows a use for them; until then they only cost time."""
+        if self.is_tightened or not self.program.switching.overlaps(values):
+            return False
+        self.is_tightened = True
+        for cached in ("_rows", "_linear", "_quadratic"):
+            self.__dict__.pop(cached, None)
+        return True
 
     def _solve_linear(self, cost: Floats) -> Solution:
         solution = self._linear.solve(cost)
-        if not self.is_tightened and self.program.switching.overlaps(solution.values):
-            self.tighten()
-            return self._linear.solve(cost)
-        return solution
+        return self._linear.solve(cost) if self.tighten_for(solution.values) else solution
+
+    def _solve_switched(self, cost: Floats) -> Solution:
+        # With no slope and no limit the prices never change, and nor does the answer.
+        if self._switched is None or not np.array_equal(self._switched[0], cost):
+            program = self.program
+            self._switched = cost, solve_switched(program.rows, self.box, cost, program.switching)
+        return self._switched[1]
 
     def _solve_smooth(self, cost: Floats, curvature: Floats, box: Box) -> Floats | None:
         program = self.program

@@ -107,6 +107,11 @@ class Switching:
     # Rows that every real plan meets. They pull the relaxed plan towards the real ones.
     cuts: list[Rows] = field(default_factory=list)
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether some device cannot run at part power."""
+        return bool(self.one_of or self.off_or_at_least)
+
     def broken_by(self, values: Floats) -> bool:
         return self.overlaps(values) or self.is_fractional(values)
 

@@ -51,6 +51,7 @@ def solve_switched(
     *,
     max_nodes: int = _MAX_NODES,
     relative_gap: float = 1e-4,
+    max_seconds: float = np.inf,
 ) -> Solution:
     """The best solution found that obeys the on/off rules, and a valid bound on the best of all."""
     width = len(cost)
@@ -62,6 +63,7 @@ def solve_switched(
         integers := join([*switching.one_of, np.arange(width, width + switches)]),
     )
     highs.setOptionValue("mip_rel_gap", relative_gap)
+    highs.setOptionValue("time_limit", max_seconds)
     highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
     for nodes in (max_nodes, 1000 * max_nodes):
         highs.setOptionValue("mip_max_nodes", nodes)
@@ -71,6 +73,8 @@ def solve_switched(
             values = np.clip(highs.getSolution().col_value[:width], box.lower, box.upper)
             bound = info.mip_dual_bound if len(integers) else info.objective_function_value
             return Solution(values, bound * _scale(cost))
+        if highs.getModelStatus() != highspy.HighsModelStatus.kSolutionLimit:
+            break
     raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
 
 

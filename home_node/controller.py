@@ -1,0 +1,173 @@
+"""The home's core: answers each price with a plan, and takes on the one that is committed."""
+
+import logging
+import time
+import zlib
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from home_node.home import Home
+from home_node.responses.base import Answer, Offer, Response, response_class
+from home_node.schedule import CommittedPlan, Schedule, schedule_of
+from home_node.solvers.linear import SolverError
+from protocol.calendar import Horizon
+from protocol.errors import InputError
+from protocol.member import Member
+from protocol.messages import (
+    Ack,
+    Announcement,
+    Commitment,
+    Plan,
+    Price,
+    Reason,
+    RejectedError,
+    capped,
+    in_milliwatts,
+    listed,
+)
+from protocol.node import Packet
+from protocol.topics import Topics
+
+_log = logging.getLogger("gridparley.home")
+# By this round, a battery that still wants to waste energy counts as an on/off device.
+_ROUND_OF_HARD_BATTERY = 30
+
+
+class Memory:
+    """What a home must not forget. This one lasts as long as the process."""
+
+    last_sequence: int = -1
+    committed: CommittedPlan | None = None
+
+    def announced(self, announcement: Announcement) -> None:
+        self.last_sequence = announcement.sequence
+
+    def commit(self, committed: CommittedPlan) -> None:
+        """Returns only once the plan is safe: the acknowledgement follows."""
+        self.committed = committed
+
+
+class HomeController(Member):
+    """`home_for` describes the home over a horizon; in the field, with its latest forecast."""
+
+    def __init__(
+        self,
+        name: str,
+        topics: Topics,
+        home_for: Callable[[Horizon], Home],
+        *,
+        memory: Memory | None = None,
+        responses: Mapping[str, type[Response]] | None = None,
+    ) -> None:
+        self.memory = memory or Memory()
+        super().__init__(name, topics, last_sequence=self.memory.last_sequence)
+        self.response: Response | None = None
+        self.latest: Schedule | None = None
+        self.solve_seconds = 0.0  # of the latest round
+        self.price_change_per_kwh = 0.0
+        self._home_for = home_for
+        self._responses = responses or {}
+        self.schedules: dict[int, Schedule] = {}  # by round: those that may yet be committed
+        self._price_per_kwh = np.zeros(1)
+
+    def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
+        reason, horizon = Reason.UNKNOWN_MECHANISM, announcement.horizon
+        try:
+            name = announcement.mechanism
+            response = self._responses.get(name) or response_class(name)
+            reason = Reason.CANNOT_PLAN
+            seed = (announcement.seed, zlib.crc32(self.name.encode()))
+            self.response = response(self._home_for(horizon), horizon, seed)
+        except (InputError, SolverError) as error:
+            if not self.traffic.rejected[reason] % 100:
+                _log.error("%s: stays out of the negotiation: %s", self.name, error)
+            raise RejectedError(reason) from None
+        if (last := self.memory.committed) is not None:
+            self.response.recall(horizon.recalled(last.plan.load_kw, last.horizon))
+        self.schedules, self.latest, self._price_per_kwh = {}, None, np.zeros(1)
+        self.memory.announced(announcement)
+        return []
+
+    def on_price(self, price: Price, now: float) -> list[Packet]:
+        response = self.response
+        assert response is not None
+        began = time.perf_counter()
+        offer = Offer(
+            price.round,
+            np.array(price.price_per_kwh),
+            price.numbers,
+            {name: np.array(values) for name, values in price.profiles.items()},
+            price.exact_bound,
+        )
+        answer = self._respond(response, offer)
+        plan = self._plan(response, answer, price)
+        self.latest = answer.schedule
+        kept = self.schedules.keys() & price.keep_rounds
+        self.schedules = {key: self.schedules[key] for key in kept} | {price.round: self.latest}
+        self.price_change_per_kwh = float(np.abs(offer.price_per_kwh - self._price_per_kwh).max())
+        self._price_per_kwh = offer.price_per_kwh
+        self.solve_seconds = time.perf_counter() - began
+        return [self.answer(plan)]
+
+    def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
+        named = (commitment.negotiation, commitment.round)
+        held = self.memory.committed
+        if held is None or (held.negotiation, held.round) != named:
+            self.memory.commit(self._committed_plan(commitment))
+        return [self.send("ack", Ack(negotiation=commitment.negotiation, round=commitment.round))]
+
+    def _committed_plan(self, commitment: Commitment) -> CommittedPlan:
+        announcement, held = self.announcement, self.memory.committed
+        is_current = announcement is not None and announcement.negotiation == commitment.negotiation
+        if (
+            not announcement
+            or not is_current
+            or (held and held.negotiation == commitment.negotiation)
+        ):
+            raise RejectedError(Reason.STALE)
+        schedule = self.schedules.get(commitment.round)
+        if schedule is None or listed(in_milliwatts(schedule.load_kw)) != commitment.load_kw:
+            raise RejectedError(Reason.UNKNOWN_PLAN)
+        return CommittedPlan(
+            negotiation=commitment.negotiation,
+            round=commitment.round,
+            status=commitment.status,
+            horizon=announcement.horizon,
+            price_per_kwh=commitment.price_per_kwh,
+            plan=schedule.describe(),
+        )
+
+    def _respond(self, response: Response, offer: Offer) -> Answer:
+        try:
+            return response.respond(offer)
+        except SolverError as error:
+            _log.debug("%s: keeps its plan in round %d: %s", self.name, offer.round, error)
+            planner = response.planner
+            return Answer(self.latest or schedule_of(planner.program, planner.fallback))
+
+    def _plan(self, response: Response, answer: Answer, price: Price) -> Plan:
+        planner = response.planner
+        bound = probe = None
+        try:
+            if price.bound_price_per_kwh is not None:
+                bound_price = np.array(price.bound_price_per_kwh)
+                bound = capped(planner.bound(bound_price, switched=price.exact_bound))
+            if price.probe_weights is not None:
+                probe = capped(planner.least_weighted_load(np.array(price.probe_weights)))
+        except SolverError as error:
+            # With no term from this home, the certificate names it as left out.
+            _log.warning("%s: has no bound in round %d: %s", self.name, price.round, error)
+        is_hard_battery = planner.is_tightened and price.round >= _ROUND_OF_HARD_BATTERY
+        return Plan(
+            negotiation=price.negotiation,
+            round=price.round,
+            load_kw=listed(in_milliwatts(answer.schedule.load_kw)),
+            own_cost=capped(answer.schedule.own_cost),
+            bound=bound,
+            probe=probe,
+            on_off=planner.program.switching.has_steps or is_hard_battery,
+            numbers={name: capped(value) for name, value in answer.numbers.items()},
+            profiles={name: listed(in_milliwatts(each)) for name, each in answer.profiles.items()},
+            instance=self.instance,
+        )

@@ -1,0 +1,9 @@
+"""A home that faces one price all day."""
+
+from home_node.responses.base import Answer, Offer, Response
+from home_node.schedule import schedule_of
+
+
+class UniformResponse(Response):
+    def respond(self, offer: Offer) -> Answer:
+        return Answer(schedule_of(self.planner.program, self.planner.alone(offer.price_per_kwh)))
