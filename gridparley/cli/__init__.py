@@ -13,6 +13,10 @@ COMMANDS = (
     "compare",
     "study",
     "inspect",
+    "utility",
+    "home",
+    "fleet",
+    "aggregator",
     "schema",
     "provision",
 )

@@ -1,0 +1,1 @@
+"""The reference: all homes' problems stacked into one, which only a testbed can do."""

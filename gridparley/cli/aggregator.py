@@ -1,0 +1,76 @@
+"""`gridparley aggregator`."""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from gridparley.cli import node_options
+from gridparley.services.web import LOOPBACK
+from protocol.errors import InputError
+from protocol.topics import UTILITY
+
+
+def command(
+    name: Annotated[
+        str | None,
+        typer.Option("--id", help="Its id, and so its group's; by default, the bundle's."),
+    ] = None,
+    parent: Annotated[
+        str | None, typer.Option(help="The aggregator that it answers to; by default, the utility.")
+    ] = None,
+    homes: Annotated[int, typer.Option(min=0, help="How many homes are below it, if known.")] = 0,
+    import_limit_kw: Annotated[
+        float | None, typer.Option(min=0, help="Its transformer's limit.")
+    ] = None,
+    export_limit_kw: Annotated[
+        float | None, typer.Option(min=0, help="The same, for feed-in.")
+    ] = None,
+    broker: node_options.BrokerUrl = None,
+    bundle: node_options.Bundle = None,
+    prefix: node_options.Prefix = None,
+    metrics_port: node_options.MetricsPort = None,
+    metrics_host: node_options.MetricsHost = LOOPBACK,
+    json_logs: node_options.JsonLogs = False,
+) -> None:
+    """Stand for a group of homes or aggregators, and send up only their sum.
+
+    Example: gridparley aggregator --id north --import-limit-kw 40 --broker mqtt://127.0.0.1:1883
+    """
+    from gridparley.scenario.tables import AggregatorTable
+    from gridparley.services.bundle import read_bundle
+    from gridparley.services.process import run_until_stopped, start_logging
+    from gridparley.toml_files import validated
+    from protocol.topics import Topics
+    from utility_node.aggregator import Aggregator
+    from utility_node.group import Timing
+    from utility_node.metrics import aggregator_metrics
+    from utility_node.roster import Roster
+
+    own = read_bundle(bundle) if bundle else None
+    flags = {
+        "id": name or (own and own.id),
+        "parent": parent or (own.group if own else UTILITY),
+        "import_limit_kw": import_limit_kw,
+        "export_limit_kw": export_limit_kw,
+    }
+    if flags["id"] in (None, UTILITY, flags["parent"]):
+        raise InputError("an aggregator needs an id of its own; give --id or --bundle")
+    table = validated(AggregatorTable, flags, "the flags")
+    start_logging(as_json=json_logs)
+    host = node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host)
+    aggregator = Aggregator(
+        table.id,
+        Topics(host.broker.prefix, table.parent),
+        Roster(own.enrolment if own else None),
+        Timing(),
+        homes_expected=homes,
+        import_limit_kw=table.import_limit_kw,
+        export_limit_kw=table.export_limit_kw,
+    )
+
+    async def serve() -> None:
+        async with host.hosting([aggregator], lambda: aggregator_metrics(aggregator)):
+            await asyncio.Event().wait()
+
+    run_until_stopped(serve())

@@ -1,0 +1,35 @@
+"""`gridparley home`."""
+
+from typing import Annotated
+
+import typer
+
+from gridparley.cli import node_options, options
+from gridparley.services.web import LOOPBACK
+
+
+def command(
+    scenario_path: options.ScenarioPath = None,
+    home_id: Annotated[
+        str | None, typer.Option("--id", help="Which of the scenario's homes this is.")
+    ] = None,
+    broker: node_options.BrokerUrl = None,
+    bundle: node_options.Bundle = None,
+    prefix: node_options.Prefix = None,
+    mechanism: node_options.OwnMechanism = None,
+    seed: options.Seed = None,
+    metrics_port: node_options.MetricsPort = None,
+    metrics_host: node_options.MetricsHost = LOOPBACK,
+    json_logs: node_options.JsonLogs = False,
+) -> None:
+    """Run one of a scenario's homes until it is stopped.
+
+    Example: gridparley home examples/street.toml --id a --broker mqtt://127.0.0.1:1883
+    """
+    from gridparley.services.process import run_until_stopped, start_logging
+    from gridparley.services.simulated_homes import one_home, serve_fleet
+
+    start_logging(as_json=json_logs)
+    host = node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host)
+    scenario = options.chosen_scenario(scenario_path, seed)
+    run_until_stopped(serve_fleet(one_home(scenario, home_id, mechanism, host), host))

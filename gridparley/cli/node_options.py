@@ -1,0 +1,46 @@
+"""Arguments that the long-running nodes share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from gridparley.services.hosting import Host
+
+DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
+
+BrokerUrl = Annotated[
+    str | None,
+    typer.Option(
+        envvar="GRIDPARLEY_BROKER", help=f"An mqtt:// or mqtts:// URL; default {DEFAULT_BROKER}."
+    ),
+]
+Bundle = Annotated[
+    Path | None,
+    typer.Option(help="This node's folder from `gridparley provision`, for mutual TLS."),
+]
+OwnMechanism = Annotated[
+    str | None,
+    typer.Option(help="A path.py:Name that the utility may announce, besides those installed."),
+]
+Prefix = Annotated[str | None, typer.Option(help="The first topic level; default gridparley.")]
+MetricsPort = Annotated[
+    int | None, typer.Option(min=1, max=65535, help="Serve /metrics and /healthz on this port.")
+]
+MetricsHost = Annotated[str, typer.Option(help="The address to serve them on.")]
+JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Log one JSON object a line.")]
+
+
+def chosen_host(
+    broker: str | None, bundle: Path | None, prefix: str | None, port: int | None, address: str
+) -> "Host":
+    """Flags win over the bundle's settings."""
+    from gridparley.services.bundle import read_bundle
+    from gridparley.services.hosting import Host
+    from gridparley.toml_files import validated
+    from protocol.broker import Broker
+
+    table = dict(read_bundle(bundle).broker) if bundle else {"url": DEFAULT_BROKER}
+    flags = {key: value for key, value in (("url", broker), ("prefix", prefix)) if value}
+    return Host(validated(Broker, table | flags, "--broker"), port, address)

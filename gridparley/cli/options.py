@@ -1,0 +1,46 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridparley.testbed.layout import Connection
+
+if TYPE_CHECKING:
+    from gridparley.scenario.resolve import Scenario
+
+ScenarioPath = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[SCENARIO]", help="A TOML file; by default, a synthetic neighbourhood."
+    ),
+]
+MechanismName = Annotated[
+    str | None,
+    typer.Option(help="proximal (default), optar, iterative-lp, uniform, ..., or path.py:Name."),
+]
+BrokerName = Annotated[str, typer.Option(help="embedded, memory, or an mqtt:// or mqtts:// URL.")]
+Seed = Annotated[
+    int | None, typer.Option(min=0, max=2**53 - 1, help="Replaces the scenario's seeds.")
+]
+MaxRounds = Annotated[int | None, typer.Option(min=1, help="Stop after this many; default 200.")]
+Gap = Annotated[
+    float | None,
+    typer.Option(
+        min=0, max=1, help="Stop at this gap; default 0.001, or 0.005 with on/off devices."
+    ),
+]
+ConnectionKind = Annotated[
+    Connection | None,
+    typer.Option(help="A connection for each home, each shard, or each shard's aggregator."),
+]
+Out = Annotated[Path | None, typer.Option(help="A folder for the result, tables and a report.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def chosen_scenario(path: Path | None, seed: int | None) -> "Scenario":
+    from gridparley.scenario.built_in import synthetic_scenario
+    from gridparley.scenario.resolve import load_scenario
+
+    return synthetic_scenario(seed=seed) if path is None else load_scenario(path, seed=seed)

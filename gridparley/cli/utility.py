@@ -1,0 +1,60 @@
+"""`gridparley utility`."""
+
+from typing import Annotated
+
+import typer
+
+from gridparley.cli import node_options, options
+from gridparley.services.web import LOOPBACK
+
+
+def command(
+    scenario_path: options.ScenarioPath = None,
+    broker: node_options.BrokerUrl = None,
+    bundle: node_options.Bundle = None,
+    prefix: node_options.Prefix = None,
+    mechanism: options.MechanismName = None,
+    seed: options.Seed = None,
+    max_rounds: options.MaxRounds = None,
+    gap: options.Gap = None,
+    homes: Annotated[
+        int | None, typer.Option(min=1, help="How many to wait for; by default, the scenario's.")
+    ] = None,
+    join_timeout: Annotated[float, typer.Option(min=0, help="Seconds to wait for them.")] = 60,
+    round_timeout: Annotated[
+        float, typer.Option(min=0.01, help="A round's deadline, in seconds.")
+    ] = 60,
+    stay: Annotated[bool, typer.Option("--stay", help="Keep serving metrics afterwards.")] = False,
+    metrics_port: node_options.MetricsPort = None,
+    metrics_host: node_options.MetricsHost = LOOPBACK,
+    json_logs: node_options.JsonLogs = False,
+    as_json: options.Json = False,
+) -> None:
+    """Negotiate a scenario's supply with homes that run as other processes.
+
+    Example: gridparley utility examples/street.toml --broker mqtt://127.0.0.1:1883
+    """
+    from gridparley import terminal
+    from gridparley.services.process import run_until_stopped, start_logging
+    from gridparley.services.simulated_utility import serve_scenario
+    from gridparley.testbed.run import task_for
+    from gridparley.toml_files import validated
+    from utility_node.group import Timing
+
+    start_logging(as_json=json_logs)
+    scenario = options.chosen_scenario(scenario_path, seed)
+    _, task = task_for(scenario, mechanism=mechanism, max_rounds=max_rounds, gap=gap)
+    waits = {"join_timeout_s": join_timeout, "round_timeout_s": round_timeout}
+    result = run_until_stopped(
+        serve_scenario(
+            scenario,
+            task,
+            node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host),
+            validated(Timing, waits, "the timeouts"),
+            homes_expected=homes or len(scenario.homes),
+            stay=stay,
+            on_round=(lambda _: None) if as_json else terminal.show_round,
+            on_result=terminal.show_json if as_json else terminal.show_result,
+        )
+    )
+    raise typer.Exit(0 if result is None or result.converged else 1)

@@ -1,0 +1,69 @@
+"""Keep several nodes on a broker for the length of a `with` block."""
+
+import asyncio
+import sys
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+from protocol.broker import Broker
+from protocol.errors import InputError
+from protocol.mqtt import Link, ignore_lost_connections
+from protocol.node import Node
+
+Value = TypeVar("Value")
+_FILES_PER_LINK = 4  # paho's socket and its wake-up pair, and the embedded broker's end
+
+
+def run_loop(main: Coroutine[Any, Any, Value]) -> Value:
+    """Like asyncio.run, on the selector loop that the MQTT client needs on Windows."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.get_loop().set_exception_handler(ignore_lost_connections)
+        return runner.run(main)
+
+
+@asynccontextmanager
+async def linked(
+    nodes: Sequence[Node], broker: Broker, *, leave_no_trace: bool = False
+) -> AsyncIterator[list[Link]]:
+    """A connection for each node, and one thread for all their cores. A core's error ends all."""
+    allow_connections(len(nodes))
+    with ThreadPoolExecutor(1, "cores") as executor:
+        links = [Link(node, broker, executor, leave_no_trace=leave_no_trace) for node in nodes]
+        try:
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(link.run(), name=link.node.name) for link in links]
+                yield links
+                for task in tasks:
+                    task.cancel()
+        except BaseExceptionGroup as errors:
+            first = errors.exceptions[0]
+            raise first from first.__cause__
+
+
+async def wait_until_online(link: Link, url: str, seconds: float = 5) -> None:
+    try:
+        await asyncio.wait_for(link.online.wait(), seconds)
+    except TimeoutError:
+        raise InputError(
+            f"{url}: no connection to the broker ({link.last_error or 'it does not answer'}); "
+            "check that it runs, and its address, and GRIDPARLEY_USERNAME and GRIDPARLEY_PASSWORD"
+        ) from None
+
+
+def allow_connections(count: int) -> None:
+    """Raise the limit on open files, which is 256 or 1,024 on most desktops."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    needed = 200 + _FILES_PER_LINK * count
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < needed:
+        raise InputError(
+            f"{count:,} connections need {needed:,} open files and the system allows {hard:,}; "
+            "raise `ulimit -n`, or use --connection shard"
+        )
+    if 0 <= soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))

@@ -1,0 +1,129 @@
+"""What a run returns, and `result.json`. docs/results.md explains each key."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+
+from protocol.arrays import Floats
+from protocol.messages import Status
+
+
+def _array(values: Any) -> Floats:
+    try:
+        array = np.asarray(values, dtype=float)
+    except TypeError:
+        array = np.zeros(())
+    if array.ndim != 1:
+        raise ValueError("it must be a list of numbers")
+    return array
+
+
+Array = Annotated[Floats, PlainValidator(_array), PlainSerializer(lambda array: array.tolist())]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, from_attributes=True)
+
+
+class DeviceResult(_Part):
+    kind: str
+    name: str = ""
+    power_kw: Array
+    shortfall_kwh: float = 0.0
+    shortfalls_kwh: dict[str, float] = {}  # by the setting that could not be met
+    states: dict[str, Array] = {}  # at the end of each slot
+
+
+class HomeResult(_Part):
+    name: str = ""
+    load_kw: Array
+    own_cost: float
+    devices: list[DeviceResult]
+    over_limit_kwh: dict[str, float] = {}
+    bill: float | None = None
+    no_control_bill: float | None = None
+
+
+class Baseline(_Part):
+    objective: float
+    peak_kw: float
+    load_kw: Array
+    overload_kw: float = 0.0
+
+
+class LimitFault(_Part):
+    """Where the plan breaks the limit of the feeder (`utility`) or of an aggregator."""
+
+    group: str
+    slots: list[int]  # counted from 0
+    excess_kw: list[float]  # in those slots; negative is too much export
+
+
+class RoundResult(_Part):
+    round: int
+    objective: float
+    lower_bound: float | None
+    gap: float | None
+    overload_kw: float
+    answered: int
+    seconds: float
+    load_kw: Array
+    price_per_kwh: Array
+
+
+class Result(_Part):
+    """A negotiated plan. Values by slot are NumPy arrays."""
+
+    version: Literal[1] = 1
+    status: Status
+    reason: str
+    mechanism: str
+    rounds: int
+    messages: int
+    bytes: int
+    seconds: float
+    objective: float
+    lower_bound: float | None
+    gap: float | None
+    gap_target: float
+    slot_starts: list[Annotated[datetime, PlainSerializer(datetime.isoformat, when_used="json")]]
+    slot_minutes: int
+    timezone: str
+    price_per_kwh: Array
+    wholesale_per_kwh: Array
+    congestion_per_kwh: Array
+    load_kw: Array
+    peak_kw: float
+    import_limit_kw: list[float | None] | None = None
+    export_limit_kw: list[float | None] | None = None
+    overloads: list[LimitFault] = []
+    homes: dict[str, HomeResult]
+    baselines: dict[str, Baseline]
+    left_out: list[str] = []  # the certificate takes their plans as given
+    unacknowledged: list[str] = []
+    absent: list[str] = []  # never answered, so no part of the plan
+    repeated_requests: int = 0
+    rejected: dict[str, int] = {}  # messages, by reason
+    details: dict[str, Any] = {}  # the mechanism's own figures
+    history: list[RoundResult] = []
+    scenario: str = ""
+    seed: int = 0
+    synthetic: bool = False
+    currency: str = ""
+    notes: list[str] = []
+    layout: dict[str, Any] = {}
+    gridparley_version: str
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: {self.mechanism}, {len(self.homes)} homes, {self.rounds} "
+            f"rounds, objective {self.objective:.6g}, peak {self.peak_kw:.4g} kW, gap {self.gap}>"
+        )
+
+    __str__ = __repr__

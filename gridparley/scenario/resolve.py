@@ -1,0 +1,171 @@
+"""Turn a scenario's tables into what a run needs: files read, homes drawn, lengths checked."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridparley.data.read import read_loads, read_prices
+from gridparley.data.series import PriceSeries
+from gridparley.scenario import shapes
+from gridparley.scenario.metered import MeteredLoads
+from gridparley.scenario.population import draw_homes
+from gridparley.scenario.tables import MAX_HOME_SLOTS, MAX_HOMES, ScenarioFile, SupplyTable
+from gridparley.scenario.tiers import Tier, arrange
+from gridparley.toml_files import beside, read_toml, validated
+from home_node.home import Home
+from protocol.calendar import Horizon
+from protocol.errors import InputError
+from protocol.plugins import is_reference
+from protocol.settings import per_slot
+from utility_node.limits import Limits
+from utility_node.supply import Supply
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Homes and a supply over one horizon. Make one with `load_scenario` or `build_scenario`."""
+
+    source: str
+    tables: ScenarioFile = field(repr=False)
+    seed: int
+    horizon: Horizon
+    supply: Supply = field(repr=False)
+    homes: list[Home] = field(repr=False)
+    tiers: list[Tier] = field(repr=False)
+    leaders: dict[str, str] = field(repr=False)  # by home: the utility, or an aggregator
+    currency: str
+    is_synthetic: bool  # its base loads are built-in shapes
+    notes: list[str]
+    prices: PriceSeries | None = field(repr=False)  # the whole files, for the days around
+    loads: MeteredLoads | None = field(repr=False)
+
+    def over(self, horizon: Horizon) -> "Scenario":
+        """The same neighbourhood on other slots. Values listed by slot stay as they are."""
+        if horizon == self.horizon:
+            return self
+        file = self.tables
+        with _at(self.source):
+            # The first horizon's prices size the drawn costs, so that the devices stay the same.
+            first = supply_over(file.horizon.horizon(), file.supply, self.prices)
+            homes = [*file.homes, *drawn_homes(file, self.loads, horizon, self.seed, first)]
+            tiers, _ = arrange(file.aggregators, list(self.leaders), horizon.slots)
+            supply = supply_over(horizon, file.supply, self.prices)
+        return replace(self, horizon=horizon, supply=supply, homes=homes, tiers=tiers)
+
+
+def load_scenario(path: Path | str, *, seed: int | None = None) -> Scenario:
+    """Read a scenario file. `seed` replaces every seed in it."""
+    return build_scenario(read_toml(path), seed=seed, folder=Path(path).parent, source=str(path))
+
+
+def build_scenario(
+    tables: Mapping[str, Any],
+    *,
+    seed: int | None = None,
+    folder: Path | str = ".",
+    source: str = "scenario",
+) -> Scenario:
+    """Make a scenario from the tables that a file would hold. Paths start at `folder`."""
+    folder = Path(folder)
+    tables = _with_code_beside(dict(tables), folder) | ({} if seed is None else {"seed": seed})
+    file = validated(ScenarioFile, tables, source)
+    horizon, population = file.horizon.horizon(), file.population
+    if seed is None:
+        own = population.seed if population else None
+        seed = (file.seed or 0) if own is None else own
+    _check_size(len(file.homes) + ((population and population.count) or 0), horizon, source)
+    prices = loads = None
+    with _at(f"{source}: [supply]"):
+        if file.supply.price_file is not None:
+            prices = read_prices(beside(folder, file.supply.price_file), file.supply)
+        supply = supply_over(horizon, file.supply, prices)
+    with _at(f"{source}: [population]"):
+        if population is not None and population.load_file is not None:
+            table = read_loads(beside(folder, population.load_file), population)
+            loads = MeteredLoads.align(table, population.load_start, horizon)
+            _check_size(population.count or len(table.home_ids), horizon, table.source)
+        drawn = drawn_homes(file, loads, horizon, seed, supply)
+    with _at(source):
+        # Drawn homes differ in nothing that could be wrong, so one stands for all.
+        for home in (*file.homes, *drawn[:1]):
+            home.program(horizon)
+        homes = [*file.homes, *drawn]
+        tiers, leaders = arrange(file.aggregators, [home.id for home in homes], horizon.slots)
+    return Scenario(
+        source=source,
+        tables=file,
+        seed=seed,
+        horizon=horizon,
+        supply=supply,
+        homes=homes,
+        tiers=tiers,
+        leaders=leaders,
+        currency=file.supply.currency or (prices.currency if prices else ""),
+        is_synthetic=bool(drawn) and loads is None,
+        notes=loads.notes if loads else [],
+        prices=prices,
+        loads=loads,
+    )
+
+
+def supply_over(horizon: Horizon, table: SupplyTable, prices: PriceSeries | None) -> Supply:
+    slots = horizon.slots
+    if table.price_per_kwh is not None:
+        price_per_kwh = per_slot(table.price_per_kwh, slots, "price_per_kwh")
+    elif prices is None:
+        price_per_kwh = shapes.day_ahead_per_kwh(horizon)
+    else:
+        price_per_kwh = prices.per_kwh(horizon.start, horizon.slot_minutes, slots)
+    limits = Limits.of(slots, table.import_limit_kw, table.export_limit_kw)
+    return Supply(price_per_kwh, per_slot(table.slope, slots, "slope"), limits, horizon.slot_hours)
+
+
+def drawn_homes(
+    file: ScenarioFile, loads: MeteredLoads | None, horizon: Horizon, seed: int, supply: Supply
+) -> list[Home]:
+    """The homes of the `[population]`. `supply` only sets the size of their drawn costs."""
+    table = file.population
+    if table is None:
+        return []
+    if loads is not None:
+        base_loads_kw = loads.base_loads_kw(horizon, table.count)
+    else:
+        rows = shapes.household_loads_kw(horizon, table.count or 0, seed)
+        digits = max(3, len(str(len(rows))))
+        base_loads_kw = {f"home-{n:0{digits}}": row for n, row in enumerate(rows, start=1)}
+    price_level_per_kwh = float(np.abs(supply.price_per_kwh).mean())
+    return draw_homes(table, base_loads_kw, horizon, seed, price_level_per_kwh)
+
+
+def _check_size(homes: int, horizon: Horizon, source: str) -> None:
+    if homes > MAX_HOMES or homes * horizon.slots > MAX_HOME_SLOTS:
+        raise InputError(
+            f"{source}: {homes:,} homes of {horizon.slots:,} slots are too many: the limits are "
+            f"{MAX_HOMES:,} homes and {MAX_HOME_SLOTS:,} homes times slots; use fewer of either"
+        )
+
+
+def _with_code_beside(table: Any, folder: Path) -> Any:
+    """A copy in which each `file.py:Name` is relative to the scenario, like any other path."""
+    if isinstance(table, list) and table and isinstance(table[0], dict):
+        return [_with_code_beside(each, folder) for each in table]
+    if not isinstance(table, dict):
+        return table
+    copy = {key: _with_code_beside(value, folder) for key, value in table.items()}
+    for holder, key in ((copy, "kind"), (copy.get("mechanism"), "name")):
+        name = holder.get(key) if isinstance(holder, dict) else None
+        if holder and isinstance(name, str) and is_reference(name) and ".py:" in name:
+            holder[key] = str(beside(folder, Path(name)))
+    return copy
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -1,0 +1,146 @@
+"""The tables of a scenario file. docs/scenario.md explains each key."""
+
+from collections import Counter
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from gridparley.data.options import ReadOptions
+from gridparley.scenario.clock_times import DateAndTime
+from home_node.home import Home
+from protocol.calendar import MAX_SLOTS, Horizon, ZoneName, instant_of
+from protocol.messages import MAX_ROUNDS
+from protocol.settings import Id, NonNegativeProfile, Positive, Profile, Settings, Share
+from protocol.topics import UTILITY
+
+MAX_HOMES = 100_000
+MAX_HOME_SLOTS = 20_000_000  # homes times slots
+Seed = Annotated[int, Field(ge=0, lt=2**53)]
+
+
+class HorizonTable(Settings):
+    start: DateAndTime
+    timezone: ZoneName = "UTC"
+    hours: Positive | None = None
+    end: DateAndTime | None = None
+    slot_minutes: int = Field(default=15, ge=1, le=1440)
+
+    @model_validator(mode="after")
+    def _has_whole_slots(self) -> Self:
+        if self.hours is not None and self.end is not None:
+            raise ValueError("hours and end are both given; keep one")
+        slots = self._minutes / self.slot_minutes
+        if slots <= 0:
+            raise ValueError("end is not after start; move it later")
+        if slots > MAX_SLOTS:
+            raise ValueError(
+                f"that is {slots:,.0f} slots and the limit is {MAX_SLOTS:,}; "
+                "use longer slots, or fewer hours with --days"
+            )
+        if abs(slots - round(slots)) > 1e-6 or slots < 0.5:
+            raise ValueError(
+                f"{self._minutes / 60:g} hours is no whole number of {self.slot_minutes}-minute "
+                "slots; change the length or slot_minutes"
+            )
+        return self
+
+    @property
+    def _minutes(self) -> float:
+        if self.end is None:
+            return 60 * (self.hours or 24)
+        elapsed = instant_of(self.end, self.timezone) - instant_of(self.start, self.timezone)
+        return elapsed / timedelta(minutes=1)
+
+    def horizon(self) -> Horizon:
+        return Horizon(
+            start=instant_of(self.start, self.timezone),
+            slot_minutes=self.slot_minutes,
+            slots=round(self._minutes / self.slot_minutes),
+            timezone=self.timezone,
+        )
+
+
+class SupplyTable(ReadOptions):
+    price_per_kwh: Profile | None = None
+    price_file: Path | None = None
+    synthetic_prices: bool = False  # a built-in daily shape
+    currency: str = Field(default="", max_length=20)
+    slope: NonNegativeProfile = 0.0
+    import_limit_kw: NonNegativeProfile | None = None
+    export_limit_kw: NonNegativeProfile | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        sources = (self.price_per_kwh is not None) + bool(self.price_file) + self.synthetic_prices
+        if sources != 1:
+            problem = "there are several sources of prices" if sources else "there are no prices"
+            raise ValueError(f"{problem}; give one of price_per_kwh, price_file, synthetic_prices")
+        return self
+
+
+class PopulationTable(ReadOptions):
+    count: int | None = Field(default=None, ge=1, le=MAX_HOMES)
+    load_file: Path | None = None
+    load_start: DateAndTime | None = None
+    seed: Seed | None = None
+    import_limit_kw: NonNegativeProfile | None = None
+    export_limit_kw: NonNegativeProfile | None = None
+    import_fee_per_kwh: NonNegativeProfile = 0.0
+    # The shares of homes with each device.
+    ev: Share = 0.0
+    battery: Share = 0.0
+    pv: Share = 0.0
+    appliance: Share = 0.0
+
+    @model_validator(mode="after")
+    def _has_homes(self) -> Self:
+        if self.count is None and self.load_file is None:
+            raise ValueError("there are no homes to draw; give count, load_file or both")
+        return self
+
+
+class MechanismTable(Settings):
+    """Any further key is an option of the mechanism, which checks it."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str | None = None
+    max_rounds: int | None = Field(default=None, ge=1, le=MAX_ROUNDS)
+    gap: float | None = Field(default=None, ge=0, le=1)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+
+class AggregatorTable(Settings):
+    id: Id
+    parent: Id = UTILITY
+    homes: list[Id] = Field(default=[])
+    count: int = Field(default=0, ge=0, le=MAX_HOMES)  # the next homes that no one lists
+    import_limit_kw: NonNegativeProfile | None = None
+    export_limit_kw: NonNegativeProfile | None = None
+
+
+class ScenarioFile(Settings):
+    version: Literal[1] = 1
+    name: str = Field(default="", max_length=200)
+    seed: Seed | None = None
+    horizon: HorizonTable
+    supply: SupplyTable
+    homes: list[Home] = Field(default=[], alias="home", max_length=MAX_HOMES)
+    population: PopulationTable | None = None
+    aggregators: list[AggregatorTable] = Field(default=[], alias="aggregator", max_length=10_000)
+    mechanism: MechanismTable = Field(default_factory=MechanismTable)
+
+    @model_validator(mode="after")
+    def _has_homes(self) -> Self:
+        if not self.homes and self.population is None:
+            raise ValueError("there are no homes; add a [[home]] or a [population]")
+        return self
+
+
+def repeated(names: list[str]) -> str | None:
+    return next((name for name, count in Counter(names).items() if count > 1), None)

@@ -1,0 +1,47 @@
+"""Read the folder that `gridparley provision` made for one node."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from gridparley.toml_files import beside, read_toml, validated
+from protocol.broker import Broker
+from protocol.settings import Id, Positive, Settings
+from protocol.topics import UTILITY
+
+
+class _Connection(Settings):
+    version: Literal[1]
+    id: Id
+    group: Id = UTILITY
+    broker: Broker
+
+
+class _Enrolment(Settings):
+    version: Literal[1]
+    connection_kw: dict[Id, Positive]
+
+
+@dataclass(frozen=True)
+class Bundle:
+    id: str
+    group: str  # the leader that the node answers to
+    broker: Broker
+    enrolment: dict[str, float] | None  # a leader's members, and their connection sizes in kW
+
+
+def read_bundle(folder: Path) -> Bundle:
+    path, members = folder / "connection.toml", folder / "enrolment.toml"
+    connection = validated(_Connection, read_toml(path), path)
+    enrolment = None
+    if members.exists():
+        enrolment = validated(_Enrolment, read_toml(members), members).connection_kw
+    return Bundle(
+        connection.id, connection.group, files_beside(folder, connection.broker), enrolment
+    )
+
+
+def files_beside(folder: Path, broker: Broker) -> Broker:
+    """The broker's settings with their paths taken from the folder of the file that gave them."""
+    paths = {key: beside(folder, value) for key, value in broker if isinstance(value, Path)}
+    return broker.model_copy(update=paths)

@@ -1,0 +1,1 @@
+"""Runs a scenario's nodes together. Start at `run.py`."""

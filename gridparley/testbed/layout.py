@@ -1,0 +1,68 @@
+"""How a run spreads its homes over processes and connections."""
+
+import multiprocessing
+import os
+import sys
+import threading
+from dataclasses import dataclass
+from enum import StrEnum
+
+from protocol.errors import InputError
+
+MEMORY, EMBEDDED = "memory", "embedded"
+_MOST_OWN_CONNECTIONS = 200
+_LEAST_HOMES_PER_WORKER = 25
+_MOST_WORKERS = 256
+
+
+class Connection(StrEnum):
+    HOME = "home"  # each home has its own
+    SHARD = "shard"  # a worker's homes share one, and each still sends its own messages
+    AGGREGATOR = "aggregator"  # a worker's homes answer an aggregator there, which sends their sum
+
+
+@dataclass(frozen=True)
+class Layout:
+    workers: int
+    connection: Connection
+
+    @classmethod
+    def choose(
+        cls, homes: int, broker: str, workers: int | None, connection: Connection | None
+    ) -> "Layout":
+        """Fill in what the user left open."""
+        if workers is not None and not 1 <= workers <= _MOST_WORKERS:
+            raise InputError(f"{workers} workers is out of range; use 1 to {_MOST_WORKERS}")
+        if broker == MEMORY:
+            if workers not in (None, 1):
+                raise InputError("the memory broker is one process; use --broker embedded")
+            return cls(1, connection or Connection.HOME)
+        if workers is None:
+            # A spawned worker would import the user's script again, so that needs asking for.
+            workers = min(usable_cores(), homes // _LEAST_HOMES_PER_WORKER) if can_fork() else 1
+        return cls(max(1, min(workers, homes)), connection or default_connection(homes))
+
+    def __str__(self) -> str:
+        processes = "1 process" if self.workers == 1 else f"{self.workers} worker processes"
+        each = {
+            Connection.HOME: "a connection for each home",
+            Connection.SHARD: "a connection for each shard",
+            Connection.AGGREGATOR: "an aggregator and a connection for each shard",
+        }
+        return f"{processes}, {each[self.connection]}"
+
+
+def default_connection(homes: int) -> Connection:
+    return Connection.HOME if homes <= _MOST_OWN_CONNECTIONS else Connection.AGGREGATOR
+
+
+def usable_cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def can_fork() -> bool:
+    """A fork starts at once and shares memory, but is safe only with no other thread."""
+    is_alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
+    return sys.platform == "linux" and is_alone

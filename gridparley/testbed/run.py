@@ -1,0 +1,128 @@
+"""Negotiate one scenario from start to end."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import TypedDict, Unpack
+
+from gridparley.links import run_loop
+from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
+from gridparley.result import Result
+from gridparley.scenario.resolve import Scenario
+from gridparley.scenario.tables import MechanismTable
+from gridparley.testbed.layout import EMBEDDED, MEMORY, Connection, Layout
+from gridparley.testbed.over_memory import run_over_memory
+from gridparley.testbed.over_mqtt import run_over_mqtt
+from gridparley.testbed.stage import Ending, Stage
+from gridparley.testbed.summary import result_of
+from gridparley.testbed.warm_start import last_plans, precedent
+from gridparley.testbed.wiring import Wiring
+from gridparley.toml_files import validated
+from protocol.broker import Broker
+from protocol.errors import InputError
+from protocol.messages import Demand
+from protocol.topics import DEFAULT_PREFIX
+from utility_node.negotiation import Task
+
+
+class RunOptions(TypedDict, total=False):
+    """What is left out, or None, comes from the scenario or else from the default."""
+
+    mechanism: str | Mechanism | None
+    broker: str  # "embedded" (the default), "memory", or an mqtt:// or mqtts:// URL
+    max_rounds: int | None
+    gap: float | None
+    workers: int | None
+    connection: Connection | str | None
+    after: Result | None  # an earlier result of the same homes, to start warm from
+    on_round: Callable[[Demand], None]
+
+
+def run(scenario: Scenario, **options: Unpack[RunOptions]) -> Result:
+    """Negotiate a scenario. It may be called where an event loop is running, as in Jupyter."""
+    return prepare(scenario, **options).run()
+
+
+async def run_async(scenario: Scenario, **options: Unpack[RunOptions]) -> Result:
+    """Negotiate a scenario without blocking the event loop."""
+    return await prepare(scenario, **options).run_async()
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run whose input has been checked, and whose nodes are not yet connected."""
+
+    stage: Stage
+    broker_name: str
+    broker: Broker | None
+
+    def run(self) -> Result:
+        began = time.perf_counter()
+        if self.broker_name == MEMORY:
+            return self._result(run_over_memory(self.stage), began)
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            pass
+        else:
+            with ThreadPoolExecutor(1) as thread:
+                return thread.submit(self.run).result()
+        return run_loop(self.run_async())
+
+    async def run_async(self) -> Result:
+        began = time.perf_counter()
+        if self.broker_name == MEMORY:
+            return await asyncio.to_thread(self.run)
+        return self._result(await run_over_mqtt(self.stage, self.broker), began)
+
+    def _result(self, ending: Ending, began: float) -> Result:
+        wiring = self.stage.wiring
+        layout = {"broker": self.broker_name, **vars(wiring.layout)}
+        return result_of(wiring.scenario, ending, time.perf_counter() - began, layout)
+
+
+def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
+    if unknown := options.keys() - RunOptions.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    mechanism, task = task_for(scenario, **options)
+    name, broker, prefix = options.get("broker", EMBEDDED), None, DEFAULT_PREFIX
+    if name not in (MEMORY, EMBEDDED):
+        broker = validated(Broker, {"url": name}, "--broker (or embedded, or memory)")
+        # Others may use this broker, and a pilot's homes must never answer a simulation.
+        prefix = f"{DEFAULT_PREFIX}/run-{secrets.token_hex(4)}"
+    connection = options.get("connection")
+    layout = Layout.choose(
+        len(scenario.homes),
+        name,
+        options.get("workers"),
+        Connection(connection) if connection else None,
+    )
+    wiring = Wiring(scenario, mechanism, layout, prefix)
+    if (earlier := options.get("after")) is not None:
+        wiring = replace(wiring, last_plans=last_plans(earlier))
+        task = replace(task, precedent=precedent(earlier, scenario.horizon))
+    return Run(Stage(wiring, task, options.get("on_round", lambda _: None)), name, broker)
+
+
+def task_for(scenario: Scenario, **options: Unpack[RunOptions]) -> tuple[Mechanism, Task]:
+    table = scenario.tables.mechanism
+    mechanism = find_mechanism(options.get("mechanism") or table.name or DEFAULT_MECHANISM)
+    if misfit := mechanism.response.misfit(scenario.homes):
+        raise InputError(f"{scenario.source}: {mechanism.name} does not fit: {misfit}")
+    limits = {"max_rounds": options.get("max_rounds"), "gap": options.get("gap")}
+    asked = validated(MechanismTable, limits, "the run's options")
+    # The file's options are those of the mechanism that it names.
+    is_meant = table.name is None or find_mechanism(table.name) == mechanism
+    task = mechanism.task(
+        scenario.horizon,
+        scenario.supply,
+        table.options if is_meant else {},
+        scenario.source,
+        seed=scenario.seed,
+        max_rounds=asked.max_rounds or table.max_rounds,
+        gap=table.gap if asked.gap is None else asked.gap,
+    )
+    return mechanism, task

@@ -1,0 +1,161 @@
+"""Put the utility's decision and the homes' own accounts together as a result."""
+
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from gridparley.result import Baseline, HomeResult, LimitFault, Result, RoundResult
+from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.fleet import HomeOutcome
+from gridparley.testbed.stage import Ending
+from protocol.arrays import Floats
+from protocol.calendar import Horizon
+from protocol.messages import Overload, in_milliwatts
+from protocol.node import Traffic
+from utility_node.negotiation import Decision
+from utility_node.supply import Supply
+from utility_node.utility import Utility
+
+
+def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[str, Any]) -> Result:
+    decision, supply, traffic = ending.decision, scenario.supply, ending.traffic
+    gathered = {name: home for fleet in ending.fleets for name, home in fleet.homes.items()}
+    everyone = {home.id: gathered[home.id] for home in scenario.homes}
+    load_kw, objective = decision.load_kw, decision.objective
+    homes = {name: home for name, home in everyone.items() if home.is_agreed}
+    if objective is None:
+        # Nothing was agreed, so the plan is what the homes will do alone.
+        homes = everyone
+        alone = _baseline(
+            scenario, {name: home.baselines["price_only"] for name, home in homes.items()}
+        )
+        load_kw, objective = alone.load_kw, alone.objective
+    baselines = {
+        name: _baseline(scenario, {key: home.baselines[name] for key, home in everyone.items()})
+        for name in ("no_control", "price_only")
+    }
+    uncontrolled_kw = baselines["no_control"].load_kw
+    return Result(
+        **decided_fields(decision, scenario.horizon, supply),
+        objective=objective,
+        load_kw=load_kw,
+        peak_kw=float(load_kw.max()),
+        messages=traffic.sent,
+        bytes=traffic.sent_bytes,
+        seconds=round(seconds, 3),
+        homes={
+            name: _billed(home, supply, load_kw, uncontrolled_kw) for name, home in homes.items()
+        },
+        baselines=baselines,
+        unacknowledged=ending.unacknowledged,
+        absent=[name for name in everyone if name not in homes],
+        repeated_requests=traffic.repeated,
+        rejected=_rejected(traffic),
+        history=[RoundResult.model_validate(demand) for demand in ending.history],
+        **_scenario_fields(scenario),
+        layout=layout,
+    )
+
+
+def utility_result(utility: Utility, scenario: Scenario, seconds: float) -> Result:
+    """What the utility knows by itself: its members' loads, but no devices and no baselines."""
+    decision, negotiation, traffic = utility.last_decision, utility.negotiation, utility.traffic
+    assert decision is not None and negotiation is not None
+    return Result(
+        **decided_fields(decision, negotiation.task.horizon, negotiation.task.supply),
+        **_scenario_fields(scenario),
+        objective=decision.objective or 0.0,
+        load_kw=decision.load_kw,
+        peak_kw=float(decision.load_kw.max()),
+        messages=traffic.sent + traffic.received,
+        bytes=traffic.sent_bytes + traffic.received_bytes,
+        seconds=round(seconds, 3),
+        homes={
+            name: HomeResult(load_kw=np.array(report.load_kw), own_cost=report.own_cost, devices=[])
+            for name, report in decision.reports.items()
+        },
+        baselines={},
+        unacknowledged=utility.group.unacknowledged,
+        repeated_requests=traffic.repeated,
+        rejected=_rejected(traffic),
+        history=[RoundResult.model_validate(demand) for demand in negotiation.history],
+    )
+
+
+def _scenario_fields(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "scenario": scenario.tables.name or scenario.source,
+        "synthetic": scenario.is_synthetic,
+        "currency": scenario.currency,
+        "notes": scenario.notes,
+    }
+
+
+def _rejected(traffic: Traffic) -> dict[str, int]:
+    return {reason.value: count for reason, count in traffic.rejected.items() if count}
+
+
+def decided_fields(decision: Decision, horizon: Horizon, supply: Supply) -> dict[str, Any]:
+    """The keys of a result that the utility knows by itself."""
+    return {
+        "status": decision.status,
+        "reason": decision.reason,
+        "mechanism": decision.announcement.mechanism,
+        "rounds": decision.rounds,
+        "lower_bound": decision.lower_bound,
+        "gap": decision.gap,
+        "gap_target": decision.gap_target,
+        "slot_starts": horizon.local_starts(),
+        "slot_minutes": horizon.slot_minutes,
+        "timezone": horizon.timezone,
+        "price_per_kwh": decision.price_per_kwh,
+        "wholesale_per_kwh": supply.price_per_kwh,
+        "congestion_per_kwh": decision.price_per_kwh - supply.marginal_per_kwh(decision.load_kw),
+        "import_limit_kw": _finite(supply.limits.highest_kw),
+        "export_limit_kw": _finite(-supply.limits.lowest_kw),
+        "overloads": [_fault(overload) for overload in decision.overloads],
+        "left_out": decision.left_out,
+        "details": decision.details,
+        "seed": decision.announcement.seed,
+        "gridparley_version": version("gridparley"),
+    }
+
+
+def _baseline(scenario: Scenario, plans: dict[str, tuple[Floats, float]]) -> Baseline:
+    """Of each home's load and own cost."""
+
+    def total_kw(names: Iterable[str]) -> Floats:
+        return in_milliwatts(np.sum([plans[name][0] for name in names], axis=0))
+
+    load_kw, supply = total_kw(plans), scenario.supply
+    excess_kw = [tier.limits.excess_kw(total_kw(tier.home_ids)) for tier in scenario.tiers]
+    return Baseline(
+        objective=supply.cost(load_kw) + sum(own_cost for _, own_cost in plans.values()),
+        peak_kw=float(load_kw.max()),
+        load_kw=load_kw,
+        overload_kw=float(np.abs([supply.limits.excess_kw(load_kw), *excess_kw]).max()),
+    )
+
+
+def _billed(
+    home: HomeOutcome, supply: Supply, load_kw: Floats, uncontrolled_kw: Floats
+) -> HomeResult:
+    own_kw, own_cost = home.baselines["no_control"]
+    bills = {
+        "bill": supply.share_of_cost(home.plan.load_kw, load_kw) + home.plan.own_cost,
+        "no_control_bill": supply.share_of_cost(own_kw, uncontrolled_kw) + own_cost,
+    }
+    return home.plan.model_copy(update=bills)
+
+
+def _fault(overload: Overload) -> LimitFault:
+    slots = [slot for slot, excess_kw in enumerate(overload.excess_kw) if excess_kw]
+    excess_kw = [overload.excess_kw[slot] for slot in slots]
+    return LimitFault(group=overload.group, slots=slots, excess_kw=excess_kw)
+
+
+def _finite(limit_kw: Floats) -> list[float | None] | None:
+    values = [float(value) if np.isfinite(value) else None for value in limit_kw]
+    return values if np.isfinite(limit_kw).any() else None
