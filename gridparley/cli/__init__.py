@@ -17,6 +17,10 @@ COMMANDS = (
     "home",
     "fleet",
     "aggregator",
+    "status",
+    "report",
+    "sweep",
+    "init",
     "schema",
     "provision",
 )

@@ -13,6 +13,8 @@ def command(
     home_id: Annotated[
         str | None, typer.Option("--id", help="Which of the scenario's homes this is.")
     ] = None,
+    config: node_options.Config = None,
+    check: node_options.Check = False,
     broker: node_options.BrokerUrl = None,
     bundle: node_options.Bundle = None,
     prefix: node_options.Prefix = None,
@@ -26,6 +28,12 @@ def command(
 
     Example: gridparley home examples/street.toml --id a --broker mqtt://127.0.0.1:1883
     """
+    node_options.check_mode(scenario_path, config, check)
+    if config is not None:
+        from gridparley.field_home.service import main
+
+        return main(config, check=check, json_logs=json_logs)
+
     from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_homes import one_home, serve_fleet
 

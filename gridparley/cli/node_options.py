@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from protocol.errors import InputError
+
 if TYPE_CHECKING:
     from gridparley.services.hosting import Host
 
@@ -24,12 +26,23 @@ OwnMechanism = Annotated[
     str | None,
     typer.Option(help="A path.py:Name that the utility may announce, besides those installed."),
 ]
+Config = Annotated[
+    Path | None, typer.Option(help="Run as a field service, set up by this TOML file alone.")
+]
+Check = Annotated[bool, typer.Option("--check", help="Check the --config file, and stop.")]
 Prefix = Annotated[str | None, typer.Option(help="The first topic level; default gridparley.")]
 MetricsPort = Annotated[
     int | None, typer.Option(min=1, max=65535, help="Serve /metrics and /healthz on this port.")
 ]
 MetricsHost = Annotated[str, typer.Option(help="The address to serve them on.")]
 JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Log one JSON object a line.")]
+
+
+def check_mode(scenario_path: Path | None, config: Path | None, check: bool) -> None:
+    if config is not None and scenario_path is not None:
+        raise InputError("a scenario and --config are both given; keep one")
+    if check and config is None:
+        raise InputError("--check needs a file to check; give --config FILE")
 
 
 def chosen_host(

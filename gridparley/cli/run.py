@@ -19,6 +19,7 @@ def command(
         int | None, typer.Option(help="Processes that host homes; by default, one a core.")
     ] = None,
     connection: options.ConnectionKind = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Negotiate a plan between a utility and simulated homes.
@@ -28,6 +29,7 @@ def command(
     Example: gridparley run examples/street.toml --out results
     """
     from gridparley import terminal
+    from gridparley.report.folder import prepare_folder, write_run
     from gridparley.testbed.run import prepare
 
     scenario = options.chosen_scenario(scenario_path, seed)
@@ -41,10 +43,14 @@ def command(
         connection=connection,
         on_round=(lambda _: None) if as_json else terminal.show_round,
     )
+    if out is not None:
+        prepare_folder(out)
     wiring = run.stage.wiring
     for line in terminal.scenario_lines(scenario):
         terminal.say(line, aside=as_json)
     terminal.say(f"Broker {broker}, topics {wiring.prefix}/#; {wiring.layout}.", aside=as_json)
     result = run.run()
     (terminal.show_json if as_json else terminal.show_result)(result)
+    if out is not None:
+        write_run(out, result, scenario)
     raise typer.Exit(0 if result.converged else 1)

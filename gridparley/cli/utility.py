@@ -10,6 +10,8 @@ from gridparley.services.web import LOOPBACK
 
 def command(
     scenario_path: options.ScenarioPath = None,
+    config: node_options.Config = None,
+    check: node_options.Check = False,
     broker: node_options.BrokerUrl = None,
     bundle: node_options.Bundle = None,
     prefix: node_options.Prefix = None,
@@ -34,6 +36,12 @@ def command(
 
     Example: gridparley utility examples/street.toml --broker mqtt://127.0.0.1:1883
     """
+    node_options.check_mode(scenario_path, config, check)
+    if config is not None:
+        from gridparley.field_utility.service import main
+
+        return main(config, check=check, json_logs=json_logs)
+
     from gridparley import terminal
     from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_utility import serve_scenario

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from gridparley.data.options import ReadOptions
+from gridparley.faults.settings import Faults
 from gridparley.scenario.clock_times import DateAndTime
 from home_node.home import Home
 from protocol.calendar import MAX_SLOTS, Horizon, ZoneName, instant_of
@@ -133,6 +134,7 @@ class ScenarioFile(Settings):
     homes: list[Home] = Field(default=[], alias="home", max_length=MAX_HOMES)
     population: PopulationTable | None = None
     aggregators: list[AggregatorTable] = Field(default=[], alias="aggregator", max_length=10_000)
+    faults: Faults | None = None
     mechanism: MechanismTable = Field(default_factory=MechanismTable)
 
     @model_validator(mode="after")

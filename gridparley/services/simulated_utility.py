@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable
 
+from gridparley.report.live import live_pages
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.services.hosting import Host
@@ -52,7 +53,7 @@ async def serve_scenario(
     )
     utility.open(task)
     _log.info("waiting for %d homes on %s", homes_expected, host.broker.url)
-    async with host.hosting([utility], lambda: utility_metrics(utility)):
+    async with host.hosting([utility], lambda: utility_metrics(utility), live_pages(utility)):
         await progress.is_over.wait()
         result = utility_result(utility, scenario, time.perf_counter() - began)
         on_result(result)

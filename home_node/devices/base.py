@@ -19,6 +19,8 @@ BUILT_IN = {
     "battery": "home_node.devices.battery:Battery",
     "elastic": "home_node.devices.elastic:Elastic",
     "ev": "home_node.devices.ev:ElectricVehicle",
+    "heat_pump": "home_node.devices.heat_pump:HeatPump",
+    "water_heater": "home_node.devices.water_heater:WaterHeater",
     "pv": "home_node.devices.pv:SolarPanels",
     "shiftable": "home_node.devices.elastic:Shiftable",
 }

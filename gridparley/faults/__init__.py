@@ -1,0 +1,1 @@
+"""Break a run on purpose, repeatably."""

@@ -1,0 +1,8 @@
+"""The report of a running utility, beside its metrics."""
+
+from gridparley.services.web import Pages
+from utility_node.utility import Utility
+
+
+def live_pages(utility: Utility) -> Pages:
+    return {}
