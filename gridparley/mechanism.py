@@ -1,14 +1,16 @@
 """A mechanism is a pair: a pricing rule on the utility and a response on the home."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from gridparley.guards import guarded_pricing, guarded_response
 from gridparley.toml_files import validated
 from home_node.responses.base import Response, response_class
 from protocol import plugins
 from protocol.calendar import Horizon
+from protocol.errors import InputError
 from protocol.topics import check_id
 from utility_node.negotiation import Task
 from utility_node.pricing.base import BUILT_IN, PricingRule, pricing_rule
@@ -22,9 +24,16 @@ class Mechanism:
     name: str  # what the announcement calls it
     pricing: type[PricingRule]
     response: type[Response]
+    found_as: str = field(default="", compare=False, kw_only=True)  # such as `path.py:Name`
 
     def __post_init__(self) -> None:
         check_id(self.name)
+        for half, base in ((self.pricing, PricingRule), (self.response, Response)):
+            if not (isinstance(half, type) and issubclass(half, base)):
+                raise InputError(
+                    f"mechanism {self.name!r}: {half!r} is no subclass of {base.__name__}; "
+                    "write Mechanism(name, PricingRule subclass, Response subclass)"
+                )
 
     def task(
         self,
@@ -42,15 +51,47 @@ class Mechanism:
         rounds = max_rounds or self.pricing.rounds_needed(horizon.slots, checked)
         return Task(horizon, supply, self.name, self.pricing, checked, seed, rounds, gap)
 
+    def table(self, task: Task) -> dict[str, Any]:
+        """The scenario's `[mechanism]` table that asks for this task."""
+        gap = {} if task.gap is None else {"gap": task.gap}
+        options = task.options.model_dump(mode="json", by_alias=True, exclude_none=True)
+        return {"name": self.found_as or self.name, "max_rounds": task.max_rounds, **gap, **options}
+
+
+class _Guarded(Mechanism):
+    """A third party's mechanism, whose mistakes end the run with an error that names it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The guards are classes made on the spot, so a worker process makes its own.
+        halves = (self.pricing.__bases__[-1], self.response.__bases__[-1])
+        return _guarded, (Mechanism(self.name, *halves, found_as=self.found_as),)
+
+
+def _guarded(mechanism: Mechanism) -> Mechanism:
+    pricing, response = mechanism.pricing, mechanism.response
+    if isinstance(mechanism, _Guarded) or all(map(plugins.is_built_in, (pricing, response))):
+        return mechanism
+    halves = (guarded_pricing(pricing), guarded_response(response))
+    return _Guarded(mechanism.name, *halves, found_as=mechanism.found_as)
+
 
 def find_mechanism(name: "str | Mechanism") -> Mechanism:
     """By a built-in name, an entry point's, or `path.py:Name`."""
     if isinstance(name, Mechanism):
-        return name
+        return _guarded(name)
     if plugins.is_reference(name) and isinstance(found := plugins.load_reference(name), Mechanism):
-        return found
+        return _guarded(replace(found, found_as=name))
     short = re.sub(r"[^A-Za-z0-9_-]", "_", name.rpartition(":")[2])[:64]
-    return Mechanism(short, pricing_rule(name), response_class(name))
+    return _guarded(Mechanism(short, pricing_rule(name), response_class(name), found_as=name))
+
+
+def distinct_mechanisms(names: Iterable["str | Mechanism"]) -> dict[str, Mechanism]:
+    """Each of these mechanisms once, by its name."""
+    found: dict[str, Mechanism] = {}
+    for mechanism in map(find_mechanism, names):
+        if found.setdefault(mechanism.name, mechanism) != mechanism:
+            raise InputError(f"two different mechanisms are named {mechanism.name!r}; rename one")
+    return found
 
 
 def known_mechanisms() -> list[str]:

@@ -110,15 +110,28 @@ class Result(_Part):
     history: list[RoundResult] = []
     scenario: str = ""
     seed: int = 0
-    synthetic: bool = False
+    synthetic: bool = False  # the homes' base loads are built-in shapes
+    synthetic_prices: bool = False
     currency: str = ""
     notes: list[str] = []
     layout: dict[str, Any] = {}
+    mechanism_table: dict[str, Any] = {}  # the scenario's [mechanism] that would repeat the run
     gridparley_version: str
 
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    @property
+    def overload_kw(self) -> float:
+        """The most by which the plan breaks any limit of the feeder or an aggregator."""
+        return max((abs(kw) for fault in self.overloads for kw in fault.excess_kw), default=0.0)
+
+    @property
+    def home_loads_kw(self) -> Floats:
+        """A row for each home, in the order of `homes`, and a column for each slot."""
+        rows = [home.load_kw for home in self.homes.values()]
+        return np.array(rows).reshape(len(rows), len(self.load_kw))
 
     def __repr__(self) -> str:
         return (

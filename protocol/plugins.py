@@ -1,16 +1,18 @@
 """Find a mechanism or a device by name: built in, installed by a package, or in a user's file."""
 
 import difflib
-import hashlib
 import importlib
-import importlib.util
 import sys
-from collections.abc import Iterable, Mapping
+import traceback
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import entry_points
 from pathlib import Path
-from types import ModuleType
 
 from protocol.errors import InputError
+from protocol.plugin_files import import_file
+
+_OWN_PACKAGES = ("home_node.", "utility_node.")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -25,36 +27,54 @@ def is_reference(name: str) -> bool:
     return ":" in name
 
 
+def file_of(reference: str) -> Path | None:
+    """The file of a `path.py:Name`."""
+    source = reference.rpartition(":")[0]
+    return Path(source).expanduser() if source.endswith(".py") else None
+
+
 def load_reference(reference: str) -> object:
     """Import `path.py:Name` or `module:Name`. This runs code: never pass it a message's text."""
     source, _, attribute = reference.rpartition(":")
+    path = file_of(reference)
+    if path is not None and not path.is_file():
+        raise InputError(f"{path}: no such file; give the path of a Python file, as path.py:Name")
     try:
-        is_file = source.endswith(".py")
-        module = _load_file(Path(source)) if is_file else importlib.import_module(source)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{source}: cannot be loaded: {type(error).__name__}: {error}") from error
+        module = import_file(path) if path else importlib.import_module(source)
+    except (Exception, SystemExit) as error:
+        problem = _described(error, {str(path.resolve())} if path else set())
+        raise InputError(f"{source}: cannot be loaded: {problem}") from error
     if not hasattr(module, attribute):
         names = [name for name in vars(module) if not name.startswith("_")]
-        raise InputError(f"{source} defines no {attribute!r}; {suggestion(attribute, names)}")
+        remedy = suggestion(attribute, names) if names else "is it the right file?"
+        raise InputError(f"{source} defines no {attribute!r}; {remedy}")
     return getattr(module, attribute)
 
 
-def _load_file(path: Path) -> ModuleType:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file; give the path of a Python file, as path.py:Name")
-    name = "gridparley_plugin_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[name]
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith(_OWN_PACKAGES)
+
+
+@contextmanager
+def blamed(cls: type, *passing: type[Exception]) -> Iterator[None]:
+    """Turn what a third party's class raises into an error that names it and its line."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if is_built_in(cls) or isinstance(error, (InputError, *passing)):
             raise
-    return sys.modules[name]
+        modules = (sys.modules.get(base.__module__) for base in cls.mro() if not is_built_in(base))
+        problem = _described(error, {getattr(module, "__file__", "") for module in modules})
+        raise InputError(f"the plugin {cls.__name__} failed: {problem}") from error
+
+
+def _described(error: BaseException, files: set[str]) -> str:
+    """The error, and the last line of these files that led to it."""
+    text = f"{type(error).__name__}: {error}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if frame.filename in files:
+            return f"{text} ({frame.filename}, line {frame.lineno}, in {frame.name})"
+    return text
 
 
 def installed(group: str) -> dict[str, str]:
@@ -67,6 +87,8 @@ def find(name: str, what: str, built_in: Mapping[str, str]) -> object:
     if is_reference(name):
         return load_reference(name)
     known = built_in if name in built_in else {**installed(f"gridparley.{what}s"), **built_in}
+    if name.endswith(".py"):
+        raise InputError(f"{name}: add the name of the {what} in that file, as {name}:Name")
     if name not in known:
         raise InputError(f"{name!r} is no known {what}; {suggestion(name, known)}")
     return load_reference(known[name])
