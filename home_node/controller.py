@@ -12,6 +12,7 @@ from home_node.responses.base import Answer, Offer, Response, response_class
 from home_node.schedule import CommittedPlan, Schedule, schedule_of
 from home_node.solvers.linear import SolverError
 from protocol.calendar import Horizon
+from protocol.database import StoreError
 from protocol.errors import InputError
 from protocol.member import Member
 from protocol.messages import (
@@ -37,15 +38,17 @@ _ROUND_OF_HARD_BATTERY = 30
 class Memory:
     """What a home must not forget. This one lasts as long as the process."""
 
-    last_sequence: int = -1
+    last_sequence: int = -1  # of the latest negotiation that is over
+    open_sequence: int = -1
     committed: CommittedPlan | None = None
 
     def announced(self, announcement: Announcement) -> None:
-        self.last_sequence = announcement.sequence
+        """Until it commits, a home that restarts may join this negotiation again."""
+        self.last_sequence, self.open_sequence = announcement.sequence - 1, announcement.sequence
 
     def commit(self, committed: CommittedPlan) -> None:
         """Returns only once the plan is safe: the acknowledgement follows."""
-        self.committed = committed
+        self.committed, self.last_sequence = committed, self.open_sequence
 
 
 class HomeController(Member):
@@ -78,15 +81,17 @@ class HomeController(Member):
             response = self._responses.get(name) or response_class(name)
             reason = Reason.CANNOT_PLAN
             seed = (announcement.seed, zlib.crc32(self.name.encode()))
-            self.response = response(self._home_for(horizon), horizon, seed)
+            fresh = response(self._home_for(horizon), horizon, seed)
+            reason = Reason.CANNOT_STORE
+            self.memory.announced(announcement)
         except (InputError, SolverError) as error:
             if not self.traffic.rejected[reason] % 100:
                 _log.error("%s: stays out of the negotiation: %s", self.name, error)
             raise RejectedError(reason) from None
+        self.response = fresh
         if (last := self.memory.committed) is not None:
             self.response.recall(horizon.recalled(last.plan.load_kw, last.horizon))
         self.schedules, self.latest, self._price_per_kwh = {}, None, np.zeros(1)
-        self.memory.announced(announcement)
         return []
 
     def on_price(self, price: Price, now: float) -> list[Packet]:
@@ -114,7 +119,11 @@ class HomeController(Member):
         named = (commitment.negotiation, commitment.round)
         held = self.memory.committed
         if held is None or (held.negotiation, held.round) != named:
-            self.memory.commit(self._committed_plan(commitment))
+            try:
+                self.memory.commit(self._committed_plan(commitment))
+            except StoreError as error:
+                _log.error("%s: cannot take on the plan, and keeps its last: %s", self.name, error)
+                raise RejectedError(Reason.CANNOT_STORE) from None
         return [self.send("ack", Ack(negotiation=commitment.negotiation, round=commitment.round))]
 
     def _committed_plan(self, commitment: Commitment) -> CommittedPlan:

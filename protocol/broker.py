@@ -72,6 +72,12 @@ class Broker(Settings):
         parts = urlsplit(self.url)
         return parts.port or _PORTS[parts.scheme]
 
+    def as_watcher(self) -> Self:
+        if self.watch_cert_file is None:
+            return self
+        identity = {"cert_file": self.watch_cert_file, "key_file": self.watch_key_file}
+        return self.model_copy(update=identity)
+
     def credentials(self, environment: str = "GRIDPARLEY") -> tuple[str | None, str | None]:
         """From the table, or else <environment>_USERNAME and _PASSWORD or _PASSWORD_FILE."""
         username = self.username or os.environ.get(f"{environment}_USERNAME")

@@ -52,6 +52,7 @@ class Reason(StrEnum):
     UNKNOWN_MECHANISM = "unknown_mechanism"
     UNKNOWN_PLAN = "unknown_plan"
     CANNOT_PLAN = "cannot_plan"
+    CANNOT_STORE = "cannot_store"
 
 
 class RejectedError(Exception):

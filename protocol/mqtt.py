@@ -6,8 +6,9 @@ import logging
 import random
 import secrets
 import socket
+import ssl
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Executor
 from enum import Enum
 from typing import Any
@@ -16,7 +17,8 @@ import aiomqtt
 
 from protocol.broker import Broker
 from protocol.messages import MAX_PAYLOAD_BYTES
-from protocol.node import Node, Packet
+from protocol.node import Claim, Node, Packet
+from protocol.rivals import HEARTBEAT_S, give_way_if_due, look_for_rival
 
 _log = logging.getLogger("gridparley.link")
 _client_log = logging.getLogger("gridparley.link.client")
@@ -47,6 +49,8 @@ class Link:
 
     The core runs on `executor`, one call at a time, so that a solver never holds up the
     keep-alive. Packets go at QoS 0, as the protocol asks again by itself; retained ones at QoS 1.
+    `run` raises RivalError if the node is a leader and its group has another. With
+    `leave_no_trace` the topics are the run's own: no rival is looked for, and they are wiped.
     """
 
     def __init__(
@@ -68,6 +72,8 @@ class Link:
         self._clock = clock
         self._credentials = broker.credentials(environment)
         self._tls_context = broker.tls_context()
+        self._claim = None if leave_no_trace else node.claim
+        self._watch_tls_context = broker.as_watcher().tls_context() if self._claim else None
         self._client: aiomqtt.Client | None = None
         self._inbox: asyncio.Queue[Packet | _Event] = asyncio.Queue()
         self._queued_bytes = 0
@@ -79,11 +85,14 @@ class Link:
         """Return when the node has finished. On cancellation, say goodbye first."""
         connection = asyncio.create_task(self._stay_connected(), name=f"link {self.node.name}")
         connection.add_done_callback(lambda _: self.wake())
+        beating = self._claim and asyncio.create_task(self._beat(self._claim), name="heartbeat")
         try:
             while not self.node.finished and not connection.done():
                 await self._step()
         finally:
             self._closing = True
+            if beating:
+                beating.cancel()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(2):
                     await self._publish(self._goodbye())
@@ -99,7 +108,14 @@ class Link:
     def _goodbye(self) -> list[Packet]:
         if self._leave_no_trace:
             return [Packet(topic, b"", retain=True) for topic in self._retained]
-        return [self.node.will] if self.node.will else []
+        last_words = (self._claim and self._claim.offline, self.node.will)
+        return [packet for packet in dict.fromkeys(last_words) if packet]
+
+    async def _beat(self, claim: Claim) -> None:
+        """Apart from the core, so that a busy leader is not taken for a dead one."""
+        while await self.online.wait():
+            await self._publish([claim.online])
+            await asyncio.sleep(HEARTBEAT_S)
 
     async def _step(self) -> None:
         due, batch = self.node.wake_at, []
@@ -161,9 +177,15 @@ class Link:
             wait_s = min(2 * wait_s, _LONGEST_RETRY_S)
 
     async def _listen(self) -> None:
-        async with self._new_client() as client:
+        claim = self._claim
+        if claim is not None:
+            async with self._new_client(self._watch_tls_context, will=None) as watcher:
+                await watcher.subscribe(claim.online.topic)
+                await look_for_rival(claim, _packets(watcher))
+        async with self._new_client(self._tls_context, self.node.will) as client:
             client.pending_calls_threshold = 10 * _MAX_PUBLISHING
             patterns = [(pattern, 0) for pattern in self.node.subscriptions]
+            patterns += [(claim.online.topic, 0)] if claim else []
             for first in range(0, len(patterns), _MAX_BATCH):
                 await client.subscribe(patterns[first : first + _MAX_BATCH])
             if self.last_error is not None:
@@ -172,32 +194,32 @@ class Link:
             self.online.set()
             self._inbox.put_nowait(_Event.CONNECTED)
             try:
-                async for message in client.messages:
-                    self._enqueue(message)
+                async for packet in _packets(client):
+                    if claim and packet.topic == claim.online.topic:
+                        give_way_if_due(claim, packet)
+                    else:
+                        self._enqueue(packet)
             finally:
                 self._client = None
                 self.online.clear()
                 self._inbox.put_nowait(_Event.DISCONNECTED)
 
-    def _enqueue(self, message: aiomqtt.Message) -> None:
-        # One byte past the limit is enough for the core to refuse and count it.
-        payload = bytes(message.payload[: MAX_PAYLOAD_BYTES + 1])
+    def _enqueue(self, packet: Packet) -> None:
         if self._inbox.qsize() >= MAX_QUEUED or self._queued_bytes >= MAX_QUEUED_BYTES:
             self.dropped += 1
             return
-        self._queued_bytes += len(payload)
-        self._inbox.put_nowait(Packet(message.topic.value, payload, bool(message.retain)))
+        self._queued_bytes += len(packet.payload)
+        self._inbox.put_nowait(packet)
 
-    def _new_client(self) -> aiomqtt.Client:
+    def _new_client(self, tls: ssl.SSLContext | None, will: Packet | None) -> aiomqtt.Client:
         """A client that has failed once may be unusable, so each attempt gets its own."""
-        will = self.node.will
         return aiomqtt.Client(
             self._broker.host,
             self._broker.port,
             identifier=f"{self.node.name}-{secrets.token_hex(3)}",
             username=self._credentials[0],
             password=self._credentials[1],
-            tls_context=self._tls_context,
+            tls_context=tls,
             will=will and aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
             keepalive=self._broker.keepalive_s,
             logger=_client_log,
@@ -205,3 +227,10 @@ class Link:
             max_queued_outgoing_messages=MAX_QUEUED,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+
+
+async def _packets(client: aiomqtt.Client) -> AsyncIterator[Packet]:
+    async for message in client.messages:
+        # One byte past the limit is enough for the core to refuse and count it.
+        payload = bytes(message.payload[: MAX_PAYLOAD_BYTES + 1])
+        yield Packet(message.topic.value, payload, bool(message.retain))

@@ -15,12 +15,21 @@ class Packet(NamedTuple):
     retain: bool = False  # on the way in: it came from the broker's store, and may be old
 
 
+class Claim(NamedTuple):
+    """The retained status by which one process says that it leads a group, or no longer does."""
+
+    instance: str
+    online: Packet
+    offline: Packet
+
+
 class Node(ABC):
     """What a link drives. Times are seconds on a monotonic clock, real or virtual."""
 
     name: str
     subscriptions: Sequence[str] = ()
     will: Packet | None = None  # sent for the node when its connection ends, cleanly or not
+    claim: Claim | None = None  # a leader's: its link keeps it up, and refuses to be a second
 
     @property
     def wake_at(self) -> float | None:

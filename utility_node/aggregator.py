@@ -51,6 +51,7 @@ class Aggregator(Member):
         super().__init__(name, above)
         self.group = Group(Topics(above.prefix, name), roster, timing, self.traffic)
         self.subscriptions = [*self.subscriptions, *self.group.subscriptions]
+        self.claim = self.group.claim
         self.latest: Totals | None = None
         self._homes_expected = homes_expected
         self._limits_kw = (import_limit_kw, export_limit_kw)

@@ -34,7 +34,7 @@ from protocol.messages import (
     decode,
     encode,
 )
-from protocol.node import Packet, Traffic, check_lengths
+from protocol.node import Claim, Packet, Traffic, check_lengths
 from protocol.settings import Settings
 from protocol.topics import HOME_WRITES, Topics
 from utility_node.roster import Roster, Seat
@@ -117,7 +117,11 @@ class Group:
         reports = self._session.reports.values() if self._session else ()
         return frozenset(report.round for report in reports)
 
-    def status(self, *, online: bool) -> Packet:
+    @property
+    def claim(self) -> Claim:
+        return Claim(self.instance, self._status(online=True), self._status(online=False))
+
+    def _status(self, *, online: bool) -> Packet:
         presence = Presence(online=online, instance=self.instance, homes=0)
         return Packet(self.topics.status, encode(presence), retain=True)
 

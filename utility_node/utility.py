@@ -65,7 +65,7 @@ class Utility(Node):
         self.group = Group(topics, roster, timing, self.traffic)
         self.group.on_ack, self.group.on_reading = self._acknowledged, self._metered
         self.subscriptions = self.group.subscriptions
-        self.will = self.group.status(online=False)
+        self.claim, self.will = self.group.claim, self.group.claim.offline
         self.homes_expected = homes_expected
         self.phase = Phase.IDLE
         self.negotiation: Negotiation | None = None
@@ -75,26 +75,31 @@ class Utility(Node):
         self._last_sequence = last_sequence
         self._task: Task | None = None
         self._since: float | None = None  # when the gathering or the round began
+        self._resumed: tuple[Announcement, Mapping[str, Commitment]] | None = None
 
     def open(self, task: Task) -> None:
         """Start on a task at the next tick, dropping any negotiation that is under way."""
         self._task, self.phase, self._since = task, Phase.GATHERING, None
 
-    def resume_commitments(
+    def resume(self, announcement: Announcement, commitments: Mapping[str, Commitment]) -> None:
+        """At the next tick, deliver the commitments that a restart left unacknowledged."""
+        self._resumed, self.phase = (announcement, commitments), Phase.COMMITTING
+
+    def _commit(
         self, announcement: Announcement, commitments: Mapping[str, Commitment], now: float
     ) -> list[Packet]:
-        """Deliver commitments: fresh ones, or those that a restart left unacknowledged."""
-        self.phase = Phase.COMMITTING
         return self.group.commit(announcement, commitments, now, self.group.timing.round_timeout_s)
 
     @property
     def wake_at(self) -> float | None:
+        if self._resumed is not None:
+            return 0.0
         if self.phase is not Phase.GATHERING:
             return self.group.wake_at
         return 0.0 if self._since is None else self._since + self.group.timing.join_timeout_s
 
     def connected(self, now: float) -> list[Packet]:
-        return [self.traffic.count_sent(self.group.status(online=True))]
+        return [self.traffic.count_sent(self.group.claim.online)]
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
         return self.group.receive(packet, now) + self._advance(now)
@@ -103,7 +108,8 @@ class Utility(Node):
         return self.group.tick(now) + self._advance(now)
 
     def _advance(self, now: float) -> list[Packet]:
-        packets = []
+        resumed, self._resumed = self._resumed, None
+        packets = self._commit(*resumed, now) if resumed else []
         if self.phase is Phase.GATHERING and self._has_gathered(now):
             packets += self._announce(now)
         if self.phase is Phase.NEGOTIATING and self.group.is_answered:
@@ -167,7 +173,8 @@ class Utility(Node):
         commitments = _commitments(decision)
         for observer in self._observers:
             observer.decided(decision, commitments)
-        return packets + self.resume_commitments(negotiation.announcement, commitments, now)
+        self.phase = Phase.COMMITTING
+        return packets + self._commit(negotiation.announcement, commitments, now)
 
     def _acknowledged(self, name: str, ack: Ack) -> None:
         for observer in self._observers:

@@ -1,0 +1,80 @@
+"""A negotiation as the utility's store gives it back, and the JSON that it is kept as."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+from pydantic_core import to_json
+
+from protocol.calendar import Horizon
+from protocol.messages import Announcement, Commitment, Demand, Overload, Report, Status
+from utility_node.limits import Limits
+from utility_node.negotiation import Decision
+from utility_node.pricing.base import Precedent
+from utility_node.supply import Supply
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of the history. `status` is None while it runs, or if it was cut short."""
+
+    negotiation: str
+    opened_at: datetime
+    status: Status | None
+    announcement: Announcement
+
+
+@dataclass(frozen=True)
+class Record(Entry):
+    supply: Supply
+    history: list[Demand]
+    decision: Decision | None
+    pending: dict[str, Commitment]  # by member: those not, or not wholly, acknowledged
+    unacknowledged: list[str]  # the same, but with an aggregator's members in its place
+
+    def precedent(self, horizon: Horizon) -> Precedent | None:
+        """What was agreed, as the warm start of a negotiation over these slots."""
+        decision, before = self.decision, self.announcement.horizon
+        if decision is None or decision.status is Status.NO_QUORUM:
+            return None
+        congestion = decision.price_per_kwh - self.supply.marginal_per_kwh(decision.load_kw)
+        return Precedent(
+            horizon.recalled(decision.load_kw, before), horizon.recalled(congestion, before)
+        )
+
+
+def supply_json(supply: Supply) -> str:
+    limits = {
+        name: [value if np.isfinite(value) else None for value in values.tolist()]
+        for name, values in vars(supply.limits).items()
+    }
+    return _json({"price_per_kwh": supply.price_per_kwh, "slope": supply.slope, **limits})
+
+
+def supply_from(text: str, horizon: Horizon) -> Supply:
+    arrays = {name: np.array(values, dtype=float) for name, values in json.loads(text).items()}
+    limits = Limits(
+        np.nan_to_num(arrays["lowest_kw"], nan=-np.inf),
+        np.nan_to_num(arrays["highest_kw"], nan=np.inf),
+    )
+    return Supply(arrays["price_per_kwh"], arrays["slope"], limits, horizon.slot_hours)
+
+
+def decision_json(decision: Decision) -> str:
+    """Without the announcement and the reports, which have columns of their own."""
+    apart = ("announcement", "reports")
+    return _json({name: value for name, value in vars(decision).items() if name not in apart})
+
+
+def decision_from(text: str, announcement: Announcement, reports: dict[str, Report]) -> Decision:
+    fields = json.loads(text)
+    fields["status"] = Status(fields["status"])
+    fields["overloads"] = [Overload.model_validate(each) for each in fields["overloads"]]
+    for name in ("price_per_kwh", "load_kw"):
+        fields[name] = np.array(fields[name], dtype=float)
+    return Decision(announcement=announcement, reports=reports, **fields)
+
+
+def _json(fields: dict[str, object]) -> str:
+    return to_json(fields, fallback=lambda array: array.tolist()).decode()
