@@ -16,6 +16,7 @@ from home_node.program import (
     Wish,
     join,
 )
+from home_node.reach import Reach
 from protocol.arrays import Floats, Ints
 from protocol.calendar import Horizon
 from protocol.settings import per_slot
@@ -37,22 +38,28 @@ class Model:
         self._utilities: list[LogUtility] = []
         self._switching = Switching()
         self._devices: list[DevicePart] = []
+        self._home_supplies: list[tuple[Ints, Ints]] = []
         self._load = self.variables(self.slots, lower=-np.inf, upper=np.inf)
 
     def per_slot(self, profile: Numbers, key: str) -> Floats:
         """One value for each slot; `key` names the setting if its length is wrong."""
         return per_slot(profile, self.slots, key)
 
-    def window(self, opens: time | None, closes: time | None) -> tuple[int, float]:
-        """The first whole slot of a daily window, and where it closes, counted in slots."""
-        begin, end = self.horizon.window(opens, closes)
-        first = max(0, math.ceil(self.horizon.position(begin)))
-        return first, min(self.horizon.position(end), self.slots)
+    def span(self, opens: time | None, closes: time | None) -> tuple[float, float]:
+        """Where a daily window opens and closes within the horizon, counted in slots."""
+        begin, end = map(self.horizon.position, self.horizon.window(opens, closes))
+        return max(begin, 0), min(end, self.slots)
 
     def slots_within(self, opens: time | None, closes: time | None) -> Ints:
         """The slots that lie wholly inside a daily window."""
-        first, end = self.window(opens, closes)
-        return np.arange(first, math.floor(end))
+        begin, end = self.span(opens, closes)
+        return np.arange(math.ceil(begin), math.floor(end))
+
+    def shares_within(self, opens: time | None, closes: time | None) -> tuple[Ints, Floats]:
+        """The slots that a daily window touches, and the share of each that lies inside it."""
+        shares = np.diff(np.clip(np.arange(self.slots + 1.0), *self.span(opens, closes)))
+        slots = np.flatnonzero(shares > 0)
+        return slots, shares[slots]
 
     def variables(
         self,
@@ -95,6 +102,11 @@ class Model:
             np.concatenate([power.values, kw_per_unit * np.ones(len(slots))]),
             self.slots,
         )
+
+    def supply_home(self, slots: Ints, variables: Ints, kw_per_unit: Numbers = 1.0) -> None:
+        """Each variable feeds power to the home, and is zero whenever the home exports."""
+        self.draw(slots, variables, -kw_per_unit)
+        self._home_supplies.append((slots, variables))
 
     def draw_fixed(self, power_kw: Floats) -> None:
         self._devices[-1].fixed_kw = self._devices[-1].fixed_kw + power_kw
@@ -155,7 +167,9 @@ class Model:
             self.slots,
         )
         fixed_kw = base_load_kw + sum(device.fixed_kw for device in self._devices)
-        least_kw, most_kw = self._load_range(power, fixed_kw)
+        reach = Reach.of(power, fixed_kw, np.hstack(self._columns)[:2])
+        least_kw, most_kw = reach.least_kw(), reach.most_kw()
+        exports = self._keep_off_the_grid(reach)
         balance = Matrix(
             np.concatenate([self._load, power.rows]),
             np.concatenate([self._load, power.columns]),
@@ -183,12 +197,27 @@ class Model:
             uncontrolled=uncontrolled,
         )
         uncontrolled[:] = program.completed(uncontrolled)
+        uncontrolled[exports[1]] = np.maximum(-uncontrolled[exports[0]], 0)
         return program
 
-    def _load_range(self, power: Matrix, fixed_kw: Floats) -> tuple[Floats, Floats]:
-        ends = power.values * np.hstack(self._columns)[:2, power.columns]
-        least = np.bincount(power.rows, ends.min(axis=0), self.slots)
-        return fixed_kw + least, fixed_kw + np.bincount(power.rows, ends.max(axis=0), self.slots)
+    def _keep_off_the_grid(self, reach: Reach) -> tuple[Ints, Ints]:
+        """Hold back what may supply only the home. Returns the exports that this adds."""
+        if not self._home_supplies:
+            return join([]), join([])
+        supplies = np.isin(reach.power.columns, join([each for _, each in self._home_supplies]))
+        most_export_kw = -reach.least_kw(~supplies)
+        supplied = np.unique(reach.power.rows[supplies])
+        self.constrain([(1.0, supplied[most_export_kw[supplied] <= 0])], at_least=0.0)
+        # Where something else can export, the home does one or the other.
+        slots = supplied[most_export_kw[supplied] > 0]
+        exported = self.variables(len(slots), upper=most_export_kw[slots])
+        self.constrain([(1.0, exported), (1.0, slots)], at_least=0.0)
+        self._rows.append(reach.within_consumption(supplies, slots))
+        for own_slots, variables in self._home_supplies:
+            _, own, shared = np.intersect1d(own_slots, slots, return_indices=True)
+            if len(own):
+                self.never_both(variables[own], exported[shared])
+        return slots, exported
 
     def _limits(self, lowest: Floats, highest: Floats, least: Floats, most: Floats) -> list[Wish]:
         # A limit that the devices cannot reach would only slow the solvers.

@@ -5,13 +5,14 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from home_node.devices.base import Device, at_once
+from home_node.devices.base import at_once
+from home_node.devices.state import DeviceState, Stateful
 from home_node.model import Model, Terms
 from protocol.arrays import Floats, Ints
 from protocol.settings import NonNegative, Positive
 
 
-class Battery(Device):
+class Battery(Stateful):
     """Charges at c[t] or discharges at d[t], never both, each up to `max_kw` on the home's side.
 
     level[t] = level[t-1] + h * (efficiency * c[t] - d[t] / efficiency), from `min_kwh` to
@@ -34,8 +35,18 @@ class Battery(Device):
                 raise ValueError(f"{key} is above capacity_kwh; lower it or raise the capacity")
         return self
 
+    @property
+    def _final_kwh(self) -> float:
+        return self.initial_kwh if self.final_kwh is None else self.final_kwh
+
+    def restated(self, state: DeviceState) -> Self:
+        if state.level_kwh is None:
+            return self
+        level_kwh = min(max(state.level_kwh, 0.0), self.capacity_kwh)
+        return self._with(initial_kwh=level_kwh, final_kwh=self._final_kwh)
+
     def build(self, model: Model) -> None:
-        final_kwh = self.initial_kwh if self.final_kwh is None else self.final_kwh
+        final_kwh = self._final_kwh
         gain = model.slot_hours * self.efficiency
         lacking_kwh = min(max(final_kwh, self.min_kwh), self.capacity_kwh) - self.initial_kwh
         eager_kw = at_once(lacking_kwh / gain, self.max_kw, model.slots)

@@ -1,0 +1,42 @@
+"""What a home's devices can do to its meter, slot by slot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from home_node.program import Matrix, Rows
+from protocol.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, slots=True)
+class Reach:
+    """The least and the most that each entry of the devices' power can add to the load."""
+
+    power: Matrix
+    fixed_kw: Floats
+    lowest_kw: Floats
+    highest_kw: Floats
+
+    @classmethod
+    def of(cls, power: Matrix, fixed_kw: Floats, bounds: Floats) -> "Reach":
+        ends = power.values * bounds[:, power.columns]
+        return cls(power, fixed_kw, ends.min(axis=0), ends.max(axis=0))
+
+    def least_kw(self, entries: Bools | bool = True) -> Floats:
+        return self.fixed_kw + self._by_slot(self.lowest_kw * entries)
+
+    def most_kw(self) -> Floats:
+        return self.fixed_kw + self._by_slot(self.highest_kw)
+
+    def within_consumption(self, supplies: Bools, slots: Ints) -> Rows:
+        """Rows that keep these entries from giving more than the rest of the home consumes."""
+        power, consumes = self.power, self.lowest_kw >= 0
+        kept = (supplies | consumes) & np.isin(power.rows, slots)
+        rows = np.searchsorted(slots, power.rows[kept])
+        matrix = Matrix(rows, power.columns[kept], power.values[kept], len(slots))
+        either_way_kw = self._by_slot(np.maximum(self.highest_kw, 0) * ~consumes)
+        other_kw = np.maximum(self.fixed_kw, 0) + either_way_kw
+        return Rows(matrix, -other_kw[slots], np.full(len(slots), np.inf))
+
+    def _by_slot(self, values: Floats) -> Floats:
+        return np.bincount(self.power.rows, values, self.power.height).astype(float, copy=False)
