@@ -175,6 +175,7 @@ class Program:
     imports: tuple[Ints, Ints]  # the slots that may import or export, and their import variables
     swing_kw: Floats  # how far the load can move in each slot
     uncontrolled: Floats
+    exports: tuple[Ints, Ints] = field(default_factory=lambda: (join([]), join([])))  # likewise
 
     @cached_property
     def is_curved(self) -> bool:
@@ -185,11 +186,13 @@ class Program:
         return self.limits + [wish for device in self.devices for wish in device.wishes]
 
     def completed(self, values: Floats) -> Floats:
-        """The values with the load and imports that their device variables imply."""
+        """The values with the load, imports and exports that their device variables imply."""
         values = values.copy()
         values[: self.slots] = self.fixed_kw + self.power.times(values)
         slots, variables = self.imports
         values[variables] = np.maximum(values[slots], 0)
+        slots, variables = self.exports
+        values[variables] = np.maximum(-values[slots], 0)
         return values
 
     def own_cost(self, values: Floats) -> float:
