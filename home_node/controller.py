@@ -52,7 +52,10 @@ class Memory:
 
 
 class HomeController(Member):
-    """`home_for` describes the home over a horizon; in the field, with its latest forecast."""
+    """`home_for` describes the home over a horizon; in the field, with its latest forecast.
+
+    A home that cannot plan stays out of the negotiation. If it `must_plan`, that is an InputError.
+    """
 
     def __init__(
         self,
@@ -62,6 +65,7 @@ class HomeController(Member):
         *,
         memory: Memory | None = None,
         responses: Mapping[str, type[Response]] | None = None,
+        must_plan: bool = False,
     ) -> None:
         self.memory = memory or Memory()
         super().__init__(name, topics, last_sequence=self.memory.last_sequence)
@@ -70,6 +74,7 @@ class HomeController(Member):
         self.solve_seconds = 0.0  # of the latest round
         self.price_change_per_kwh = 0.0
         self._home_for = home_for
+        self._must_plan = must_plan
         self._responses = responses or {}
         self.schedules: dict[int, Schedule] = {}  # by round: those that may yet be committed
         self._price_per_kwh = np.zeros(1)
@@ -85,6 +90,8 @@ class HomeController(Member):
             reason = Reason.CANNOT_STORE
             self.memory.announced(announcement)
         except (InputError, SolverError) as error:
+            if self._must_plan:
+                raise InputError(f"home {self.name!r} cannot plan: {error}") from None
             if not self.traffic.rejected[reason] % 100:
                 _log.error("%s: stays out of the negotiation: %s", self.name, error)
             raise RejectedError(reason) from None
@@ -179,4 +186,5 @@ class HomeController(Member):
             numbers={name: capped(value) for name, value in answer.numbers.items()},
             profiles={name: listed(in_milliwatts(each)) for name, each in answer.profiles.items()},
             instance=self.instance,
+            asker=price.asker,
         )

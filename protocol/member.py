@@ -3,11 +3,12 @@
 The rules:
 - An announcement with a higher sequence than any before opens a negotiation and ends the last.
 - A price of a later round is answered once. Asked again, the member repeats the same answer.
-- A price that overtakes its announcement waits for it.
+- A price that overtakes its announcement waits for it, and the member makes itself known again.
 - A commitment is acknowledged only if it names a plan that this member made, and again on demand.
 - A retained, old or malformed message is counted and changes nothing.
 """
 
+import contextlib
 import secrets
 from abc import abstractmethod
 
@@ -40,6 +41,7 @@ class Member(Node):
         self._last_sequence = last_sequence
         self._answer: Packet | None = None
         self._early_price: Price | None = None
+        self._declined: str | None = None  # the latest negotiation that it stays out of
 
     @abstractmethod
     def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
@@ -75,8 +77,10 @@ class Member(Node):
             match message := decode(packet.payload):
                 case Announcement():
                     return self._open(message, now)
-                case Price():
+                case Price() if self._is_in(message.negotiation):
                     return self._price(message, now)
+                case Price():
+                    return self._hold(message, packet.topic, now)
                 case Commitment() if packet.topic != self.topics.broadcast:
                     check_lengths(message, len(message.load_kw))
                     return self.on_commitment(message, now)
@@ -89,20 +93,30 @@ class Member(Node):
     def _open(self, announcement: Announcement, now: float) -> list[Packet]:
         if announcement == self.announcement:
             raise RejectedError(Reason.DUPLICATE)
+        self._declined = announcement.negotiation
         if announcement.sequence <= self._last_sequence:
             raise RejectedError(Reason.STALE)
         packets = self.on_announcement(announcement, now)
         self.announcement, self._last_sequence = announcement, announcement.sequence
-        self.round, self._answer = 0, None
+        self.round, self._answer, self._declined = 0, None, None
         early, self._early_price = self._early_price, None
         if early is not None and early.negotiation == announcement.negotiation:
-            packets += self._price(early, now)
+            with contextlib.suppress(RejectedError):  # it was counted when it came
+                packets += self._price(early, now)
         return packets
 
+    def _is_in(self, negotiation: str) -> bool:
+        return self.announcement is not None and self.announcement.negotiation == negotiation
+
+    def _hold(self, price: Price, topic: str, now: float) -> list[Packet]:
+        """The leader may not know of this member, and then would never repeat the announcement."""
+        self._early_price = price
+        self.traffic.rejected[Reason.UNEXPECTED] += 1
+        is_overlooked = topic == self.topics.broadcast and price.negotiation != self._declined
+        return self.connected(now) if is_overlooked else []
+
     def _price(self, price: Price, now: float) -> list[Packet]:
-        if self.announcement is None or price.negotiation != self.announcement.negotiation:
-            self._early_price = price
-            raise RejectedError(Reason.UNEXPECTED)
+        assert self.announcement is not None
         check_lengths(price, self.announcement.horizon.slots)
         if price.round < self.round:
             raise RejectedError(Reason.LATE)

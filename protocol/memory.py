@@ -4,6 +4,7 @@ import heapq
 import itertools
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 from protocol.node import Node, Packet
 from protocol.routing import Router, matches
@@ -45,8 +46,15 @@ class MemoryNetwork:
         self.disconnect(node)
         self._alarms.pop(node, None)
 
-    def forget_retained(self) -> None:
+    def restart_broker(self, down_s: float) -> None:
+        """As when it is killed: no will is sent, and what it held or carried is lost."""
+        nodes = [node for node in self._alarms if node in self._online]
+        for node in nodes:
+            self.disconnect(node)
+        self._deliveries.clear()
         self._retained.clear()
+        for node in nodes:
+            self.call_at(self.now + down_s, partial(self.connect, node))
 
     def publish(self, packet: Packet) -> None:
         if packet.retain:

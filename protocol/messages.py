@@ -48,6 +48,8 @@ class Reason(StrEnum):
     UNEXPECTED = "unexpected"
     NOT_ENROLLED = "not_enrolled"
     OVER_CONNECTION_SIZE = "over_connection_size"
+    IMPLAUSIBLE = "implausible"
+    FALSE_BOUND = "false_bound"
     FLOOD = "flood"
     UNKNOWN_MECHANISM = "unknown_mechanism"
     UNKNOWN_PLAN = "unknown_plan"
@@ -111,6 +113,7 @@ class Price(RoundMessage):
     profiles: Profiles = Field(default={}, description="The same, one value for each slot.")
     keep_rounds: list[Round] = Field(default=[], description="Plans that may yet be committed.")
     deadline_s: float = Field(default=30, gt=0, le=86400, description="How long the round waits.")
+    asker: Name | None = Field(default=None, description="Whose local price is included.")
 
     def per_slot_lists(self) -> list[list[float]]:
         optional = (self.bound_price_per_kwh, self.probe_weights)
@@ -132,6 +135,7 @@ class Report(RoundMessage):
     numbers: Numbers = Field(default={}, description="The mechanism's own figures; summed.")
     profiles: Profiles = Field(default={}, description="The same, one value for each slot.")
     instance: Name = Field(default="0", description="Changes when earlier plans are forgotten.")
+    asker: Name | None = Field(default=None, description="As in the price that this answers.")
 
     def per_slot_lists(self) -> list[list[float]]:
         return [self.load_kw, *self.profiles.values()]

@@ -10,12 +10,12 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Executor
-from enum import Enum
 from typing import Any
 
 import aiomqtt
 
 from protocol.broker import Broker
+from protocol.inbox import Change, Inbox
 from protocol.messages import MAX_PAYLOAD_BYTES
 from protocol.node import Claim, Node, Packet
 from protocol.rivals import HEARTBEAT_S, give_way_if_due, look_for_rival
@@ -24,9 +24,7 @@ _log = logging.getLogger("gridparley.link")
 _client_log = logging.getLogger("gridparley.link.client")
 _client_log.setLevel(logging.CRITICAL)  # the link reports each failure itself, once
 
-# A dropped message is asked for again, so a full queue costs time and nothing else.
-MAX_QUEUED = 20_000
-MAX_QUEUED_BYTES = 64_000_000
+_MAX_QUEUED_IN_CLIENT = 20_000
 _MAX_BATCH = 500
 _MAX_PUBLISHING = 100
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 10.0
@@ -36,12 +34,6 @@ def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, 
     """A loop's exception handler. The client leaves futures behind that the link has reported."""
     if not isinstance(context.get("exception"), aiomqtt.MqttError):
         loop.default_exception_handler(context)
-
-
-class _Event(Enum):
-    CONNECTED = 1
-    DISCONNECTED = 2
-    WAKE = 3
 
 
 class Link:
@@ -66,7 +58,6 @@ class Link:
         self.node = node
         self.online = asyncio.Event()
         self.last_error: str | None = None
-        self.dropped = 0
         self._broker = broker
         self._executor = executor
         self._clock = clock
@@ -75,11 +66,15 @@ class Link:
         self._claim = None if leave_no_trace else node.claim
         self._watch_tls_context = broker.as_watcher().tls_context() if self._claim else None
         self._client: aiomqtt.Client | None = None
-        self._inbox: asyncio.Queue[Packet | _Event] = asyncio.Queue()
-        self._queued_bytes = 0
+        self._inbox = Inbox()
         self._closing = False
         self._leave_no_trace = leave_no_trace
         self._retained: set[str] = set()
+
+    @property
+    def dropped(self) -> int:
+        """Packets that found the queue full."""
+        return self._inbox.dropped
 
     async def run(self) -> None:
         """Return when the node has finished. On cancellation, say goodbye first."""
@@ -103,7 +98,7 @@ class Link:
 
     def wake(self) -> None:
         """Look at the node again, as its `wake_at` was changed from outside."""
-        self._inbox.put_nowait(_Event.WAKE)
+        self._inbox.wake()
 
     def _goodbye(self) -> list[Packet]:
         if self._leave_no_trace:
@@ -118,24 +113,19 @@ class Link:
             await asyncio.sleep(HEARTBEAT_S)
 
     async def _step(self) -> None:
-        due, batch = self.node.wake_at, []
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(None if due is None else due - self._clock()):
-                batch.append(await self._inbox.get())
-        while not self._inbox.empty() and len(batch) < _MAX_BATCH:
-            batch.append(self._inbox.get_nowait())
-        self._queued_bytes -= sum(len(item.payload) for item in batch if isinstance(item, Packet))
+        due = self.node.wake_at
+        batch = await self._inbox.take(_MAX_BATCH, None if due is None else due - self._clock())
         loop = asyncio.get_running_loop()
         await self._publish(await loop.run_in_executor(self._executor, self._drive, batch))
 
-    def _drive(self, batch: list[Packet | _Event]) -> list[Packet]:
+    def _drive(self, batch: list[Packet | Change]) -> list[Packet]:
         node, packets = self.node, []
         for item in batch:
             if isinstance(item, Packet):
                 packets += node.receive(item, self._clock())
-            elif item is _Event.CONNECTED:
+            elif item is Change.CONNECTED:
                 packets += node.connected(self._clock())
-            elif item is _Event.DISCONNECTED:
+            elif item is Change.DISCONNECTED:
                 packets += node.disconnected(self._clock())
         if node.wake_at is not None and node.wake_at <= self._clock():
             packets += node.tick(self._clock())
@@ -192,24 +182,17 @@ class Link:
                 _log.info("%s: connected to %s", self.node.name, self._broker.url)
             self._client, self.last_error = client, None
             self.online.set()
-            self._inbox.put_nowait(_Event.CONNECTED)
+            self._inbox.put(Change.CONNECTED)
             try:
                 async for packet in _packets(client):
                     if claim and packet.topic == claim.online.topic:
                         give_way_if_due(claim, packet)
                     else:
-                        self._enqueue(packet)
+                        self._inbox.put(packet)
             finally:
                 self._client = None
                 self.online.clear()
-                self._inbox.put_nowait(_Event.DISCONNECTED)
-
-    def _enqueue(self, packet: Packet) -> None:
-        if self._inbox.qsize() >= MAX_QUEUED or self._queued_bytes >= MAX_QUEUED_BYTES:
-            self.dropped += 1
-            return
-        self._queued_bytes += len(packet.payload)
-        self._inbox.put_nowait(packet)
+                self._inbox.put(Change.DISCONNECTED)
 
     def _new_client(self, tls: ssl.SSLContext | None, will: Packet | None) -> aiomqtt.Client:
         """A client that has failed once may be unusable, so each attempt gets its own."""
@@ -223,8 +206,8 @@ class Link:
             will=will and aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
             keepalive=self._broker.keepalive_s,
             logger=_client_log,
-            max_queued_incoming_messages=MAX_QUEUED,
-            max_queued_outgoing_messages=MAX_QUEUED,
+            max_queued_incoming_messages=_MAX_QUEUED_IN_CLIENT,
+            max_queued_outgoing_messages=_MAX_QUEUED_IN_CLIENT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
 

@@ -27,7 +27,7 @@ from protocol.node import Packet, earliest
 from protocol.topics import Topics
 from utility_node.group import Group, Timing, commitments_for
 from utility_node.limits import Limits
-from utility_node.roster import Roster
+from utility_node.roster import MAX_HOMES, Roster
 from utility_node.totals import Totals
 from utility_node.transformer import Transformer
 
@@ -56,7 +56,9 @@ class Aggregator(Member):
         self._homes_expected = homes_expected
         self._limits_kw = (import_limit_kw, export_limit_kw)
         self._transformer: Transformer | None = None
-        self._sums: dict[int, Totals] = {}
+        self.sums: dict[int, Totals] = {}  # by round: those that may yet be committed
+        self._asker: str | None = None
+        self._unacknowledged_reported: list[str] = []
         self._deadline_s = timing.round_timeout_s
         self._commitment: Commitment | None = None
         self._is_committing = False
@@ -88,28 +90,31 @@ class Aggregator(Member):
         self._transformer = None
         if limits.exist:
             self._transformer = Transformer(limits, horizon.slot_hours, announcement.gap_target)
-        self._sums, self.latest, self._commitment, self._is_committing = {}, None, None, False
+        self.sums, self.latest, self._commitment, self._is_committing = {}, None, None, False
         return [self.group.announce(announcement)]
 
     def on_price(self, price: Price, now: float) -> list[Packet]:
         if self._commitment is not None:
             raise RejectedError(Reason.LATE)
-        self._sums = {key: self._sums[key] for key in self._sums.keys() & price.keep_rounds}
-        kept = self.group.rounds_in_use.union(*(sums.rounds_used for sums in self._sums.values()))
+        self.sums = {key: self.sums[key] for key in self.sums.keys() & price.keep_rounds}
+        kept = self.group.rounds_in_use.union(*(sums.rounds_used for sums in self.sums.values()))
         self._deadline_s = _SHARE_OF_DEADLINE * price.deadline_s
+        self._asker = asker = price.asker
         if self._transformer is not None:
-            price = self._transformer.localise(price, self.latest)
+            price, asker = self._transformer.localise(price, self.latest), self.instance
         price = price.model_copy(
-            update={"keep_rounds": sorted(kept), "deadline_s": self._deadline_s}
+            update={"keep_rounds": sorted(kept), "deadline_s": self._deadline_s, "asker": asker}
         )
-        return [self.group.ask(price, now, homes_expected=self._homes_expected)]
+        # The quorum is the utility's to judge: waiting for one here would only slow each round.
+        expected = self._homes_expected
+        return [self.group.ask(price, now, homes_expected=expected, needs_quorum=False)]
 
     def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
         if self.announcement is None or commitment.negotiation != self.announcement.negotiation:
             raise RejectedError(Reason.STALE)
         if self._commitment is not None:
             return [] if self._is_committing else [self._acknowledge(self._commitment)]
-        totals = self._sums.get(commitment.round)
+        totals = self.sums.get(commitment.round)
         if totals is None or listed(totals.load_kw) != commitment.load_kw:
             raise RejectedError(Reason.UNKNOWN_PLAN)
         self._commitment, self._is_committing = commitment, True
@@ -125,10 +130,18 @@ class Aggregator(Member):
             self.group.close_commit()
             self._is_committing = False
             packets.append(self._acknowledge(self._commitment))
+        elif self._has_later_acks and self._commitment is not None:
+            packets.append(self._acknowledge(self._commitment))
         elif self.group.is_answered:
-            self.latest = self._sums[self.round] = self.group.close_round()
+            self.latest = self.sums[self.round] = self.group.close_round()
             packets.append(self.answer(self._aggregate(self.latest)))
         return packets
+
+    @property
+    def _has_later_acks(self) -> bool:
+        if self._commitment is None or self._is_committing:
+            return False
+        return self.group.unacknowledged != self._unacknowledged_reported
 
     def _keep_presence_current(self, now: float) -> list[Packet]:
         """Homes come in bursts, so their number goes up once a second, or when it is complete."""
@@ -143,10 +156,10 @@ class Aggregator(Member):
 
     def _report_presence(self) -> Packet:
         self._homes_reported, self._presence_due = self.group.roster.homes_online, None
-        return self.presence(self._homes_reported)
+        return self.presence(min(self._homes_reported, MAX_HOMES))
 
     def _acknowledge(self, commitment: Commitment) -> Packet:
-        missing = self.group.unacknowledged
+        missing = self._unacknowledged_reported = self.group.unacknowledged
         ack = Ack(
             negotiation=commitment.negotiation,
             round=commitment.round,
@@ -179,8 +192,9 @@ class Aggregator(Member):
             numbers={name: capped(value) for name, value in numbers.items()},
             profiles={name: listed(values) for name, values in totals.profiles.items()},
             instance=self.instance,
-            homes=totals.homes,
-            answered=totals.answered,
+            asker=self._asker,
+            homes=min(totals.homes, MAX_HOMES),
+            answered=min(totals.answered, MAX_HOMES),
             roster=totals.roster,
             held=totals.held,
             left_out=self._named(totals.left_out),

@@ -80,6 +80,7 @@ class Certificate:
         self.least_overload_norm_kw = 0.0  # above zero, it proves that the limits cannot be met
         self._bounds: dict[int, _Bound] = {}  # by the plans that they hold fixed; 0 for none
         self._rounds_left_out = 0
+        self._held_by_probe = 0  # the plans that the proof of infeasibility holds fixed
 
     def add(self, totals: Totals, price: Price) -> None:
         previous, self.latest = self.latest, self._candidate(totals, price)
@@ -95,10 +96,12 @@ class Certificate:
         }
         if totals.bound is not None:
             self._add_bound(np.array(price.bound_price_per_kwh), totals.bound, totals.held)
+        if self._held_by_probe not in (0, totals.held):
+            self.least_overload_norm_kw, self._held_by_probe = 0.0, 0
         if totals.probe is not None and previous is not None and self._silence_is_lasting:
-            self._add_probe(np.array(price.probe_weights), totals.probe, previous)
+            self._add_probe(np.array(price.probe_weights), totals.probe, previous, totals.held)
         if not self.best.overloads:
-            self.least_overload_norm_kw = 0.0
+            self.least_overload_norm_kw, self._held_by_probe = 0.0, 0
 
     def probe_weights(self) -> Floats:
         """The direction in which to ask how low the load can go: the latest overload."""
@@ -108,8 +111,8 @@ class Certificate:
     def proof(self, gap_target: float) -> Proof:
         """The best plan with a bound over all homes, unless only leaving some out will do."""
         assert self.best is not None and self.latest is not None
-        whole = self._proof(self.best, 0, [])
         totals = self.latest.totals
+        whole = self._proof(self.best, 0, totals.left_out if self._held_by_probe else [])
         if not totals.left_out or whole.certifies(gap_target) or not self._silence_is_lasting:
             return whole
         partial = self._proof(self.latest, totals.held, totals.left_out)
@@ -141,12 +144,13 @@ class Certificate:
         if math.isfinite(value) and (held not in self._bounds or value > self._bounds[held].value):
             self._bounds[held] = _Bound(price_per_kwh, homes_term, value)
 
-    def _add_probe(self, weights: Floats, least: float, probed: Candidate) -> None:
+    def _add_probe(self, weights: Floats, least: float, probed: Candidate, held: int) -> None:
         """If even the least weighted load is more than the limits allow, none fits (Farkas)."""
         if probed.overload_norm_kw > 0:
             distance_kw = (least - self._supply.limits.most(weights)) / probed.overload_norm_kw
-            if distance_kw > 1e-5 + 1e-6 * float(np.abs(probed.totals.load_kw).max()):
-                self.least_overload_norm_kw = max(self.least_overload_norm_kw, distance_kw)
+            rounding_kw = 1e-5 + 1e-6 * float(np.abs(probed.totals.load_kw).max())
+            if distance_kw > max(rounding_kw, self.least_overload_norm_kw):
+                self.least_overload_norm_kw, self._held_by_probe = distance_kw, held
 
     def _candidate(self, totals: Totals, price: Price) -> Candidate:
         objective = self._supply.cost(totals.load_kw) + totals.own_cost

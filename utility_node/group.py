@@ -4,14 +4,17 @@ The rules:
 - A round opens with one broadcast. It closes when every awaited member has answered and there is
   a quorum, or at its deadline.
 - Whenever replies stop coming, those still missing are asked again on their own topics.
-- A member that is offline is not awaited, and one that missed two rounds in a row only briefly.
-- A member's latest plan to arrive within its own round counts. A late one never does.
+- A member that is offline is not awaited. One that missed two rounds in a row, or has just sent
+  something unusable, is awaited only briefly; any answer within a deadline restores it.
+- A member's latest plan to arrive within its own round counts. A late one never does, nor one
+  that its maker has forgotten in a restart.
 - Each member is told which of its plans is committed, again and again until it acknowledges or
   the deadline passes.
 - A message that breaks a rule is counted and changes nothing.
 """
 
 import secrets
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -39,9 +42,17 @@ from protocol.settings import Settings
 from protocol.topics import HOME_WRITES, Topics
 from utility_node.roster import Roster, Seat
 from utility_node.totals import Totals, add_up
+from utility_node.waiting import Wait
 
-_MISSES_BEFORE_LAGGING = 2
-_RETRY_GROWTH = 1.25
+_MISCONDUCT = {
+    Reason.MALFORMED,
+    Reason.UNKNOWN_VERSION,
+    Reason.WRONG_LENGTH,
+    Reason.OVERSIZED,
+    Reason.OVER_CONNECTION_SIZE,
+    Reason.IMPLAUSIBLE,
+    Reason.FLOOD,
+}
 
 
 class Timing(Settings):
@@ -54,40 +65,23 @@ class Timing(Settings):
 
 
 @dataclass
-class _Wait:
-    """A request that is out: a price, or the commitments."""
-
-    deadline: float
-    quiet_s: float
-    retry_at: float
-    missing: set[str]
-    awaited: set[str]
-    retries: int = 0
-    answered_homes: int = 0
-    quorum_homes: float = 0
-    homes_expected: int = 0
-    expired: bool = False
-
-    def heard(self, name: str, now: float) -> None:
-        self.missing.discard(name)
-        self.awaited.discard(name)
-        self.retry_at = now + self.quiet_s
-
-    @property
-    def is_over(self) -> bool:
-        # Members nobody has heard of yet get one quiet spell in which to speak up.
-        all_in = not self.missing and self.answered_homes >= self.homes_expected
-        enough = not self.awaited and self.answered_homes >= self.quorum_homes
-        return self.expired or (enough and (all_in or self.retries > 0))
-
-
-@dataclass
 class _Session:
     announcement: Announcement
     reports: dict[str, Report] = field(default_factory=dict)
     price: Price | None = None
+    deadlines: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=64))
+    most_per_kwh: float = 1.0  # the largest price so far
     commitments: Mapping[str, Commitment] | None = None
     unacknowledged: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def round(self) -> int:
+        return self.price.round if self.price else 0
+
+    def is_owed_by(self, name: str) -> bool:
+        if self.commitments is not None:
+            return name in self.unacknowledged
+        return name not in self.reports or self.reports[name].round != self.round
 
 
 class Group:
@@ -100,11 +94,11 @@ class Group:
         self.on_ack: Callable[[str, Ack], None] = lambda name, ack: None
         self.on_reading: Callable[[str, Reading], None] = lambda name, reading: None
         self._session: _Session | None = None
-        self._wait: _Wait | None = None
+        self._wait: Wait | None = None
 
     @property
     def wake_at(self) -> float | None:
-        return None if self._wait is None else min(self._wait.deadline, self._wait.retry_at)
+        return self._wait.wake_at if self._wait else None
 
     @property
     def is_answered(self) -> bool:
@@ -131,17 +125,21 @@ class Group:
             seat.missed_rounds = 0
         return self.traffic.packet(self.topics.broadcast, announcement)
 
-    def ask(self, price: Price, now: float, *, homes_expected: int = 0) -> Packet:
-        assert self._session is not None
-        self._session.price = price
-        seats = self.roster.seats
-        missing = {name for name, seat in seats.items() if seat.online is not False}
-        awaited = {name for name in missing if seats[name].missed_rounds < _MISSES_BEFORE_LAGGING}
-        self._wait = self._new_wait(now, price.deadline_s, missing, awaited)
-        self._wait.quorum_homes = self.timing.quorum * homes_expected
-        self._wait.homes_expected = homes_expected if price.round == 1 else 0
-        for seat in seats.values():
+    def ask(
+        self, price: Price, now: float, *, homes_expected: int = 0, needs_quorum: bool = True
+    ) -> Packet:
+        session, seats = self._session, self.roster.seats
+        assert session is not None
+        session.price = price
+        session.deadlines.append((price.round, now + price.deadline_s))
+        session.most_per_kwh = max(session.most_per_kwh, *map(abs, price.price_per_kwh))
+        wait = self._wait = Wait(now, price.deadline_s, self.timing.retry_s, ())
+        wait.quorum_homes = self.timing.quorum * homes_expected * needs_quorum
+        wait.homes_expected = homes_expected if price.round == 1 else 0
+        for name, seat in seats.items():
             seat.grant_reply()
+            if seat.online is not False:
+                wait.expect(name, is_awaited=not seat.is_lagging)
         return self.traffic.packet(self.topics.broadcast, price)
 
     def close_round(self) -> Totals:
@@ -151,7 +149,9 @@ class Group:
             self.roster.seats[name].missed_rounds += 1
         self._wait = None
         reports = dict(sorted(session.reports.items()))
-        return add_up(reports, session.price, session.announcement.horizon.slot_hours)
+        totals = add_up(reports, session.price, session.announcement.horizon.slot_hours)
+        self.traffic.rejected.update([Reason.FALSE_BOUND] * totals.false_bounds)
+        return totals
 
     def commit(
         self,
@@ -164,7 +164,7 @@ class Group:
         self._session.unacknowledged = {name: [name] for name in commitments}
         offline = {name for name, seat in self.roster.seats.items() if seat.online is False}
         present = commitments.keys() - offline
-        self._wait = self._new_wait(now, deadline_s, present, set(present))
+        self._wait = Wait(now, deadline_s, self.timing.retry_s, present)
         return [packet for name in commitments for packet in self._request(name)]
 
     def close_commit(self) -> list[str]:
@@ -179,11 +179,10 @@ class Group:
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
         self.traffic.count_received(packet)
+        name, leaf = self.topics.sender(packet.topic) or ("", "")
         try:
-            sender = self.topics.sender(packet.topic)
-            if sender is None:
+            if not name:
                 raise RejectedError(Reason.NOT_ENROLLED)
-            name, leaf = sender
             seat = self.roster.admit(name, now)
             # An empty payload is how a retained presence is wiped.
             is_wipe = leaf == "presence" and not packet.payload
@@ -193,20 +192,16 @@ class Group:
             return self._handle(name, seat, leaf, message, now)
         except RejectedError as rejection:
             self.traffic.rejected[rejection.reason] += 1
+            is_live_answer = leaf in ("plan", "ack") and not packet.retain
+            is_flood = rejection.reason is Reason.FLOOD
+            if self._wait and rejection.reason in _MISCONDUCT and (is_live_answer or is_flood):
+                self._wait.awaited.discard(name)
             return []
 
     def tick(self, now: float) -> list[Packet]:
-        wait = self._wait
-        if wait is None or now < min(wait.deadline, wait.retry_at):
-            return []
-        wait.expired = now >= wait.deadline
-        wait.retries += 1
-        wait.quiet_s *= _RETRY_GROWTH
-        wait.retry_at = now + wait.quiet_s
-        if wait.expired:
-            return []
-        self.traffic.repeated += len(wait.missing)
-        return [packet for name in sorted(wait.missing) for packet in self._request(name)]
+        missing = self._wait.to_ask_again(now) if self._wait else []
+        self.traffic.repeated += len(missing)
+        return [packet for name in missing for packet in self._request(name)]
 
     def _handle(
         self, name: str, seat: Seat, leaf: str, message: AnyMessage, now: float
@@ -217,9 +212,9 @@ class Group:
             case "plan", (Plan() | Aggregate()) as report:
                 self._report(name, seat, report, now)
             case "ack", Ack() as ack:
-                self._ack(name, ack, now)
+                self._ack(name, seat, ack, now)
             case "reading", Reading() as reading:
-                seat.check_size(Plan(negotiation="-", round=1, load_kw=reading.load_kw))
+                seat.check_power(reading.load_kw)
                 self.on_reading(name, reading)
             case _:
                 raise RejectedError(Reason.UNEXPECTED)
@@ -228,56 +223,68 @@ class Group:
     def _presence(self, name: str, seat: Seat, presence: Presence) -> list[Packet]:
         self.roster.note(seat, presence)
         session, wait = self._session, self._wait
-        if session is None:
+        if session is None or (wait is None and session.commitments is None):
             return []
-        if session.commitments is not None:
-            owed = name in session.unacknowledged
-        else:
-            report = session.reports.get(name)
-            owed = wait is not None and (not report or report.round != self._round)
-        if wait is not None and not presence.online:
-            wait.missing.discard(name)
-            wait.awaited.discard(name)
-        elif wait is not None and owed:
-            wait.missing.add(name)
-            if seat.missed_rounds < _MISSES_BEFORE_LAGGING:
-                wait.awaited.add(name)
-        return self._request(name) if presence.online and owed else []
+        if not presence.online:
+            if wait is not None:
+                wait.release(name)
+            return []
+        report = session.reports.get(name)
+        if wait is not None and report is not None and report.instance != presence.instance:
+            wait.answered_homes -= _answered(report) * (report.round == session.round)
+            del session.reports[name]
+        if not session.is_owed_by(name):
+            return []
+        if wait is not None:
+            wait.expect(name, is_awaited=not seat.is_lagging)
+        return self._request(name)
 
     def _report(self, name: str, seat: Seat, report: Report, now: float) -> None:
-        session = self._session
+        session, wait = self._session, self._wait
         if session is None or report.negotiation != session.announcement.negotiation:
             raise RejectedError(Reason.STALE)
-        check_lengths(report, session.announcement.horizon.slots)
-        last = session.reports.get(name)
-        if last is not None and last.round == report.round:
-            raise RejectedError(Reason.DUPLICATE)
-        if self._wait is None or report.round != self._round:
-            is_early = session.price is not None and report.round > self._round
-            raise RejectedError(Reason.UNEXPECTED if is_early else Reason.LATE)
-        seat.check_size(report)
+        horizon, last = session.announcement.horizon, session.reports.get(name)
+        check_lengths(report, horizon.slots)
+        if last is not None and report.round <= last.round:
+            raise RejectedError(Reason.DUPLICATE if report.round == last.round else Reason.LATE)
+        if session.price is not None and report.round > session.round:
+            raise RejectedError(Reason.UNEXPECTED)
+        seat.check_report(report, session.most_per_kwh * horizon.slots * horizon.slot_hours)
+        is_current = wait is not None and report.round == session.round
+        if is_current or any(
+            report.round == each and now <= due for each, due in session.deadlines
+        ):
+            homes = report.homes if isinstance(report, Aggregate) else 1
+            self.roster.mark(seat, online=True, homes=homes)
+            seat.missed_rounds = 0
+            if wait is not None:
+                wait.expect(name, is_awaited=True)
+        if wait is None or not is_current:
+            raise RejectedError(Reason.LATE)
         session.reports[name] = report
-        below = report if isinstance(report, Aggregate) else None
-        self.roster.mark(seat, online=True, homes=below.homes if below else 1)
-        seat.missed_rounds = 0
-        self._wait.answered_homes += below.answered if below else 1
-        self._wait.heard(name, now)
+        wait.answered_homes += _answered(report)
+        wait.heard(name, now)
 
-    def _ack(self, name: str, ack: Ack, now: float) -> None:
+    def _ack(self, name: str, seat: Seat, ack: Ack, now: float) -> None:
         session = self._session
         commitment = session and session.commitments and session.commitments.get(name)
         if not session or not commitment or commitment.negotiation != ack.negotiation:
             raise RejectedError(Reason.STALE)
         if commitment.round != ack.round:
             raise RejectedError(Reason.UNKNOWN_PLAN)
-        if session.unacknowledged.get(name, []) == ack.unacknowledged:
+        if ack.unacknowledged and not seat.may_lead:
+            raise RejectedError(Reason.IMPLAUSIBLE)
+        before = session.unacknowledged.get(name, [])
+        # An aggregator's list only ever shrinks, so a longer one has been overtaken.
+        is_news = before == [name] or len(ack.unacknowledged) < len(before)
+        if self._wait is not None:
+            self._wait.heard(name, now)
+        if not is_news:
             raise RejectedError(Reason.DUPLICATE)
         self.on_ack(name, ack)
         session.unacknowledged[name] = ack.unacknowledged
         if not ack.unacknowledged:
             del session.unacknowledged[name]
-        if self._wait is not None:
-            self._wait.heard(name, now)
 
     def _request(self, name: str) -> list[Packet]:
         """What one member has yet to answer, on its own topic."""
@@ -293,13 +300,9 @@ class Group:
             self.roster.seats[name].grant_reply()
         return [self.traffic.packet(self.topics.home(name, "inbox"), each) for each in messages]
 
-    def _new_wait(self, now: float, seconds: float, missing: set[str], awaited: set[str]) -> _Wait:
-        quiet_s = self.timing.retry_s
-        return _Wait(now + seconds, quiet_s, now + quiet_s, missing, awaited)
 
-    @property
-    def _round(self) -> int:
-        return self._session.price.round if self._session and self._session.price else 0
+def _answered(report: Report) -> int:
+    return report.answered if isinstance(report, Aggregate) else 1
 
 
 def commitments_for(

@@ -1,13 +1,16 @@
 """Who belongs to a group, who is online, and whose messages are let in."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from protocol.messages import Presence, Reason, RejectedError, Report
+from protocol.messages import Aggregate, Presence, Reason, RejectedError, Report
 
 MAX_MEMBERS = 100_000
+MAX_HOMES = 10_000_000
 # A burst for a member that is catching up, then a steady rate; each request adds to it too.
 _BURST, _PER_SECOND = 50.0, 10.0
+_MISSES_BEFORE_LAGGING = 2
+_MOST_TIMES_THE_BILL = 1000
 
 
 @dataclass(slots=True)
@@ -15,45 +18,77 @@ class Seat:
     """What the leader knows of one member."""
 
     connection_kw: float | None = None
+    may_lead: bool = True  # whether it may speak for homes other than itself
     online: bool | None = None  # None until it has been heard of
     homes: int = 1
     missed_rounds: int = 0  # in a row
     allowance: float = _BURST
     heard_at: float = 0.0
 
+    @property
+    def is_lagging(self) -> bool:
+        return self.missed_rounds >= _MISSES_BEFORE_LAGGING
+
     def grant_reply(self) -> None:
         self.allowance = min(_BURST, self.allowance + 2)
 
-    def check_size(self, report: Report) -> None:
-        """Refuse more power than the connection can carry. A difference may be twice that."""
+    def check_report(self, report: Report, most_per_kw: float) -> None:
+        """`most_per_kw` is the most that a kilowatt in every slot could cost."""
+        if isinstance(report, Aggregate):
+            self.check_homes(report.homes)
+            if not self.may_lead or report.answered > report.homes:
+                raise RejectedError(Reason.IMPLAUSIBLE)
         if self.connection_kw is None:
             return
-        extras = [abs(value) for key, value in report.numbers.items() if key.endswith("_kw")]
-        extras += [
-            max(map(abs, values)) for key, values in report.profiles.items() if key.endswith("_kw")
-        ]
-        largest_kw = max(max(map(abs, report.load_kw)), max(extras, default=0) / 2)
-        if largest_kw > self.connection_kw + 1e-6:
+        self.check_power(report.load_kw)
+        # The mechanisms' figures in kW are differences of loads, and so may be twice as large.
+        for name, values in report.profiles.items():
+            if name.endswith("_kw"):
+                self.check_power(values, times=2)
+        self.check_power([kw for name, kw in report.numbers.items() if name.endswith("_kw")], 2)
+        money = max(abs(report.own_cost), abs(report.bound or 0))
+        if money > _MOST_TIMES_THE_BILL * most_per_kw * self.connection_kw:
+            raise RejectedError(Reason.IMPLAUSIBLE)
+
+    def check_power(self, powers_kw: list[float], times: int = 1) -> None:
+        largest_kw = max(map(abs, powers_kw), default=0) / times
+        if self.connection_kw is not None and largest_kw > self.connection_kw + 1e-6:
             raise RejectedError(Reason.OVER_CONNECTION_SIZE)
+
+    def check_homes(self, homes: int) -> None:
+        if not (homes <= MAX_HOMES if self.may_lead else homes == 1):
+            raise RejectedError(Reason.IMPLAUSIBLE)
 
 
 class Roster:
-    """With an enrolment (each id's connection size, or None), only those ids; else anyone."""
+    """With an enrolment (each id's connection size, or None), only those ids; else anyone.
 
-    def __init__(self, enrolment: Mapping[str, float | None] | None = None) -> None:
+    Name the `aggregators` among them, even if there are none: otherwise any member may claim to
+    stand for many homes, and so upset the quorum.
+    """
+
+    def __init__(
+        self,
+        enrolment: Mapping[str, float | None] | None = None,
+        aggregators: Collection[str] | None = None,
+    ) -> None:
         self.seats: dict[str, Seat] = {}
         self.homes_online = 0
         self.members_online = 0
         self.is_closed = False
         if enrolment is not None:
-            self.enrol(enrolment)
+            self.enrol(enrolment, aggregators)
 
-    def enrol(self, enrolment: Mapping[str, float | None]) -> None:
+    def enrol(
+        self, enrolment: Mapping[str, float | None], aggregators: Collection[str] | None = None
+    ) -> None:
         """Replace the enrolment. Call it between negotiations."""
         for name in self.seats.keys() - enrolment.keys():
             self.mark(self.seats.pop(name), online=False)
         for name, connection_kw in enrolment.items():
-            self.seats.setdefault(name, Seat()).connection_kw = connection_kw
+            seat = self.seats.setdefault(name, Seat())
+            seat.connection_kw = connection_kw
+            seat.may_lead = aggregators is None or name in aggregators
         self.is_closed = True
 
     def admit(self, name: str, now: float) -> Seat:
@@ -71,6 +106,7 @@ class Roster:
         return seat
 
     def note(self, seat: Seat, presence: Presence) -> None:
+        seat.check_homes(presence.homes)
         self.mark(seat, online=presence.online, homes=presence.homes if presence.online else None)
 
     def mark(self, seat: Seat, *, online: bool, homes: int | None = None) -> None:

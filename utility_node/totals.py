@@ -21,6 +21,7 @@ from protocol.messages import (
 )
 
 _FINGERPRINTS = 2**48
+_SOLVER_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Totals:
     held: int
     left_out: list[str]
     overloads: list[Overload]  # of the aggregators below
+    false_bounds: int = 0  # homes whose own plan beats the least that they claim is possible
 
     def profile(self, name: str) -> Floats:
         """A mechanism's summed profile; zeros if no home sent it."""
@@ -53,15 +55,15 @@ class Totals:
 def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> Totals:
     """Sum the reports for a round.
 
-    A member that gave no term for the bound or the probe is held at its plan: its term is that
-    plan's, so the certificate is about the others and names it as left out.
+    A member that gave no true term for the bound or the probe is held at its plan: its term is
+    that plan's, so the certificate is about the others and names it as left out.
     """
     loads_kw = np.array([report.load_kw for report in reports.values()])
     loads_kw = loads_kw.reshape(len(reports), len(price.price_per_kwh))
     bound_weights = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
     probe_weights = np.array(price.probe_weights or np.zeros(len(bound_weights)))
     bounds, probes, left_out, overloads = [], [], [], []
-    homes = answered = roster = held = 0
+    homes = answered = roster = held = false_bounds = 0
     for (name, report), load_kw in zip(reports.items(), loads_kw, strict=True):
         below = report if isinstance(report, Aggregate) else None
         is_fresh = report.round == price.round
@@ -69,14 +71,23 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         answered += is_fresh * (below.answered if below else 1)
         roster += _fingerprint(f"{name}/{report.instance}") + (below.roster if below else 0)
         overloads += below.overloads if below else []
-        if is_fresh and _gave_terms(report, price):
+        bill = report.own_cost + float(bound_weights @ load_kw)
+        weighted_kw = float(probe_weights @ load_kw) if price.probe_weights else 0.0
+        has_terms = is_fresh and _gave_terms(report, price)
+        # An aggregator's terms hold within its limits, which its plan may still be outside.
+        is_false = (has_terms and below is None) and (
+            _exceeds(report.bound, bill, bound_weights, load_kw)
+            or _exceeds(report.probe, weighted_kw, probe_weights, load_kw)
+        )
+        false_bounds += is_false
+        if has_terms and not is_false:
             bounds.append(report.bound or 0.0)
             probes.append(report.probe or 0.0)
             held += below.held if below else 0
             left_out += below.left_out if below else []
         else:
-            bounds.append(report.own_cost + float(bound_weights @ load_kw))
-            probes.append(float(probe_weights @ load_kw))
+            bounds.append(bill)
+            probes.append(weighted_kw)
             held += _fingerprint(f"{name}/{report.own_cost}/{report.load_kw}")
             left_out.append(name)
     return Totals(
@@ -103,13 +114,24 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         held=held % _FINGERPRINTS,
         left_out=sorted(left_out),
         overloads=overloads[: MAX_NAMED - 1],
+        false_bounds=false_bounds,
     )
 
 
 def _gave_terms(report: Report, price: Price) -> bool:
-    return (price.bound_price_per_kwh is None or report.bound is not None) and (
-        price.probe_weights is None or report.probe is not None
+    """After an aggregator's restart, an answer may be to another local price than this one."""
+    return (
+        (price.bound_price_per_kwh is None or report.bound is not None)
+        and (price.probe_weights is None or report.probe is not None)
+        and report.asker in (None, price.asker)
     )
+
+
+def _exceeds(least: float | None, reached: float, weights: Floats, load_kw: Floats) -> bool:
+    if least is None or least <= reached:
+        return False
+    size = abs(reached) + float(np.abs(weights) @ (np.abs(load_kw) + 1))
+    return least - reached > _SOLVER_TOLERANCE * size
 
 
 def _common_keys(tables: list[Mapping[str, object]]) -> list[str]:

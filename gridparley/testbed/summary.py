@@ -54,7 +54,7 @@ def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[s
         repeated_requests=traffic.repeated,
         rejected=_rejected(traffic),
         history=[RoundResult.model_validate(demand) for demand in ending.history],
-        **_scenario_fields(scenario),
+        **scenario_fields(scenario),
         layout=layout,
     )
 
@@ -65,7 +65,7 @@ def utility_result(utility: Utility, scenario: Scenario, seconds: float) -> Resu
     assert decision is not None and negotiation is not None
     return Result(
         **decided_fields(decision, negotiation.task.horizon, negotiation.task.supply),
-        **_scenario_fields(scenario),
+        **scenario_fields(scenario),
         objective=decision.objective or 0.0,
         load_kw=decision.load_kw,
         peak_kw=float(decision.load_kw.max()),
@@ -84,7 +84,7 @@ def utility_result(utility: Utility, scenario: Scenario, seconds: float) -> Resu
     )
 
 
-def _scenario_fields(scenario: Scenario) -> dict[str, Any]:
+def scenario_fields(scenario: Scenario) -> dict[str, Any]:
     return {
         "scenario": scenario.tables.name or scenario.source,
         "synthetic": scenario.is_synthetic,
