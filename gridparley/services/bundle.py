@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from gridparley.toml_files import beside, read_toml, validated
+from gridparley.toml_files import Table, beside, read_toml, validated
 from protocol.broker import Broker
 from protocol.settings import Id, Positive, Settings
 from protocol.topics import UTILITY
@@ -41,7 +41,7 @@ def read_bundle(folder: Path) -> Bundle:
     )
 
 
-def files_beside(folder: Path, broker: Broker) -> Broker:
-    """The broker's settings with their paths taken from the folder of the file that gave them."""
-    paths = {key: beside(folder, value) for key, value in broker if isinstance(value, Path)}
-    return broker.model_copy(update=paths)
+def files_beside(folder: Path, table: Table) -> Table:
+    """A table with its paths taken from the folder of the file that gave them."""
+    paths = {key: beside(folder, value) for key, value in table if isinstance(value, Path)}
+    return table.model_copy(update=paths)

@@ -1,0 +1,1 @@
+"""The utility as a service: its configuration, its files and its pages."""

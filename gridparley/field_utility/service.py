@@ -1,0 +1,43 @@
+"""`gridparley utility --config FILE`."""
+
+import asyncio
+import logging
+from contextlib import closing
+from pathlib import Path
+
+from gridparley.field_utility.check import findings
+from gridparley.field_utility.duty import Duty
+from gridparley.field_utility.monitoring import service_metrics, status_of
+from gridparley.field_utility.site import Site
+from gridparley.report.live import live_pages
+from gridparley.services.hosting import Host
+from gridparley.services.process import run_until_stopped, start_logging
+from gridparley.services.web import Page
+from gridparley.terminal import say
+from utility_node.store import UtilityStore
+
+_log = logging.getLogger("gridparley.utility")
+
+
+def main(config: Path, *, check: bool, json_logs: bool) -> None:
+    start_logging(as_json=json_logs)
+    site = Site(config)
+    if check:
+        for line in findings(site):
+            say(line)
+        return
+    with closing(UtilityStore(site.config.state_file, keep=site.config.keep_negotiations)) as store:
+        run_until_stopped(_serve(Duty(site, store)))
+    _log.info("stopped")
+
+
+async def _serve(duty: Duty) -> None:
+    def status() -> Page:
+        return Page(status_of(duty).model_dump_json().encode(), "application/json")
+
+    broker, http = duty.site.broker, duty.site.config.http
+    pages = {**live_pages(duty.utility), "/status": status}
+    host = Host(broker, http.port, http.host)
+    async with host.hosting([duty.node()], lambda: service_metrics(duty), pages):
+        _log.info("the utility runs on %s, with HTTP on %s:%d", broker.url, http.host, http.port)
+        await asyncio.Event().wait()

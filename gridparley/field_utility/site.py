@@ -1,0 +1,110 @@
+"""What a configuration comes to once its bundle is read and its mechanism found."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from gridparley.field_utility.config import by_clock, read_config
+from gridparley.field_utility.prices import PriceSource, stamp
+from gridparley.mechanism import DEFAULT_MECHANISM, find_mechanism
+from gridparley.services.bundle import read_bundle
+from protocol.arrays import Floats
+from protocol.calendar import Horizon
+from protocol.errors import InputError
+from protocol.topics import UTILITY
+from utility_node.limits import Limits
+from utility_node.negotiation import Task
+from utility_node.price_book import Priced
+from utility_node.pricing.base import Precedent
+from utility_node.supply import Supply
+
+_log = logging.getLogger("gridparley.utility")
+
+
+class Site:
+    """Raises InputError for all that would stop the service later, and changes nothing."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.config = path, read_config(path)
+        self.timetable = self.config.schedule.timetable()
+        self.prices = PriceSource(self.config.supply)
+        self.enrolment: dict[str, float] | None = None
+        self._enrolment_stamp: object = None
+        try:
+            self.mechanism = find_mechanism(self.config.mechanism.name or DEFAULT_MECHANISM)
+            self.prices.check_environment()
+            self._read_identity()
+            self._check_folders()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        horizon = self.timetable.horizon(self.config.clock.now())
+        self.task(Priced(horizon, by_clock(0.0, horizon), 0))
+
+    def task(self, priced: Priced, precedent: Precedent | None = None) -> Task:
+        horizon, table = priced.horizon, self.config.mechanism
+        task = self.mechanism.task(
+            horizon,
+            self._supply(horizon, priced.price_per_kwh),
+            table.options,
+            str(self.path),
+            seed=self.config.seed,
+            max_rounds=table.max_rounds,
+            gap=table.gap,
+        )
+        return replace(task, precedent=precedent)
+
+    def new_enrolment(self) -> dict[str, float] | None:
+        """The bundle's enrolment, if it has changed. One that cannot be read changes nothing."""
+        bundle = self.config.bundle
+        if bundle is None or self.enrolment is None:
+            return None
+        if (latest := stamp(bundle / "enrolment.toml")) == self._enrolment_stamp:
+            return None
+        self._enrolment_stamp = latest
+        try:
+            enrolment = _enrolment_in(bundle)
+        except InputError as error:
+            _log.error("the enrolment stays as it was: %s", error)
+            return None
+        is_new, self.enrolment = enrolment != self.enrolment, enrolment
+        return enrolment if is_new else None
+
+    def _read_identity(self) -> None:
+        config = self.config
+        if config.bundle is None:
+            assert config.broker is not None
+            self.broker = config.broker
+        elif not (config.bundle / "connection.toml").exists():
+            raise InputError(
+                f"there is no bundle in {config.bundle}; make one with `gridparley provision "
+                "FOLDER`, and name FOLDER/nodes/utility or a copy of it"
+            )
+        elif (bundle := read_bundle(config.bundle)).id != UTILITY:
+            raise InputError(f"{config.bundle} is the bundle of {bundle.id}; name nodes/utility")
+        else:
+            self.broker = bundle.broker
+            self._enrolment_stamp = stamp(config.bundle / "enrolment.toml")
+            self.enrolment = _enrolment_in(config.bundle) if config.enrolled_only else None
+        self.broker.credentials()
+        self.broker.tls_context()
+        self.broker.as_watcher().tls_context()
+
+    def _check_folders(self) -> None:
+        event = self.config.openadr
+        if event and event.file.is_dir():
+            raise InputError(f"[openadr] file: {event.file} is a folder; name a file in it")
+
+    def _supply(self, horizon: Horizon, price_per_kwh: Floats) -> Supply:
+        table = self.config.supply
+        limits_kw = (
+            None if limit is None else by_clock(limit, horizon)
+            for limit in (table.import_limit_kw, table.export_limit_kw)
+        )
+        limits = Limits.of(horizon.slots, *limits_kw)
+        return Supply(price_per_kwh, by_clock(table.slope, horizon), limits, horizon.slot_hours)
+
+
+def _enrolment_in(bundle: Path) -> dict[str, float]:
+    if (enrolment := read_bundle(bundle).enrolment) is None:
+        raise InputError(f"{bundle} has no enrolment.toml; copy the bundle again")
+    return enrolment

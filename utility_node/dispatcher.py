@@ -1,0 +1,172 @@
+"""Runs a utility day after day: opens each negotiation when the agenda and the prices allow."""
+
+import logging
+from collections.abc import Callable, Mapping
+from datetime import datetime
+
+from protocol.calendar import Horizon
+from protocol.messages import Announcement, Commitment
+from protocol.node import Node, Packet, earliest
+from utility_node.agenda import Agenda, Attempt, Cause
+from utility_node.negotiation import Decision, Task
+from utility_node.price_book import Priced
+from utility_node.price_desk import PriceDesk
+from utility_node.roster import MAX_MEMBERS, Roster
+from utility_node.timetable import local, span
+from utility_node.utility import Observer, Phase, Utility
+
+_log = logging.getLogger("gridparley.utility")
+_MOST_PRESENCE_BYTES = 500
+
+
+class Dispatcher(Node):
+    """It reads the clock every `beat_s`, and never sleeps until a time: the clock may jump.
+
+    The utility must have an `AgendaKeeper` among its observers. `new_enrolment` gives None
+    unless there is one; it and `on_beat` are called only between negotiations.
+    """
+
+    def __init__(
+        self,
+        utility: Utility,
+        agenda: Agenda,
+        desk: PriceDesk,
+        *,
+        clock: Callable[[], datetime],
+        task_for: Callable[[Priced], Task],
+        new_enrolment: Callable[[], Mapping[str, float] | None] = lambda: None,
+        on_beat: Callable[[datetime], None] = lambda now: None,
+        beat_s: float = 1.0,
+    ) -> None:
+        self.utility, self.agenda, self.desk, self.clock = utility, agenda, desk, clock
+        self.name, self.subscriptions = utility.name, utility.subscriptions
+        self.will, self.claim = utility.will, utility.claim
+        self.roster = utility.group.roster
+        self.is_connected = False
+        self.held_because: str | None = None  # why a negotiation that is due has not begun
+        self._task_for, self._new_enrolment, self._on_beat = task_for, new_enrolment, on_beat
+        self._beat_s, self._next_beat = beat_s, 0.0
+        self._presence: dict[str, Packet] = {}  # of anyone, since anyone may be enrolled later
+
+    @property
+    def homes_enrolled(self) -> int | None:
+        """None if any home may join, and no number was given."""
+        if self.utility.homes_expected or not self.roster.is_closed:
+            return self.utility.homes_expected or None
+        return sum(seat.homes for seat in self.roster.seats.copy().values())
+
+    @property
+    def wake_at(self) -> float | None:
+        return earliest(self.utility.wake_at, self._next_beat)
+
+    def connected(self, now: float) -> list[Packet]:
+        # The members' retained presence needs a moment to arrive.
+        self.is_connected, self._next_beat = True, now + self._beat_s
+        return self.utility.connected(now)
+
+    def disconnected(self, now: float) -> list[Packet]:
+        self.is_connected = False
+        return self.utility.disconnected(now)
+
+    def receive(self, packet: Packet, now: float) -> list[Packet]:
+        if packet.topic.endswith("/presence") and len(packet.payload) <= _MOST_PRESENCE_BYTES:
+            name, _ = self.utility.group.topics.sender(packet.topic) or ("", "")
+            if name in self._presence or len(self._presence) < MAX_MEMBERS:
+                self._presence[name] = packet
+        return self.utility.receive(packet, now)
+
+    def tick(self, now: float) -> list[Packet]:
+        packets = []
+        if now >= self._next_beat:
+            self._next_beat = now + self._beat_s
+            if self.utility.phase is Phase.IDLE:
+                packets = self._enrol(now)
+                self._on_beat(self.clock())
+                self._consider(self.clock())
+        return packets + self.utility.tick(now)
+
+    def _enrol(self, now: float) -> list[Packet]:
+        if (enrolment := self._new_enrolment()) is None:
+            return []
+        added = enrolment.keys() - self.roster.seats.keys()
+        removed = self.roster.seats.keys() - enrolment.keys()
+        self.roster.enrol(enrolment)
+        _log.info("enrolment: %d added, %d removed", len(added), len(removed))
+        # The broker will not say again who is online.
+        known = [self._presence[name] for name in sorted(added & self._presence.keys())]
+        return [packet for presence in known for packet in self.utility.receive(presence, now)]
+
+    def _consider(self, now: datetime) -> None:
+        timetable = self.agenda.timetable
+        horizon = timetable.horizon(now)
+        if not self.desk.is_current(now, horizon, timetable.last_due(now)):
+            return
+        missing = self.desk.book.missing(horizon)
+        cause = self.agenda.cause(now, homes_online(self.roster), has_prices=not missing)
+        hold = cause and (self._lack_of_homes() or self._pause(now, cause, horizon, missing))
+        priced = self.desk.priced(horizon) if cause and not hold else None
+        if cause and not hold and priced is None:
+            hold = "there is no price for the present slot"
+        # The link reports its own troubles.
+        if hold and hold != self.held_because and self.is_connected:
+            level = logging.INFO if cause is Cause.HOMES_JOINED else logging.WARNING
+            _log.log(level, "a negotiation is due, as %s, but %s", cause, hold)
+        self.held_because = hold
+        if cause and priced:
+            self._open(now, cause, priced, horizon)
+
+    def _lack_of_homes(self) -> str | None:
+        if not self.is_connected:
+            return "there is no link to the broker"
+        group, enrolled = self.utility.group, self.homes_enrolled
+        if not group.roster.homes_online:
+            return "no home is online"
+        if enrolled and group.roster.homes_online < group.timing.quorum * enrolled:
+            return f"under {group.timing.quorum:.0%} of the {enrolled:,} homes are online"
+        return None
+
+    def _pause(
+        self, now: datetime, cause: Cause, horizon: Horizon, missing: list[datetime]
+    ) -> str | None:
+        zone = horizon.timezone
+        if cause is Cause.SCHEDULED and missing and (until := self.agenda.patience_ends(now)):
+            return (
+                f"prices are late: {len(missing)} of {horizon.slots} slots have none, the first at "
+                f"{local(missing[0], zone)}; waiting until {local(until, zone)}"
+            )
+        if until := self.agenda.paused_until(now, cause):
+            return f"the last one was only just held; waiting until {local(until, zone)}"
+        return None
+
+    def _open(self, now: datetime, cause: Cause, priced: Priced, wanted: Horizon) -> None:
+        horizon = priced.horizon
+        _log.info("negotiating %s, as %s", span(horizon), cause)
+        if priced.lacking:
+            remedy = "are estimated from other days" if horizon == wanted else "cut the plan short"
+            _log.warning("the missing prices of %d slots %s", priced.lacking, remedy)
+        # Presence is retained, so a member not heard of by now is away, and no round need wait.
+        for seat in self.roster.seats.values():
+            if seat.online is None:
+                self.roster.mark(seat, online=False)
+        self.agenda.opened(Attempt(now, horizon, priced.lacking), cause)
+        self.utility.open(self._task_for(priced))
+
+
+class AgendaKeeper(Observer):
+    """Tells the agenda who was asked, and what was committed."""
+
+    def __init__(self, agenda: Agenda, roster: Roster) -> None:
+        self._agenda, self._roster = agenda, roster
+
+    def opened(self, announcement: Announcement, task: Task) -> None:
+        self._agenda.invite(homes_online(self._roster))
+
+    def decided(self, decision: Decision, commitments: Mapping[str, Commitment]) -> None:
+        self._agenda.invite({name: self._roster.seats[name].homes for name in commitments})
+        if commitments:
+            self._agenda.committed()
+
+
+def homes_online(roster: Roster) -> dict[str, int]:
+    """By member."""
+    return {name: seat.homes for name, seat in roster.seats.copy().items() if seat.online}
