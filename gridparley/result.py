@@ -1,12 +1,13 @@
 """What a run returns, and `result.json`. docs/results.md explains each key."""
 
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, model_validator
 
 from protocol.arrays import Floats
+from protocol.calendar import ZoneName
 from protocol.messages import Status
 
 
@@ -90,7 +91,7 @@ class Result(_Part):
     gap_target: float
     slot_starts: list[Annotated[datetime, PlainSerializer(datetime.isoformat, when_used="json")]]
     slot_minutes: int
-    timezone: str
+    timezone: ZoneName
     price_per_kwh: Array
     wholesale_per_kwh: Array
     congestion_per_kwh: Array
@@ -117,6 +118,18 @@ class Result(_Part):
     layout: dict[str, Any] = {}
     mechanism_table: dict[str, Any] = {}  # the scenario's [mechanism] that would repeat the run
     gridparley_version: str
+
+    @model_validator(mode="after")
+    def _has_a_value_for_each_slot(self) -> Self:
+        parts: list[Any] = [self, *self.baselines.values(), *self.history, *self.homes.values()]
+        lists = [part.load_kw for part in parts]
+        lists += [device.power_kw for home in self.homes.values() for device in home.devices]
+        lists += [self.price_per_kwh, self.wholesale_per_kwh, self.congestion_per_kwh]
+        slots = len(self.slot_starts)
+        is_outside = any(not 0 <= slot < slots for fault in self.overloads for slot in fault.slots)
+        if not slots or is_outside or any(len(values) != slots for values in lists):
+            raise ValueError(f"a list does not fit the {slots} slot_starts; run the scenario again")
+        return self
 
     @property
     def converged(self) -> bool:

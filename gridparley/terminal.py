@@ -10,8 +10,10 @@ from rich.text import Text
 
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
+from gridparley.troubles import counted, troubles
 from protocol.messages import Demand
 
+BASELINE_LABELS = {"no_control": "no control", "price_only": "wholesale price alone"}
 _MOST_LISTED = 8
 
 
@@ -45,8 +47,8 @@ def cost_heading(currency: str) -> str:
 def scenario_lines(scenario: Scenario) -> Iterator[str]:
     horizon = scenario.horizon
     yield (
-        f"{scenario.tables.name or scenario.source}: {len(scenario.homes):,} homes, "
-        f"{horizon.slots} slots of {horizon.slot_minutes} minutes from "
+        f"{scenario.tables.name or scenario.source}: {counted(scenario.homes, 'home')}, "
+        f"{counted(horizon.slots, 'slot')} of {horizon.slot_minutes} minutes from "
         f"{horizon.local_starts()[0]:%Y-%m-%d %H:%M} ({horizon.timezone})"
     )
     if scenario.is_synthetic:
@@ -72,14 +74,13 @@ def show_json(result: Result) -> None:
 
 
 def show_result(result: Result) -> None:
-    overload_kw = max((abs(kw) for fault in result.overloads for kw in fault.excess_kw), default=0)
     plans = [
         (label, plan.objective, plan.peak_kw, plan.overload_kw)
-        for name, label in (("no_control", "no control"), ("price_only", "wholesale price alone"))
+        for name, label in BASELINE_LABELS.items()
         if (plan := result.baselines.get(name))
     ]
     plans.append(
-        (f"negotiated ({result.mechanism})", result.objective, result.peak_kw, overload_kw)
+        (f"negotiated ({result.mechanism})", result.objective, result.peak_kw, result.overload_kw)
     )
     show_table(
         ["plan", cost_heading(result.currency), "peak (kW)", "over limit (kW)"],
@@ -95,7 +96,8 @@ def show_result(result: Result) -> None:
 
 def verdict(result: Result) -> str:
     text = (
-        f"{result.status} after {result.rounds} rounds in {result.seconds:.1f} s: {result.reason}."
+        f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
+        f"{result.reason}."
     )
     if result.lower_bound is None:
         return f"{text} There is no certificate."
@@ -105,28 +107,7 @@ def verdict(result: Result) -> str:
 
 
 def warnings(result: Result) -> Iterator[str]:
-    for fault in result.overloads:
-        slots = zip(fault.slots, fault.excess_kw, strict=True)
-        places = [f"{result.slot_starts[slot]:%a %H:%M} ({kw:+.3g} kW)" for slot, kw in slots]
-        yield f"Outside the limit of {fault.group} in {len(places)} slots: {_some(places)}."
-    shortfalls = [
-        f"{name}: {device.name or device.kind} misses {key} by {kwh:.3g} kWh"
-        for name, home in result.homes.items()
-        for device in home.devices
-        for key, kwh in device.shortfalls_kwh.items()
-    ] + [
-        f"{name}: {key} is exceeded by {kwh:.3g} kWh"
-        for name, home in result.homes.items()
-        for key, kwh in home.over_limit_kwh.items()
-    ]
-    for heading, names in (
-        ("Shortfalls", shortfalls),
-        ("Left out of the certificate", result.left_out),
-        ("Did not acknowledge", result.unacknowledged),
-        ("Never answered", result.absent),
-    ):
-        if names:
-            yield f"{heading}: {_some(names)}."
+    return (f"{heading}: {_some(items)}." for heading, items in troubles(result))
 
 
 def _some(items: Sequence[str]) -> str:

@@ -1,17 +1,12 @@
 """`gridparley compare`."""
 
 import json
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from gridparley import terminal
 from gridparley.cli import options
 from gridparley.testbed.layout import MEMORY
-
-if TYPE_CHECKING:
-    from gridparley.comparison import Comparison
 
 
 def command(
@@ -23,17 +18,22 @@ def command(
     seed: options.Seed = None,
     max_rounds: options.MaxRounds = None,
     gap: options.Gap = None,
+    out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Run every fitting mechanism, beside the baselines and the central optimum.
 
     Exits with 0 if some mechanism converged, 1 if none did, and 2 for bad input.
 
-    Example: gridparley compare examples/street.toml
+    Example: gridparley compare examples/street.toml --out comparison
     """
+    from gridparley import terminal
     from gridparley.comparison import compare
+    from gridparley.report.folder import REPORT, prepare_folder, write_comparison
 
     scenario = options.chosen_scenario(scenario_path, seed)
+    if out is not None:
+        prepare_folder(out)
     for line in terminal.scenario_lines(scenario):
         terminal.say(line, aside=as_json)
     comparison = compare(
@@ -47,37 +47,10 @@ def command(
     if as_json:
         print(json.dumps(comparison.to_json()))
     else:
-        cost = terminal.cost_heading(scenario.currency)
-        headings = ["plan", "status", "rounds", cost, "peak (kW)", "gap", "above optimum"]
-        terminal.show_table(headings, _rows(comparison))
+        terminal.show_table(*comparison.table())
         for name, misfit in comparison.skipped.items():
             terminal.say(f"{name} does not fit: {misfit}.")
+    if out is not None:
+        write_comparison(out, comparison, scenario, {"max_rounds": max_rounds, "gap": gap})
+        terminal.say(f"The report is {out / REPORT}", aside=as_json)
     raise typer.Exit(0 if any(result.converged for result in comparison.results.values()) else 1)
-
-
-def _rows(comparison: "Comparison") -> Iterator[list[str]]:
-    def figures(objective: float, peak_kw: float, gap: float | None) -> list[str]:
-        shares = [gap, comparison.central.above(objective)]
-        return [terminal.amount(objective), f"{peak_kw:,.1f}", *map(terminal.percent, shares)]
-
-    for name, plan in comparison.baselines.items():
-        status = "over limit" if plan.overload_kw else ""
-        yield [name.replace("_", " "), status, "", *figures(plan.objective, plan.peak_kw, None)]
-    for name, result in comparison.results.items():
-        status = "over limit" if result.overloads else result.status
-        yield [
-            name,
-            status,
-            str(result.rounds),
-            *figures(result.objective, result.peak_kw, result.gap),
-        ]
-    central = comparison.central
-    if central.objective is None or central.load_kw is None:
-        yield ["central", central.status]
-    else:
-        yield [
-            "central",
-            central.status,
-            "",
-            *figures(central.objective, central.load_kw.max(), None),
-        ]

@@ -1,15 +1,82 @@
 """What `--out` writes."""
 
+import json
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from gridparley.report.files import draft_of, write_text, writing
+from gridparley.report.page import page_html
+from gridparley.report.resolved import resolve
+from gridparley.report.tables import TABLE_FILES, write_tables
+from gridparley.report.view import comparison_view, run_view
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from gridparley.comparison import Comparison
+
+RESULT, REPORT, SCENARIO = "result.json", "report.html", "scenario.resolved.toml"
+EACH_RESULT = "results"  # a comparison's folder of whole results, by mechanism
 
 
 def prepare_folder(folder: Path) -> None:
-    """Refuse a folder that cannot be written before the run, and not after it."""
-    folder.mkdir(parents=True, exist_ok=True)
+    """Refuse, before the run, a folder that cannot be written or where a user's file would go."""
+    with writing(folder):
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: this is a file; give --out a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        taken = [name for name in (RESULT, REPORT, *TABLE_FILES) if (folder / name).exists()]
+        if taken and not _holds_result(folder / RESULT):
+            raise InputError(
+                f"{folder / taken[0]}: it is not from an earlier run and would be overwritten; "
+                "move it, or give another folder"
+            )
 
 
-def write_run(folder: Path, result: Result, scenario: Scenario) -> None:
-    (folder / "result.json").write_text(result.model_dump_json(), "utf-8")
+def write_run(folder: Path | str, result: Result, scenario: Scenario | None = None) -> None:
+    """Write result.json, the tables, report.html and, if it is given, the resolved scenario."""
+    folder = Path(folder)
+    prepare_folder(folder)
+    write_text(folder / RESULT, result.model_dump_json())
+    write_tables(folder, [result])
+    write_text(folder / REPORT, page_html(run_view(result)))
+    _write_scenario(folder, scenario, result.mechanism_table)
+
+
+def write_comparison(
+    folder: Path, comparison: "Comparison", scenario: Scenario, limits: Mapping[str, Any]
+) -> None:
+    """`limits` are the `max_rounds` and `gap` that were asked of every mechanism, if any."""
+    write_text(folder / RESULT, json.dumps(comparison.to_json(), separators=(",", ":")))
+    for name, result in comparison.results.items():
+        write_text(folder / EACH_RESULT / f"{name}.json", result.model_dump_json())
+    write_tables(folder, list(comparison.results.values()), comparison.central)
+    write_text(folder / REPORT, page_html(comparison_view(comparison)))
+    table = scenario.tables.mechanism.model_dump(mode="json", exclude_none=True)
+    asked = {key: value for key, value in limits.items() if value is not None}
+    _write_scenario(folder, scenario, table | asked)
+
+
+def _write_scenario(folder: Path, scenario: Scenario | None, table: Mapping[str, Any]) -> None:
+    if scenario is None:
+        return
+    resolved = resolve(scenario, table)
+    write_text(folder / SCENARIO, resolved.text)
+    for name, source in resolved.code.items():
+        with draft_of(folder / name) as draft:
+            draft.write_bytes(source)
+
+
+def _holds_result(path: Path) -> bool:
+    """Told from its first keys, as the file may be very large."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = b"".join(file.read(200).split())
+    return head.startswith(b'{"version":') and any(
+        key in head for key in (b'"status":', b'"mechanisms":', b'"days":')
+    )

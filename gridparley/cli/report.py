@@ -1,0 +1,43 @@
+"""`gridparley report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from protocol.errors import InputError
+
+
+def command(
+    source: Annotated[
+        Path,
+        typer.Argument(help="The folder of `--out`, its result.json, or a utility's database."),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="An .html file, or a folder; by default, report.html by the source."),
+    ] = None,
+    negotiation: Annotated[
+        str | None, typer.Option(help="A database's negotiation; by default, the last decided.")
+    ] = None,
+) -> None:
+    """Make the report again from a stored run or comparison, or from a utility's database.
+
+    Example: gridparley report results
+    """
+    from gridparley.report.files import write_text, writing
+    from gridparley.report.folder import REPORT
+    from gridparley.report.page import is_page, page_html
+    from gridparley.report.stored import stored_view
+    from gridparley.terminal import say
+
+    view = stored_view(source, negotiation)
+    out = out or (source if source.is_dir() else source.parent)
+    if out.suffix.lower() not in (".html", ".htm"):
+        out /= REPORT
+    with writing(out):
+        if out.exists() and not is_page(out):
+            raise InputError(f"{out}: it is no report of gridparley's; give --out another file")
+    write_text(out, page_html(view))
+    say(view["answer"])
+    say(f"The report is {out}")

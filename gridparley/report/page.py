@@ -1,0 +1,42 @@
+"""A view as one HTML page."""
+
+from importlib.resources import files
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from gridparley.report.view import View
+
+_SCRIPTS = ("charts.js", "rounds.js", "homes.js", "page.js")
+
+
+def page_html(view: View, *, is_live: bool = False) -> str:
+    """A stored page holds all that it needs. A live one fetches the library, and fresh views."""
+    environment = Environment(
+        loader=PackageLoader("gridparley.report", "assets"),
+        autoescape=True,
+        undefined=StrictUndefined,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.get_template("page.html").render(
+        view=view,
+        is_live=is_live,
+        library="" if is_live else Markup(chart_library().decode()),
+        style=Markup(_asset("page.css")),
+        script=Markup("\n".join(map(_asset, _SCRIPTS))),
+    )
+
+
+def is_page(path: Path) -> bool:
+    """Whether a file is a report, and so may be replaced by one."""
+    with path.open("rb") as file:
+        return b'name="generator" content="gridparley"' in file.read(1000)
+
+
+def chart_library() -> bytes:
+    return (files("plotly") / "package_data" / "plotly.min.js").read_bytes()
+
+
+def _asset(name: str) -> str:
+    return (files("gridparley.report") / "assets" / name).read_text("utf-8")

@@ -1,0 +1,74 @@
+"""A scenario that needs no other file, and gives the same plan again.
+
+What came from data files is written out in full. What is synthetic stays a recipe with its seed,
+so that it is still labelled synthetic when it is run again.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import tomli_w
+
+from gridparley.data.options import ReadOptions
+from gridparley.scenario.resolve import Scenario
+from protocol.errors import InputError
+from protocol.plugins import file_of
+from protocol.settings import Settings
+
+
+@dataclass(frozen=True)
+class Resolved:
+    tables: dict[str, Any]
+    code: dict[str, bytes] = field(default_factory=dict)  # plugins, by the path that it names
+
+    @property
+    def text(self) -> str:
+        heading = f"# Resolved by gridparley {version('gridparley')}. To repeat the run, run this."
+        return f"{heading}\n\n{tomli_w.dumps(self.tables)}"
+
+    def carry(self, table: dict[str, Any], key: str) -> None:
+        """If this key names a user's Python file, take a copy and name that instead."""
+        if (path := file_of(table.get(key, ""))) is None:
+            return
+        try:
+            source = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be copied ({error.strerror}); put it back") from None
+        copy = f"plugins/{hashlib.sha256(source).hexdigest()[:8]}/{path.name}"
+        self.code[copy] = source
+        table[key] = f"{copy}:{table[key].rpartition(':')[2]}"
+
+
+def resolve(scenario: Scenario, mechanism_table: Mapping[str, Any]) -> Resolved:
+    file, horizon = scenario.tables, scenario.horizon
+    tables = _dumped(file)
+    tables |= {"name": file.name or scenario.source[-200:], "seed": scenario.seed}
+    tables["horizon"] = {
+        "start": horizon.local_starts()[0],
+        "timezone": horizon.timezone,
+        "hours": horizon.slots * horizon.slot_minutes / 60,
+        "slot_minutes": horizon.slot_minutes,
+    }
+    tables["mechanism"] = dict(mechanism_table) or tables["mechanism"]
+    if scenario.prices is not None:
+        unread = {"price_file", *ReadOptions.model_fields}
+        supply = {key: value for key, value in tables["supply"].items() if key not in unread}
+        prices = scenario.supply.price_per_kwh.tolist()
+        tables["supply"] = supply | {"currency": scenario.currency, "price_per_kwh": prices}
+    if scenario.loads is not None or horizon != file.horizon.horizon():
+        tables.pop("population", None)
+        tables["home"] = [_dumped(home) for home in scenario.homes]
+    tables.get("population", {}).pop("seed", None)
+    resolved = Resolved({key: value for key, value in tables.items() if value != []})
+    resolved.carry(tables["mechanism"], "name")
+    for home in tables["home"]:
+        for device in home["device"]:
+            resolved.carry(device, "kind")
+    return resolved
+
+
+def _dumped(table: Settings) -> dict[str, Any]:
+    return table.model_dump(mode="json", by_alias=True, exclude_none=True)

@@ -1,0 +1,193 @@
+"""The data that the page draws, as JSON. Stored and live pages take the same."""
+
+import base64
+import json
+import zlib
+from collections.abc import Iterator, Sequence
+from datetime import UTC, timedelta
+from typing import TYPE_CHECKING, Any, TypeVar
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gridparley.report import wording
+from gridparley.result import HomeResult, Result
+from gridparley.troubles import counted
+from protocol.arrays import Floats
+from protocol.messages import Status
+
+if TYPE_CHECKING:
+    from gridparley.comparison import Comparison
+
+View = dict[str, Any]
+Item = TypeVar("Item")
+_HOMES_PER_PACK = 100
+_MOST_GAPS, _MOST_FRAMES, _MOST_LISTED = 2000, 200, 200
+
+
+def run_view(result: Result, *, is_open: bool = False) -> View:
+    """An open negotiation has not ended, and its result stands for its latest round."""
+    answer = wording.answer_so_far(result) if is_open else wording.answer(result)
+    tone = "open" if is_open else "good" if result.converged else "bad"
+    return _view(result, answer, tone, [_run(result, is_open)])
+
+
+def comparison_view(comparison: "Comparison") -> View:
+    results, central_kw = comparison.results, comparison.central.load_kw
+    best = wording.best_of(results)
+    runs = [_run(result, False) for result in results.values()]
+    view = _view(
+        best, wording.comparison_answer(results), "good" if best.converged else "bad", runs
+    )
+    view["comparison"] = {
+        "table": comparison.table(),
+        "skipped": [f"{name} does not fit: {why}." for name, why in comparison.skipped.items()],
+        "central_kw": None if central_kw is None else _rounded(central_kw),
+        "best": list(results).index(best.mechanism),
+    }
+    return view
+
+
+def waiting_view(answer: str) -> View:
+    """Of a utility that has not opened a negotiation yet."""
+    return {"title": "gridparley", "answer": answer, "tone": "open", "caveats": [], "runs": []}
+
+
+def _view(result: Result, answer: str, tone: str, runs: list[View]) -> View:
+    start = result.slot_starts[0]
+    return {
+        "title": result.scenario or "gridparley",
+        "subtitle": f"{counted(result.slot_starts, 'slot')} of {result.slot_minutes} minutes "
+        f"from {start:%a} {start.day} {start:%b %Y, %H:%M} ({result.timezone})",
+        "answer": answer,
+        "tone": tone,
+        "caveats": list(wording.caveats(result)),
+        "footer": f"gridparley {result.gridparley_version}, seed {result.seed}",
+        "currency": result.currency,
+        "time": _time(result),
+        "import_limit_kw": result.import_limit_kw,
+        "export_limit_kw": result.export_limit_kw,
+        "wholesale_per_kwh": _significant(result.wholesale_per_kwh),
+        "baselines": {name: _rounded(plan.load_kw) for name, plan in result.baselines.items()},
+        "runs": runs,
+    }
+
+
+def _time(result: Result) -> View:
+    """The edges of the slots as clock times, so that the reader's own zone plays no part."""
+    first, step = result.slot_starts[0].astimezone(UTC), timedelta(minutes=result.slot_minutes)
+    zone = ZoneInfo(result.timezone)
+    edges = [(first + n * step).astimezone(zone) for n in range(len(result.slot_starts) + 1)]
+    clocks_change = len({edge.utcoffset() for edge in edges}) > 1
+    return {
+        "zone": result.timezone,
+        "slot_minutes": result.slot_minutes,
+        "days": [f"{edge:%a} {edge.day} {edge:%b}" for edge in edges],
+        "clocks": [f"{edge:%H:%M}" for edge in edges],
+        "offsets": [edge.tzname() if clocks_change else "" for edge in edges],
+    }
+
+
+def _run(result: Result, is_open: bool) -> View:
+    has_plan = bool(result.history) and result.status is not Status.NO_QUORUM
+    homes = list(result.homes.values())
+    return {
+        "mechanism": result.mechanism,
+        "answer": wording.answer(result),
+        "plan_label": "Latest round" if is_open else "Negotiated" if has_plan else "Not agreed",
+        "tiles": list(_tiles(result, is_open)) if has_plan else [],
+        "load_kw": _rounded(result.load_kw) if has_plan or homes else None,
+        "price_per_kwh": _significant(result.price_per_kwh) if has_plan else None,
+        "gap_target": result.gap_target,
+        "gaps": [(each.round, each.gap) for each in _thinned(result.history, _MOST_GAPS)],
+        "first_within_limits": wording.first_within_limits(result),
+        "frames": [
+            {
+                "round": each.round,
+                "text": wording.round_text(each, result.currency),
+                "load_kw": _rounded(each.load_kw),
+                "price_per_kwh": _significant(each.price_per_kwh),
+            }
+            for each in _thinned(result.history, _MOST_FRAMES)
+        ],
+        "homes": {
+            "ids": list(result.homes),
+            "names": [home.name for home in homes],
+            "gains": [_gain(home) for home in homes],
+            "per_pack": _HOMES_PER_PACK,
+            "packs": [
+                _packed([_home(home) for home in homes[at : at + _HOMES_PER_PACK]])
+                for at in range(0, len(homes), _HOMES_PER_PACK)
+            ],
+        },
+        "faults": [
+            {"heading": heading, "items": items[:_MOST_LISTED], "count": len(items)}
+            for heading, items in wording.faults(result)
+        ],
+    }
+
+
+def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:
+    """A heading, a figure and a remark."""
+    peak_change = cost_change = ""
+    if (before := result.baselines.get("no_control")) and not result.absent:
+        peak_change = wording.change(result.peak_kw, before.peak_kw)
+        cost_change = wording.change(result.objective, before.objective)
+    yield "Peak", wording.kilowatts(result.peak_kw), peak_change
+    yield "Cost", wording.money(result.objective, result.currency), cost_change
+    if result.overloads or wording.first_within_limits(result) is None:
+        yield "Certified gap", "none", "a limit is broken"
+    elif result.gap is None or result.lower_bound is None:
+        yield "Certified gap", "none", "there is no lower bound"
+    else:
+        bound = wording.money(result.lower_bound, result.currency)
+        yield "Certified gap", wording.gap_text(result.gap), f"no plan costs under {bound}"
+    status = "under way" if is_open else result.status.replace("_", " ")
+    homes = counted(result.history[-1].answered, "home")
+    yield "Rounds", f"{result.rounds:,}", f"{result.mechanism}, {homes}: {status}"
+
+
+def _gain(home: HomeResult) -> float | None:
+    if home.bill is None or home.no_control_bill is None:
+        return None
+    return round(home.no_control_bill - home.bill, 6)
+
+
+def _home(home: HomeResult) -> View:
+    return {
+        "load_kw": _rounded(home.load_kw),
+        "bills": (home.bill, home.no_control_bill),
+        "devices": [
+            {
+                "label": device.name or device.kind.rpartition(":")[2] or "device",
+                "power_kw": _rounded(device.power_kw),
+                "shortfall_kwh": device.shortfall_kwh,
+                "states": {name: _rounded(values) for name, values in device.states.items()},
+            }
+            for device in home.devices
+        ],
+    }
+
+
+def _packed(homes: list[View]) -> str:
+    """The browser unpacks only the homes that are looked at, so 10,000 open as fast as 10."""
+    text = json.dumps(homes, separators=(",", ":"))
+    return base64.b64encode(zlib.compress(text.encode(), 4)).decode()
+
+
+def _thinned(items: Sequence[Item], most: int) -> list[Item]:
+    """The first half of `most`, where most happens, and the rest evenly up to the last."""
+    if len(items) <= most:
+        return list(items)
+    later = np.linspace(most // 2, len(items) - 1, most // 2).round().astype(int)
+    return [*items[: most // 2], *(items[index] for index in later)]
+
+
+def _rounded(values: Floats) -> list[float]:
+    rounded: list[float] = (np.round(values, 3) + 0.0).tolist()
+    return rounded
+
+
+def _significant(values: Floats) -> list[float]:
+    """Prices come in any unit, so no number of decimals suits them all."""
+    return [float(f"{value:.5g}") for value in values]
