@@ -86,7 +86,10 @@ class Horizon(BaseModel):
             end = min(at for at in self._around(self.start, closes) if at > self.start)
         if opens is None:
             return self.start, end
-        return max(at for at in self._around(end, opens) if at < end), end
+        # The two may meet where the clocks skip both; only equal times mean a whole day.
+        may_meet = closes is not None and opens < closes
+        begins = self._around(end, opens)
+        return max(at for at in begins if at < end or (may_meet and at == end)), end
 
     def recalled(self, values: Sequence[float] | Floats, earlier: "Horizon") -> Floats:
         """An earlier horizon's values on these slots; past its end, those of whole days before."""

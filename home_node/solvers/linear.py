@@ -33,10 +33,10 @@ class LinearSolver:
 
     def solve(self, cost: Floats) -> Solution:
         self._highs.changeColsCost(len(cost), self._columns, cost / _scale(cost))
-        self._highs.run()
+        _run(self._highs)
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self._highs.clearSolver()
-            self._highs.run()
+            _run(self._highs)
             if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 raise SolverError(self._highs.modelStatusToString(self._highs.getModelStatus()))
         values = np.clip(self._highs.getSolution().col_value, self._box.lower, self._box.upper)
@@ -67,7 +67,7 @@ def solve_switched(
     highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
     for nodes in (max_nodes, 1000 * max_nodes):
         highs.setOptionValue("mip_max_nodes", nodes)
-        highs.run()
+        _run(highs)
         info = highs.getInfo()
         if info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
             values = np.clip(highs.getSolution().col_value[:width], box.lower, box.upper)
@@ -96,6 +96,13 @@ def _switch_rows(box: Box, switching: Switching) -> tuple[list[Rows], int]:
         at_most([(1.0, variables), (-box.upper[variables], on)], 0.0)
         at_most([(-1.0, variables), (least, on)], 0.0)
     return blocks, width - len(box.lower)
+
+
+def _run(highs: highspy.Highs) -> None:
+    if highs.run() == highspy.HighsStatus.kError:
+        # HiGHS has one thread pool for the process, and another library may have sized it first.
+        highs.setOptionValue("threads", 0)
+        highs.run()
 
 
 def _scale(cost: Floats) -> float:
