@@ -1,1 +1,71 @@
-"""A demand-response testbed: a utility and its homes negotiate a plan over MQTT."""
+"""A demand-response testbed: a utility and its homes negotiate a plan over MQTT.
+
+These names are the public API; docs/python-api.md and docs/extending.md explain them. Each is
+imported when it is first used, so that a home's process pays for none.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gridparley.central.solve import solve_central as solve_central
+    from gridparley.comparison import Comparison as Comparison
+    from gridparley.comparison import compare as compare
+    from gridparley.conformance import check_device as check_device
+    from gridparley.conformance import check_mechanism as check_mechanism
+    from gridparley.mechanism import Mechanism as Mechanism
+    from gridparley.report.folder import write_run as write_run
+    from gridparley.report.stored import load_result as load_result
+    from gridparley.result import Result as Result
+    from gridparley.scenario.built_in import synthetic_scenario as synthetic_scenario
+    from gridparley.scenario.resolve import Scenario as Scenario
+    from gridparley.scenario.resolve import build_scenario as build_scenario
+    from gridparley.scenario.resolve import load_scenario as load_scenario
+    from gridparley.testbed.run import run as run
+    from gridparley.testbed.run import run_async as run_async
+    from home_node.devices.base import Device as Device
+    from home_node.devices.base import WindowedDevice as WindowedDevice
+    from home_node.model import Model as Model
+    from home_node.responses.base import Answer as Answer
+    from home_node.responses.base import Offer as Offer
+    from home_node.responses.base import Response as Response
+    from protocol.errors import InputError as InputError
+    from protocol.settings import Settings as Settings
+    from utility_node.pricing.base import PricingRule as PricingRule
+    from utility_node.pricing.base import Quote as Quote
+    from utility_node.pricing.base import Standing as Standing
+    from utility_node.totals import Totals as Totals
+
+_NAMES_BY_MODULE = {
+    "gridparley.central.solve": ("solve_central",),
+    "gridparley.comparison": ("Comparison", "compare"),
+    "gridparley.conformance": ("check_device", "check_mechanism"),
+    "gridparley.mechanism": ("Mechanism",),
+    "gridparley.report.folder": ("write_run",),
+    "gridparley.report.stored": ("load_result",),
+    "gridparley.result": ("Result",),
+    "gridparley.scenario.built_in": ("synthetic_scenario",),
+    "gridparley.scenario.resolve": ("Scenario", "build_scenario", "load_scenario"),
+    "gridparley.testbed.run": ("run", "run_async"),
+    "home_node.devices.base": ("Device", "WindowedDevice"),
+    "home_node.model": ("Model",),
+    "home_node.responses.base": ("Answer", "Offer", "Response"),
+    "protocol.errors": ("InputError",),
+    "protocol.settings": ("Settings",),
+    "utility_node.pricing.base": ("PricingRule", "Quote", "Standing"),
+    "utility_node.totals": ("Totals",),
+}
+_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelled name
+    __all__ = sorted(_MODULES)
+
+    def __getattr__(name):
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version(__name__)
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(_MODULES[name]), name)
+
+    def __dir__():
+        return [*__all__, "__version__"]
