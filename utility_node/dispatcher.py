@@ -1,8 +1,9 @@
 """Runs a utility day after day: opens each negotiation when the agenda and the prices allow."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
+from typing import NamedTuple
 
 from protocol.calendar import Horizon
 from protocol.messages import Announcement, Commitment
@@ -17,6 +18,11 @@ from utility_node.utility import Observer, Phase, Utility
 
 _log = logging.getLogger("gridparley.utility")
 _MOST_PRESENCE_BYTES = 500
+
+
+class Enrolment(NamedTuple):
+    connection_kw: Mapping[str, float]
+    aggregators: Collection[str] = ()
 
 
 class Dispatcher(Node):
@@ -34,7 +40,7 @@ class Dispatcher(Node):
         *,
         clock: Callable[[], datetime],
         task_for: Callable[[Priced], Task],
-        new_enrolment: Callable[[], Mapping[str, float] | None] = lambda: None,
+        new_enrolment: Callable[[], Enrolment | None] = lambda: None,
         on_beat: Callable[[datetime], None] = lambda now: None,
         beat_s: float = 1.0,
     ) -> None:
@@ -88,9 +94,9 @@ class Dispatcher(Node):
     def _enrol(self, now: float) -> list[Packet]:
         if (enrolment := self._new_enrolment()) is None:
             return []
-        added = enrolment.keys() - self.roster.seats.keys()
-        removed = self.roster.seats.keys() - enrolment.keys()
-        self.roster.enrol(enrolment)
+        added = enrolment.connection_kw.keys() - self.roster.seats.keys()
+        removed = self.roster.seats.keys() - enrolment.connection_kw.keys()
+        self.roster.enrol(*enrolment)
         _log.info("enrolment: %d added, %d removed", len(added), len(removed))
         # The broker will not say again who is online.
         known = [self._presence[name] for name in sorted(added & self._presence.keys())]

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 import shlex
 from collections import Counter
 from collections.abc import Iterator
@@ -11,7 +12,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from protocol.errors import InputError
+
 if TYPE_CHECKING:
+    from gridparley.provision.registry import Role
     from gridparley.provision.site import Outcome
 
 NAMES_SHOWN = 8
@@ -24,6 +28,13 @@ def command(
     homes: Annotated[int, Option(metavar="N", help="Add home-1 to home-N (or GROUP-N).")] = 0,
     aggregator: Annotated[
         Names, Option(metavar="ID", help="Add an aggregator, and the group of its name.")
+    ] = None,
+    fleet: Annotated[
+        Names,
+        Option(metavar="ID=HOMES", help="Add a `gridparley fleet` of so many homes. Repeatable."),
+    ] = None,
+    scenario: Annotated[
+        Path | None, Option(metavar="FILE", help="Add all its homes and aggregators, as nested.")
     ] = None,
     group: Annotated[
         str | None, Option(metavar="ID", help="The aggregator they answer. Default: the utility.")
@@ -63,6 +74,8 @@ def command(
         homes=home or (),
         numbered_homes=homes,
         aggregators=aggregator or (),
+        fleets=dict(map(_fleet, fleet or ())),
+        tree=_tree(scenario) if scenario else (),
         group=group,
         connection_kw=connection_kw,
         revoke=revoke or (),
@@ -78,6 +91,26 @@ def command(
         typer.echo(json.dumps(_summary(folder, outcome)))
     else:
         typer.echo("\n".join([*_report(folder, outcome), *_next_steps(folder, outcome)]))
+
+
+def _fleet(text: str) -> tuple[str, int]:
+    if (match := re.fullmatch(r"(.+)=([0-9]{1,9})", text)) is None:
+        raise InputError(f"--fleet {text!r}: write the id and its homes, such as shard-1=500")
+    return match[1], int(match[2])
+
+
+def _tree(path: Path) -> list[tuple[str, "Role", str]]:
+    from graphlib import TopologicalSorter
+
+    from gridparley.scenario.resolve import load_scenario
+
+    scenario = load_scenario(path)
+    parents = {tier.id: tier.parent for tier in scenario.tiers}
+    order = TopologicalSorter({name: [parent] for name, parent in parents.items()}).static_order()
+    return [
+        *((name, "aggregator", parents[name]) for name in order if name in parents),
+        *((name, "home", leader) for name, leader in scenario.leaders.items()),
+    ]
 
 
 def _summary(folder: Path, outcome: "Outcome") -> dict[str, object]:
@@ -111,7 +144,11 @@ def _report(folder: Path, outcome: "Outcome") -> Iterator[str]:
     broker = outcome.registry.broker
     roles = Counter(node.role for node in outcome.registry.nodes.values())
     yield f"Broker: {broker.url}, listening on {broker.listen}"
-    yield f"Enrolled: {roles['home']} home(s), {roles['aggregator']} aggregator(s), the utility"
+    fleets = f"{roles['fleet']} fleet(s), " if roles["fleet"] else ""
+    yield (
+        f"Enrolled: {roles['home']} home(s), {roles['aggregator']} aggregator(s), "
+        f"{fleets}the utility"
+    )
     if outcome.revoked:
         yield f"Revoked: {_some(outcome.revoked)}"
     if outcome.issued:

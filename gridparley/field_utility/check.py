@@ -21,7 +21,7 @@ def findings(site: Site) -> Iterator[str]:
     if site.enrolment is None:
         yield "Enrolment: open to any home that the broker lets in."
     else:
-        yield f"Enrolment: {len(site.enrolment):,} member(s)."
+        yield f"Enrolment: {len(site.enrolment.connection_kw):,} member(s)."
     for path in (config.state_file, *([config.openadr.file] if config.openadr else [])):
         _check_can_write(path)
     if config.state_file.exists() and config.state_file.stat().st_size:

@@ -49,7 +49,7 @@ class Duty(Observer):
             may_estimate=config.supply.if_late == "estimate",
             on_change=self.memory.keep_prices,
         )
-        roster = Roster(site.enrolment)
+        roster = Roster(*site.enrolment) if site.enrolment else Roster()
         self.utility = Utility(
             Topics(site.broker.prefix),
             roster,

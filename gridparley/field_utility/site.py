@@ -12,6 +12,7 @@ from protocol.arrays import Floats
 from protocol.calendar import Horizon
 from protocol.errors import InputError
 from protocol.topics import UTILITY
+from utility_node.dispatcher import Enrolment
 from utility_node.limits import Limits
 from utility_node.negotiation import Task
 from utility_node.price_book import Priced
@@ -28,7 +29,7 @@ class Site:
         self.path, self.config = path, read_config(path)
         self.timetable = self.config.schedule.timetable()
         self.prices = PriceSource(self.config.supply)
-        self.enrolment: dict[str, float] | None = None
+        self.enrolment: Enrolment | None = None
         self._enrolment_stamp: object = None
         try:
             self.mechanism = find_mechanism(self.config.mechanism.name or DEFAULT_MECHANISM)
@@ -53,7 +54,7 @@ class Site:
         )
         return replace(task, precedent=precedent)
 
-    def new_enrolment(self) -> dict[str, float] | None:
+    def new_enrolment(self) -> Enrolment | None:
         """The bundle's enrolment, if it has changed. One that cannot be read changes nothing."""
         bundle = self.config.bundle
         if bundle is None or self.enrolment is None:
@@ -104,7 +105,8 @@ class Site:
         return Supply(price_per_kwh, by_clock(table.slope, horizon), limits, horizon.slot_hours)
 
 
-def _enrolment_in(bundle: Path) -> dict[str, float]:
-    if (enrolment := read_bundle(bundle).enrolment) is None:
-        raise InputError(f"{bundle} has no enrolment.toml; copy the bundle again")
-    return enrolment
+def _enrolment_in(folder: Path) -> Enrolment:
+    bundle = read_bundle(folder)
+    if bundle.enrolment is None:
+        raise InputError(f"{folder} has no enrolment.toml; copy the bundle again")
+    return Enrolment(bundle.enrolment, bundle.aggregators)

@@ -41,6 +41,8 @@ def connection(name: str, node: Node, broker: Broker) -> str:
     return "\n".join(lines) + "\n"
 
 
-def enrolment(connection_kw: Mapping[str, float]) -> str:
+def enrolment(connection_kw: Mapping[str, float], nodes: Mapping[str, Node]) -> str:
+    """Only the members under `aggregators` may speak for several homes."""
     members = (f'"{name}" = {round(size_kw, 9)!r}\n' for name, size_kw in connection_kw.items())
-    return "version = 1\n\n[connection_kw]\n" + "".join(members)
+    summing = ", ".join(f'"{name}"' for name in connection_kw if nodes[name].role != "home")
+    return f"version = 1\naggregators = [{summing}]\n\n[connection_kw]\n" + "".join(members)

@@ -1,14 +1,15 @@
 """Check what was asked for and apply it to a registry. Nothing here touches a file."""
 
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from pydantic import ValidationError
 
 from gridparley.provision.registry import (
     DEFAULT_CONNECTION_KW,
+    LEADING_ROLES,
     Broker,
     Node,
     Registry,
@@ -40,6 +41,8 @@ class Request:
     homes: Sequence[str] = ()
     numbered_homes: int = 0
     aggregators: Sequence[str] = ()
+    fleets: Mapping[str, int] = field(default_factory=dict)  # how many homes each hosts
+    tree: Sequence[tuple[str, Role, str]] = ()  # id, role and group; leaders before their members
     group: str | None = None
     connection_kw: float | None = None
     revoke: Sequence[str] = ()
@@ -76,7 +79,24 @@ class Changes:
             self._enrol(name, "aggregator", request)
         for name in (*request.homes, *self._numbered(request)):
             self._enrol(name, "home", request)
+        for name, homes in request.fleets.items():
+            size_kw = homes * (request.connection_kw or DEFAULT_CONNECTION_KW)
+            self._enrol(name, "fleet", replace(request, connection_kw=size_kw))
+        self._enrol_tree(request)
         self._check_case()
+
+    def _enrol_tree(self, request: Request) -> None:
+        gone = self._gone()
+        for name, role, group in request.tree:
+            if name in gone or group in gone:
+                gone.add(name)
+                continue
+            size_kw = request.connection_kw if role == "home" else None
+            self._enrol(name, role, Request(group=group, connection_kw=size_kw))
+
+    def _gone(self) -> set[str]:
+        """Running the same command again must not bring a revoked node back."""
+        return {revocation.id for revocation in self.registry.revoked} - set(self.registry.nodes)
 
     def _enrolled(self, name: str) -> Node:
         if name not in self.registry.nodes:
@@ -114,9 +134,8 @@ class Changes:
             )
 
     def _numbered(self, request: Request) -> list[str]:
-        """Running the same command again must not bring a revoked home back."""
         stem = "home" if request.group in (None, UTILITY) else request.group
-        gone = {revocation.id for revocation in self.registry.revoked} - set(self.registry.nodes)
+        gone = self._gone()
         names = (f"{stem}-{number}" for number in range(1, request.numbered_homes + 1))
         return [name for name in names if name not in gone]
 
@@ -143,7 +162,7 @@ class Changes:
             group=group,
             connection_kw=size_kw,
             serial=_new_serial(),
-            watch_serial=None if role == "home" else _new_serial(),
+            watch_serial=_new_serial() if role in LEADING_ROLES else None,
             expires=self.expires,
         )
         self.issued.append(name)
@@ -161,13 +180,22 @@ def _new_serial() -> str:
 
 
 def _check(request: Request) -> None:
-    adds = request.homes or request.numbered_homes or request.aggregators
+    adds = request.homes or request.numbered_homes or request.aggregators or request.fleets
     if not 0 <= request.numbered_homes <= MAX_NUMBERED_HOMES:
         raise InputError(f"--homes takes a number from 0 to {MAX_NUMBERED_HOMES}")
     if request.connection_kw is not None and not 0 < request.connection_kw <= MAX_CONNECTION_KW:
         raise InputError(f"--connection-kw must be above 0 and at most {MAX_CONNECTION_KW:g}")
-    if not adds and (request.connection_kw or request.group):
-        raise InputError("--connection-kw and --group need --home, --homes or --aggregator")
+    if not adds and (request.group or (request.connection_kw and not request.tree)):
+        raise InputError(
+            "--connection-kw and --group need --home, --homes, --aggregator or --fleet"
+        )
+    if len(request.tree) > MAX_NUMBERED_HOMES:
+        raise InputError(f"--scenario takes at most {MAX_NUMBERED_HOMES} nodes; use --fleet")
+    each_kw = request.connection_kw or DEFAULT_CONNECTION_KW
+    for name, homes in request.fleets.items():
+        if not 0 < homes * each_kw <= MAX_CONNECTION_KW:
+            most = int(MAX_CONNECTION_KW / each_kw)
+            raise InputError(f"--fleet {name}: give from 1 to {most:,} homes of that size")
 
 
 def _changed_broker(broker: Broker, request: Request) -> Broker:

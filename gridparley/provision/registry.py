@@ -15,7 +15,9 @@ from protocol.topics import DEFAULT_PREFIX, ID_PATTERN, UTILITY
 DEFAULT_CONNECTION_KW = 25.0  # covers 3 x 35 A and 1 x 100 A at 230 V
 HOST_NAME = re.compile(r"(?!.{254})(?![\d.]+$)(\w[\w-]{0,62}\.)*\w[\w-]{0,62}", re.ASCII)
 
-Role = Literal["utility", "aggregator", "home"]
+# A fleet sums its simulated homes within its process, so on the broker it leads nobody.
+Role = Literal["utility", "aggregator", "fleet", "home"]
+LEADING_ROLES = ("utility", "aggregator")
 
 
 def _host(host: str) -> str:
@@ -68,7 +70,7 @@ class Node(Record):
 
     @property
     def leads(self) -> bool:
-        return self.role != "home"
+        return self.role in LEADING_ROLES
 
     @property
     def serials(self) -> list[str]:

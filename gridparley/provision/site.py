@@ -130,7 +130,7 @@ def _write_node_settings(folder: Path, registry: Registry) -> None:
     """A home's bundle that was handed over and deleted here is not made again."""
     for name, members in registry.enrolments().items():
         (folder / name).mkdir(mode=files.PRIVATE_FOLDER, parents=True, exist_ok=True)
-        files.write(folder / name / "enrolment.toml", bundles.enrolment(members))
+        files.write(folder / name / "enrolment.toml", bundles.enrolment(members, registry.nodes))
     for name, node in registry.nodes.items():
         if (folder / name).exists():
             text = bundles.connection(name, node, registry.broker)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from pydantic import Field
+
 from gridparley.toml_files import Table, beside, read_toml, validated
 from protocol.broker import Broker
 from protocol.settings import Id, Positive, Settings
@@ -19,6 +21,7 @@ class _Connection(Settings):
 
 class _Enrolment(Settings):
     version: Literal[1]
+    aggregators: list[Id] = Field(default=[])
     connection_kw: dict[Id, Positive]
 
 
@@ -28,17 +31,17 @@ class Bundle:
     group: str  # the leader that the node answers to
     broker: Broker
     enrolment: dict[str, float] | None  # a leader's members, and their connection sizes in kW
+    aggregators: list[str]  # those of them that may speak for several homes
 
 
 def read_bundle(folder: Path) -> Bundle:
     path, members = folder / "connection.toml", folder / "enrolment.toml"
     connection = validated(_Connection, read_toml(path), path)
-    enrolment = None
-    if members.exists():
-        enrolment = validated(_Enrolment, read_toml(members), members).connection_kw
-    return Bundle(
-        connection.id, connection.group, files_beside(folder, connection.broker), enrolment
-    )
+    identity = connection.id, connection.group, files_beside(folder, connection.broker)
+    if not members.exists():
+        return Bundle(*identity, None, [])
+    enrolment = validated(_Enrolment, read_toml(members), members)
+    return Bundle(*identity, enrolment.connection_kw, enrolment.aggregators)
 
 
 def files_beside(folder: Path, table: Table) -> Table:

@@ -49,7 +49,7 @@ def contents(folder):
 
 def sizes(folder, leader):
     enrolment = toml(folder / "nodes" / leader / "enrolment.toml")
-    assert (enrolment.pop("version"), list(enrolment)) == (1, ["connection_kw"])
+    assert (enrolment.pop("version"), list(enrolment)) == (1, ["aggregators", "connection_kw"])
     return enrolment["connection_kw"]
 
 
