@@ -42,7 +42,9 @@ class Comparison:
             yield [name.replace("_", " "), status, "", *figures(plan.objective, plan.peak_kw)]
         for name, result in self.results.items():
             status = "over limit" if result.overloads else result.status
-            known = figures(result.objective, result.peak_kw, result.gap)
+            known = figures(
+                result.objective, result.peak_kw, None if result.overloads else result.gap
+            )
             yield [name, status, str(result.rounds), *known]
         if central.objective is None or central.load_kw is None:
             yield ["central", central.status]

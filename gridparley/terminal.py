@@ -1,5 +1,6 @@
 """A run as people read it in a terminal."""
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
@@ -28,7 +29,8 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_column(_plain(heading), justify="right" if number else "left", overflow="fold")
     for row in rows:
         table.add_row(*map(_plain, row))
-    Console().print("", table, "")
+    # A file or a pipe has no edge to fold at.
+    Console(width=None if sys.stdout.isatty() else 1000).print("", table, "")
 
 
 def percent(share: float | None) -> str:

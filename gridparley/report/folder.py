@@ -78,5 +78,5 @@ def _holds_result(path: Path) -> bool:
     with path.open("rb") as file:
         head = b"".join(file.read(200).split())
     return head.startswith(b'{"version":') and any(
-        key in head for key in (b'"status":', b'"mechanisms":', b'"days":')
+        key in head for key in (b'"status":', b'"mechanisms":')
     )

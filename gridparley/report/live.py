@@ -2,40 +2,57 @@
 
 import json
 import threading
+from dataclasses import dataclass, field
 from typing import Any
 
 from gridparley.report.page import chart_library, page_html
-from gridparley.report.utility_side import result_so_far, scenario_fields
+from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, run_view, waiting_view
+from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.services.web import Page, Pages
+from gridparley.testbed.summary import scenario_fields
+from utility_node.negotiation import Negotiation
+from utility_node.records import Record
 from utility_node.utility import Phase, Utility
 
 
-def live_pages(utility: Utility, scenario: Scenario | None = None) -> Pages:
-    """Single homes are shown only if they are a scenario's: the port asks for no password."""
-    live = _Live(utility, scenario)
+def live_pages(
+    utility: Utility,
+    scenario: Scenario | None = None,
+    *,
+    currency: str = "",
+    earlier: Record | None = None,
+) -> Pages:
+    """Single homes are shown only if they are a scenario's, as the port asks for no password.
+
+    After a restart, `earlier` is shown until the next negotiation opens.
+    """
+    labels = scenario_fields(scenario) if scenario else {"currency": currency}
+    names = {home.id: home.name for home in scenario.homes} if scenario else {}
+    live, html = _Live(utility, labels, names, earlier), "text/html; charset=utf-8"
     return {
-        "/": lambda: Page(
-            page_html(live.view(), is_live=True).encode(), "text/html; charset=utf-8"
-        ),
+        "/": lambda: Page(page_html(live.view(), is_live=True).encode(), html),
         "/report.json": lambda: Page(json.dumps(live.view()).encode(), "application/json"),
         "/report.stamp": lambda: Page(live.stamp().encode()),
         "/plotly.js": lambda: Page(chart_library(), "text/javascript; charset=utf-8"),
     }
 
 
+@dataclass
 class _Live:
     """Makes each view once, however many watch."""
 
-    def __init__(self, utility: Utility, scenario: Scenario | None) -> None:
-        self._utility, self._scenario = utility, scenario
-        self._view: View = {}
-        self._turn = threading.Lock()
+    utility: Utility
+    labels: dict[str, Any]
+    names: dict[str, str]  # of the homes that may be shown
+    earlier: Record | None
+    _view: View = field(default_factory=dict)
+    _turn: threading.Lock = field(default_factory=threading.Lock)
 
     def stamp(self) -> str:
         """It changes whenever the view does."""
-        utility, negotiation = self._utility, self._utility.negotiation
+        utility, negotiation = self.utility, self.utility.negotiation
         if negotiation is None:
             return f"{utility.phase} {utility.group.roster.homes_online}"
         return f"{utility.phase} {negotiation.announcement.negotiation} {len(negotiation.history)}"
@@ -47,29 +64,37 @@ class _Live:
             return self._view
 
     def _fresh_view(self) -> View:
-        utility, negotiation = self._utility, self._utility.negotiation
-        if negotiation is None:
-            expected = f" of {utility.homes_expected:,}" if utility.homes_expected else ""
-            online = f"{utility.group.roster.homes_online:,}{expected}"
-            return waiting_view(f"No negotiation has opened yet. Homes online: {online}.")
+        utility, record = self.utility, self.earlier
+        if (negotiation := utility.negotiation) is not None:
+            return self._view_of(negotiation)
+        if record is not None and record.decision is not None:
+            parts = (record.announcement, record.supply, record.history, record.decision)
+            return run_view(self._as_shown(result_so_far(*parts, **self.labels)))
+        expected = f" of {utility.homes_expected:,}" if utility.homes_expected else ""
+        online = f"{utility.group.roster.homes_online:,}{expected}"
+        return waiting_view(f"No negotiation has opened yet. Homes online: {online}.")
+
+    def _view_of(self, negotiation: Negotiation) -> View:
+        utility, traffic = self.utility, self.utility.traffic
         announcement, decision = negotiation.announcement, utility.last_decision
         if decision is not None and decision.announcement != announcement:
             decision = None
-        supply, history = negotiation.task.supply, list(negotiation.history)
-        result = result_so_far(announcement, supply, history, decision, **self._known())
-        names = {home.id: home.name for home in self._scenario.homes} if self._scenario else None
-        homes = {
-            name: home.model_copy(update={"name": names.get(name, "")})
-            for name, home in result.homes.items()
-            if names is not None
-        }
-        return run_view(result.model_copy(update={"homes": homes}), is_open=decision is None)
+        result = result_so_far(
+            announcement,
+            negotiation.task.supply,
+            list(negotiation.history),
+            decision,
+            unacknowledged=utility.group.unacknowledged if utility.phase is Phase.IDLE else [],
+            repeated_requests=traffic.repeated,
+            rejected={why.value: count for why, count in dict(traffic.rejected).items() if count},
+            **self.labels,
+        )
+        return run_view(self._as_shown(result), is_open=decision is None)
 
-    def _known(self) -> dict[str, Any]:
-        utility, traffic = self._utility, self._utility.traffic
-        rejected = dict(traffic.rejected)
-        return (scenario_fields(self._scenario) if self._scenario else {}) | {
-            "unacknowledged": utility.group.unacknowledged if utility.phase is Phase.IDLE else [],
-            "repeated_requests": traffic.repeated,
-            "rejected": {reason.value: count for reason, count in rejected.items() if count},
+    def _as_shown(self, result: Result) -> Result:
+        homes = {
+            name: home.model_copy(update={"name": self.names[name]})
+            for name, home in result.homes.items()
+            if name in self.names
         }
+        return result.model_copy(update={"homes": homes})

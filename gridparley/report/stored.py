@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field
 from gridparley.central.solve import CentralSolution, CentralStatus
 from gridparley.comparison import Comparison
 from gridparley.data.text import open_text, read_head
+from gridparley.days.result import Metered
 from gridparley.report.folder import EACH_RESULT, RESULT
 from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, comparison_view, run_view
@@ -23,6 +24,10 @@ from utility_node.store import UtilityStore
 _MAX_RESULT_BYTES = 4 * 2**30
 _DATABASE_HEADER = b"SQLite format 3"
 _REMEDY = "give the folder of `run --out` or `compare --out`, or a utility's database"
+
+
+class _DaysFile(Result):
+    realised: Metered
 
 
 class _Central(BaseModel):
@@ -59,7 +64,7 @@ def stored_view(path: Path, negotiation: str | None = None) -> View:
         raise InputError(f"{path}: --negotiation picks from a utility's database; leave it out")
     document = _read_json(path)
     if "mechanisms" not in document:
-        return run_view(validated(Result, document, path))
+        return run_view(validated(_DaysFile if "realised" in document else Result, document, path))
     file = validated(_ComparisonFile, document, path)
     folder = path.parent / EACH_RESULT
     results = {name: load_result(folder / f"{name}.json") for name in file.mechanisms}

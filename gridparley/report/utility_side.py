@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gridparley.result import HomeResult, Result, RoundResult
-from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.summary import decided_fields
 from protocol.messages import Announcement, Demand, Status
 from utility_node.negotiation import Decision
@@ -37,16 +36,6 @@ def result_so_far(
         "history": [RoundResult.model_validate(demand) for demand in history],
     }
     return Result(**fields | known)
-
-
-def scenario_fields(scenario: Scenario) -> dict[str, Any]:
-    return {
-        "scenario": scenario.tables.name or scenario.source,
-        "synthetic": scenario.is_synthetic,
-        "synthetic_prices": scenario.tables.supply.synthetic_prices,
-        "currency": scenario.currency,
-        "notes": scenario.notes,
-    }
 
 
 def _latest_round(

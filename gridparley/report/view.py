@@ -89,7 +89,8 @@ def _time(result: Result) -> View:
 
 
 def _run(result: Result, is_open: bool) -> View:
-    has_plan = bool(result.history) and result.status is not Status.NO_QUORUM
+    has_plan = result.rounds > 0 and result.status is not Status.NO_QUORUM
+    realised = getattr(result, "realised", None)  # of a run over several days
     homes = list(result.homes.values())
     return {
         "mechanism": result.mechanism,
@@ -98,6 +99,7 @@ def _run(result: Result, is_open: bool) -> View:
         "tiles": list(_tiles(result, is_open)) if has_plan else [],
         "load_kw": _rounded(result.load_kw) if has_plan or homes else None,
         "price_per_kwh": _significant(result.price_per_kwh) if has_plan else None,
+        "realised_kw": _rounded(realised.load_kw) if realised else None,
         "gap_target": result.gap_target,
         "gaps": [(each.round, each.gap) for each in _thinned(result.history, _MOST_GAPS)],
         "first_within_limits": wording.first_within_limits(result),
@@ -130,12 +132,12 @@ def _run(result: Result, is_open: bool) -> View:
 def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:
     """A heading, a figure and a remark."""
     peak_change = cost_change = ""
-    if (before := result.baselines.get("no_control")) and not result.absent:
+    if before := result.baselines.get("no_control"):
         peak_change = wording.change(result.peak_kw, before.peak_kw)
         cost_change = wording.change(result.objective, before.objective)
     yield "Peak", wording.kilowatts(result.peak_kw), peak_change
     yield "Cost", wording.money(result.objective, result.currency), cost_change
-    if result.overloads or wording.first_within_limits(result) is None:
+    if result.overloads or (is_open and wording.first_within_limits(result) is None):
         yield "Certified gap", "none", "a limit is broken"
     elif result.gap is None or result.lower_bound is None:
         yield "Certified gap", "none", "there is no lower bound"
@@ -143,7 +145,7 @@ def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:
         bound = wording.money(result.lower_bound, result.currency)
         yield "Certified gap", wording.gap_text(result.gap), f"no plan costs under {bound}"
     status = "under way" if is_open else result.status.replace("_", " ")
-    homes = counted(result.history[-1].answered, "home")
+    homes = counted(result.history[-1].answered if result.history else result.homes, "home")
     yield "Rounds", f"{result.rounds:,}", f"{result.mechanism}, {homes}: {status}"
 
 

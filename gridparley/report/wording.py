@@ -101,22 +101,32 @@ def caveats(result: Result) -> Iterator[str]:
         yield f"The homes are synthetic: built-in load shapes and devices, seed {result.seed}."
     if result.synthetic_prices:
         yield "The prices are synthetic."
+    if realised := getattr(result, "realised", None):
+        yield (
+            "These are the days' plans, made on forecasts. The meters showed a peak of "
+            f"{kilowatts(realised.peak_kw)} and a cost of {money(realised.cost, result.currency)}."
+        )
     yield from (f"Note: {note}." for note in result.notes)
 
 
 def faults(result: Result) -> Iterator[Trouble]:
     """The plan's troubles, and those of the network."""
     yield from troubles(result)
+    if result.faults:
+        yield Trouble("Faults injected", _counts(result.faults))
     if result.rejected:
-        counts = [f"{why.replace('_', ' ')}: {count:,}" for why, count in result.rejected.items()]
-        yield Trouble("Messages set aside", counts)
+        yield Trouble("Messages set aside", _counts(result.rejected))
     if result.repeated_requests:
         yield Trouble("Asked again", [counted(result.repeated_requests, "request")])
 
 
+def _counts(counts: Mapping[str, int]) -> list[str]:
+    return [f"{kind.replace('_', ' ')}: {count:,}" for kind, count in counts.items()]
+
+
 def _figures(result: Result) -> str:
     peak, cost = kilowatts(result.peak_kw), money(result.objective, result.currency)
-    if (before := result.baselines.get("no_control")) and not result.absent:
+    if before := result.baselines.get("no_control"):
         peak += f" ({change(result.peak_kw, before.peak_kw)})"
     text = f"peaks at {peak} and costs {cost}"
     if result.absent:

@@ -17,7 +17,8 @@ function showLoad(view, run) {
     .filter(([key]) => view.baselines[key])
     .map(([key, name, tint]) => steps(view, name, view.baselines[key], { color: colour(tint) }));
   const plan = run.load_kw ? [planTrace(view, run.plan_label, run.load_kw)] : [];
-  const traces = [...baselines, ...plan, ...limitTraces(view)];
+  const metered = run.realised_kw ? [steps(view, "Metered", run.realised_kw, { color: colour("ink"), width: 1 })] : [];
+  const traces = [...baselines, ...plan, ...metered, ...limitTraces(view)];
   return drawOverTime("load", view, traces, "Load (kW)", { hoverformat: ",.1f" });
 }
 

@@ -27,7 +27,7 @@ function drawGaps(id, traces, target) {
   const goal = Math.max(100 * target, LEAST_GAP_PERCENT);
   const shown = [goal, ...traces.flatMap((trace) => trace.y).filter((y) => y !== null)].map(Math.log10);
   const range = [Math.floor(Math.min(...shown) - 0.05), Math.ceil(Math.max(...shown) + 0.05)];
-  const line = { color: colour("good"), dash: "dash", width: 1.5 };
+  const line = { color: colour("faint"), dash: "dash", width: 1.5 };
   const aim = { name: "Target", x: [1, last], y: [goal, goal], mode: "lines", line, hoverinfo: "skip" };
   return draw(id, [...traces, aim], {
     xaxis: axis("Round", { zeroline: false, dtick: last <= 8 ? 1 : undefined }),
@@ -41,6 +41,7 @@ function showGap(run) {
     ? `How far the best plan so far lies above the lower bound.${hollow}`
     : "No round has a lower bound, and so none has a gap.";
   byId("gap").hidden = !hasGaps(run);
+  byId("gap").parentElement.hidden = !run.gaps.length;
   if (hasGaps(run)) return drawGaps("gap", [gapTrace(run, "Gap", colour("plan"))], run.gap_target);
 }
 

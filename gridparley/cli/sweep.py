@@ -1,0 +1,94 @@
+"""`gridparley sweep`."""
+
+import time
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridparley.cli import options
+from gridparley.testbed.layout import usable_cores
+
+if TYPE_CHECKING:
+    from gridparley.sweep.design import Design
+    from gridparley.sweep.journal import Journal
+
+EXIT_INTERRUPTED = 130
+
+
+def command(
+    scenario_path: options.ScenarioPath = None,
+    mechanism: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Names or path.py:Name, with commas or repeated; by default, the file's."
+        ),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", help="KEY=A,B,C: the values of a scenario key; may be repeated."),
+    ] = None,
+    seeds: Annotated[str, typer.Option(help="A count (from 1), a range 11-20 or a list.")] = "5",
+    max_rounds: options.MaxRounds = None,
+    gap: options.Gap = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=256, help="Processes; by default, one a core.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="A folder for the table and the plot.")] = Path("sweep"),
+) -> None:
+    """Run mechanisms by values of scenario keys by seeds, to one table and a plot.
+
+    After an interruption, the same command goes on where it stopped.
+
+    Example: gridparley sweep --mechanism proximal,optar --set population.ev=0.2,0.6 --seeds 3
+    """
+    from gridparley import terminal
+    from gridparley.sweep.design import design_sweep
+    from gridparley.sweep.journal import PLOT, TABLE, Journal
+    from gridparley.sweep.parameters import parse_parameters, parse_seeds
+
+    design = design_sweep(
+        scenario_path,
+        [name.strip() for names in mechanism or [] for name in names.split(",")],
+        parse_parameters(settings or []),
+        parse_seeds(seeds),
+        {"max_rounds": max_rounds, "gap": gap},
+    )
+    journal = Journal(out, design)
+    try:
+        _run_the_rest(design, journal, jobs or usable_cores())
+    except KeyboardInterrupt:
+        terminal.say("Interrupted. The same command goes on from here.", aside=True)
+        raise typer.Exit(EXIT_INTERRUPTED) from None
+
+    from gridparley.sweep.plot import write_plot
+    from gridparley.sweep.summary import summarise, summary_table, write_table
+
+    summaries = summarise(design, journal.outcomes)
+    write_table(out / TABLE, design, journal.outcomes)
+    write_plot(out / PLOT, design, summaries)
+    terminal.show_table(*summary_table(design, summaries))
+    terminal.say(f"Means and 95% confidence intervals over seeds. See {out / TABLE}, {out / PLOT}")
+
+
+def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
+    from gridparley.sweep.journal import Outcome
+    from gridparley.sweep.pool import run_all
+    from gridparley.terminal import say
+
+    total, began, finished = len(design.runs), time.monotonic(), 0
+    # Seed by seed, so that the time taken so far is a fair sample of what is left.
+    rest = sorted(set(design.runs) - journal.outcomes.keys(), key=lambda run: run[::-1])
+    kept = total - len(rest)
+    say(f"{design.title}: {len(rest):,} to run, {kept:,} already done.", aside=True)
+
+    def record(outcome: Outcome) -> None:
+        nonlocal finished
+        journal.add(outcome)
+        finished += 1
+        left = timedelta(seconds=round((time.monotonic() - began) * (len(rest) / finished - 1)))
+        run = f"{design.cells[outcome.cell]}, seed {outcome.seed}: {outcome.status}"
+        say(f"[{kept + finished}/{total}, {left} left] {run}", aside=True)
+
+    run_all(design, rest, jobs, record)

@@ -1,0 +1,53 @@
+"""Do a sweep's runs in several processes, none of which outlives this one."""
+
+import multiprocessing
+import signal
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+
+from gridparley.sweep.design import Cell, Design, naming
+from gridparley.sweep.journal import Outcome
+from gridparley.testbed.layout import MEMORY, can_fork
+from gridparley.testbed.run import run
+from gridparley.testbed.workers import _end_with_parent
+from protocol.errors import InputError
+
+
+def run_all(
+    design: Design,
+    runs: Sequence[tuple[int, int]],
+    jobs: int,
+    on_outcome: Callable[[Outcome], None],
+) -> None:
+    """The first error, or Ctrl-C, ends the runs that are under way."""
+    if not runs:
+        return
+    others = set(multiprocessing.active_children())
+    context = multiprocessing.get_context("fork" if can_fork() else "spawn")
+    with ProcessPoolExecutor(min(jobs, len(runs)), context, _start_worker) as pool:
+        try:
+            futures = [pool.submit(_run, design.cells[cell], cell, seed) for cell, seed in runs]
+            for future in as_completed(futures):
+                on_outcome(future.result())
+        except BaseException as error:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()
+            if isinstance(error, BrokenProcessPool):
+                raise InputError(
+                    "a worker process died, perhaps for lack of memory; what is finished is kept, "
+                    "so give the same command with fewer --jobs"
+                ) from None
+            raise
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _run(cell: Cell, number: int, seed: int) -> Outcome:
+    with naming(f"{cell}, seed {seed}"):
+        result = run(cell.scenario(seed), mechanism=cell.mechanism, broker=MEMORY)
+    return Outcome.of(number, seed, result)
