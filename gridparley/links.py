@@ -31,20 +31,30 @@ async def linked(
     allow_connections(len(nodes))
     with ThreadPoolExecutor(1, "cores") as executor:
         links = [Link(node, broker, executor, leave_no_trace=leave_no_trace) for node in nodes]
-        try:
-            async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(link.run(), name=link.node.name) for link in links]
-                yield links
-                for task in tasks:
-                    task.cancel()
-        except BaseExceptionGroup as errors:
-            first = errors.exceptions[0]
-            raise first from first.__cause__
+        async with alongside([link.run() for link in links]):
+            yield links
+
+
+@asynccontextmanager
+async def alongside(
+    jobs: Sequence[Coroutine[Any, Any, Any]],
+) -> AsyncIterator[list[asyncio.Task[Any]]]:
+    """Run these for the length of the block. The first error, of theirs or its, ends all."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job) for job in jobs]
+            yield tasks
+            for task in tasks:
+                task.cancel()
+    except BaseExceptionGroup as errors:
+        first = errors.exceptions[0]
+        raise first from first.__cause__
 
 
 async def wait_until_online(link: Link, url: str, seconds: float = 5) -> None:
     try:
-        await asyncio.wait_for(link.online.wait(), seconds)
+        async with asyncio.timeout(seconds):
+            await link.online.wait()
     except TimeoutError:
         raise InputError(
             f"{url}: no connection to the broker ({link.last_error or 'it does not answer'}); "

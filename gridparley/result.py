@@ -107,6 +107,7 @@ class Result(_Part):
     absent: list[str] = []  # never answered, so no part of the plan
     repeated_requests: int = 0
     rejected: dict[str, int] = {}  # messages, by reason
+    faults: dict[str, int] = {}  # those that [faults] injected, by kind
     details: dict[str, Any] = {}  # the mechanism's own figures
     history: list[RoundResult] = []
     scenario: str = ""

@@ -4,6 +4,7 @@ import logging
 import time
 import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,12 +36,13 @@ _log = logging.getLogger("gridparley.home")
 _ROUND_OF_HARD_BATTERY = 30
 
 
+@dataclass(eq=False)
 class Memory:
     """What a home must not forget. This one lasts as long as the process."""
 
+    committed: CommittedPlan | None = None
     last_sequence: int = -1  # of the latest negotiation that is over
     open_sequence: int = -1
-    committed: CommittedPlan | None = None
 
     def announced(self, announcement: Announcement) -> None:
         """Until it commits, a home that restarts may join this negotiation again."""

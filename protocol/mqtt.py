@@ -157,7 +157,9 @@ class Link:
             try:
                 await self._listen()
             except aiomqtt.MqttError as error:
-                if str(error) != self.last_error:
+                # In a run, the leaders speak for the many homes of the same process.
+                is_heard = self.node.claim or not self._leave_no_trace
+                if is_heard and str(error) != self.last_error:
                     _log.warning("%s: no link to %s: %s", self.node.name, self._broker.url, error)
                 self.last_error = str(error)
             if time.monotonic() - began > 2 * _LONGEST_RETRY_S:

@@ -9,7 +9,7 @@ from gridparley.services.bundle import Bundle
 from gridparley.services.hosting import Host
 from gridparley.testbed.fleet import Fleet
 from gridparley.testbed.layout import Connection, Layout, default_connection
-from gridparley.testbed.wiring import Wiring
+from gridparley.testbed.wiring import ShardLeader, Wiring
 from home_node.metrics import home_metrics
 from protocol.errors import InputError
 from protocol.plugins import suggestion
@@ -46,9 +46,7 @@ def one_shard(
     if bundle is None:
         return wiring.fleet(number - 1)
     leaders = dict.fromkeys(range(number - 1, homes, shards), bundle.id)
-    return wiring.fleet_of(
-        leaders, [wiring.shard_aggregator(bundle.id, bundle.group, len(leaders))]
-    )
+    return wiring.fleet_of(leaders, [ShardLeader(bundle.id, bundle.group, len(leaders))])
 
 
 def _wiring(scenario: Scenario, mechanism: str | None, layout: Layout, host: Host) -> Wiring:

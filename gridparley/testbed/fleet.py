@@ -1,44 +1,55 @@
 """The simulated homes of one process, and what they report to the testbed afterwards."""
 
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from gridparley.faults.cast import Cast
 from gridparley.result import HomeResult
 from gridparley.testbed.layout import Connection
-from home_node.controller import HomeController, Memory
+from home_node.controller import HomeController
 from home_node.home import Home
 from home_node.planner import Planner
-from home_node.responses.base import Response
-from home_node.schedule import CommittedPlan, HomePlan, schedule_of
+from home_node.schedule import HomePlan, schedule_of
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
+from protocol.messages import Report
 from protocol.node import Node, Traffic
 from protocol.shard import Shard
-from protocol.topics import Topics
 from utility_node.aggregator import Aggregator
 
 
-def simulated_home(
-    name: str,
-    home_for: Callable[[Horizon], Home],
-    topics: Topics,
-    responses: Mapping[str, type[Response]],
-    last_plan: CommittedPlan | None = None,
-) -> HomeController:
-    """The field's controller, on a home whose base load is known."""
-    memory = Memory()
-    memory.committed = last_plan
-    return HomeController(name, topics, home_for, memory=memory, responses=responses)
+class PlanId(NamedTuple):
+    member: str
+    instance: str
+    round: int
+
+
+def plan_ids(reports: Mapping[str, Report]) -> list[PlanId]:
+    return [PlanId(name, report.instance, report.round) for name, report in reports.items()]
+
+
+def plans_below(plans: Iterable[PlanId], aggregators: Iterable[Aggregator]) -> list[PlanId]:
+    """The same plans, with each sum of one of these aggregators taken apart."""
+    known = {(each.name, each.instance): each for each in aggregators}
+    pending, found = list(plans), []
+    while pending:
+        plan = pending.pop()
+        if (aggregator := known.get((plan.member, plan.instance))) is None:
+            found.append(plan)
+        else:
+            pending += plan_ids(aggregator.sums[plan.round].reports)
+    return found
 
 
 @dataclass(frozen=True)
 class Inquiry:
     """What the testbed asks its homes at the end. None of the answer crosses the broker."""
 
-    negotiation: str
     horizon: Horizon
     wholesale_per_kwh: Floats
-    rounds: Mapping[str, int]  # the committed round, for members whose commitment went astray
+    committed: list[PlanId]  # whether or not the commitments arrived
 
 
 @dataclass(frozen=True)
@@ -52,33 +63,47 @@ class HomeOutcome:
 class FleetOutcome:
     homes: dict[str, HomeOutcome]
     traffic: Traffic
+    injected: Counter[str]
 
 
 @dataclass(frozen=True)
 class Fleet:
     homes: list[Home]
-    controllers: list[HomeController]
-    aggregators: list[Aggregator]
+    cast: Cast
     connection: Connection
+
+    @property
+    def controllers(self) -> list[HomeController]:
+        return self.cast.running(HomeController)
 
     def nodes(self) -> list[Node]:
         """One for each connection."""
         if self.connection is Connection.HOME:
-            return list(self.controllers)
-        private = [aggregator.group.topics.root for aggregator in self.aggregators]
-        return [Shard([*self.aggregators, *self.controllers], private=private)]
+            return self.cast.nodes
+        private = [each.group.topics.root for each in self.cast.running(Aggregator)]
+        return [Shard(self.cast.nodes, private=private)]
 
     def outcome(self, inquiry: Inquiry) -> FleetOutcome:
+        lives, aggregators = self.cast.lives(HomeController), self.cast.lives(Aggregator)
         traffic = Traffic()
-        for member in (*self.controllers, *self.aggregators):
+        for member in (*lives, *aggregators):
             traffic.add(member.traffic)
-        pairs = zip(self.homes, self.controllers, strict=True)
-        return FleetOutcome(
-            {home.id: _outcome(home, each, inquiry) for home, each in pairs}, traffic
-        )
+        makers = {(life.name, life.instance): life for life in lives}
+        agreed = {
+            plan.member: maker.schedules[plan.round].describe()
+            for plan in plans_below(inquiry.committed, aggregators)
+            if (maker := makers.get((plan.member, plan.instance)))
+        }
+        homes = {
+            home.id: _outcome(home, controller, agreed.get(home.id), inquiry)
+            for home, controller in zip(self.homes, self.controllers, strict=True)
+        }
+        return FleetOutcome(homes, traffic, self.cast.injected())
 
 
-def _outcome(home: Home, controller: HomeController, inquiry: Inquiry) -> HomeOutcome:
+def _outcome(
+    home: Home, controller: HomeController, agreed: HomePlan | None, inquiry: Inquiry
+) -> HomeOutcome:
     response = controller.response
     planner = response.planner if response else Planner(home, inquiry.horizon)
     program = planner.program
@@ -86,18 +111,9 @@ def _outcome(home: Home, controller: HomeController, inquiry: Inquiry) -> HomeOu
         "no_control": schedule_of(program, program.uncontrolled),
         "price_only": schedule_of(program, planner.alone(inquiry.wholesale_per_kwh)),
     }
-    agreed = _agreed_plan(controller, inquiry)
     plan = agreed or baselines["price_only"].describe()
     return HomeOutcome(
         HomeResult.model_validate({**dict(plan), "name": home.name}),
         agreed is not None,
         {name: (each.load_kw.copy(), each.own_cost) for name, each in baselines.items()},
     )
-
-
-def _agreed_plan(controller: HomeController, inquiry: Inquiry) -> HomePlan | None:
-    committed = controller.memory.committed
-    if committed is not None and committed.negotiation == inquiry.negotiation:
-        return committed.plan
-    schedule = controller.schedules.get(inquiry.rounds.get(controller.name, 0))
-    return schedule.describe() if schedule else None

@@ -1,13 +1,20 @@
 """A run on a real broker, with the homes in this process or in workers."""
 
 import asyncio
+import contextlib
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
-from gridparley.links import allow_connections, linked, wait_until_online
+from gridparley.links import allow_connections, alongside, linked, wait_until_online
+from gridparley.testbed.fleet import FleetOutcome
 from gridparley.testbed.layout import Connection
 from gridparley.testbed.stage import Ending, Stage
 from gridparley.testbed.workers import Worker
 from protocol.broker import Broker
+from protocol.mqtt import Link
+from protocol.node import Node
+
+_LONGEST_OUTAGE_S = 30
 
 
 async def run_over_mqtt(stage: Stage, broker: Broker | None) -> Ending:
@@ -15,41 +22,65 @@ async def run_over_mqtt(stage: Stage, broker: Broker | None) -> Ending:
     wiring, loop, is_over = stage.wiring, asyncio.get_running_loop(), asyncio.Event()
     stage.on_over = lambda: loop.call_soon_threadsafe(is_over.set)
     if wiring.layout.connection is Connection.HOME:
-        allow_connections(len(wiring.scenario.homes) + len(stage.leaders))
+        allow_connections(len(wiring.scenario.homes) + len(wiring.scenario.tiers) + 1)
     async with AsyncExitStack() as stack:
         # Workers come first, so that they inherit no socket and no thread.
         workers = []
         for number in range(wiring.layout.workers if wiring.layout.workers > 1 else 0):
             workers.append(Worker(wiring, number))
             stack.callback(workers[-1].stop)
-        if broker is None:
-            from gridparley.testbed.embedded import embedded_broker
-
-            broker = Broker(url=await stack.enter_async_context(embedded_broker()))
-        links = await stack.enter_async_context(linked(stage.leaders, broker, leave_no_trace=True))
-        await wait_until_online(links[0], broker.url)
-        if workers:
-            return await _with_workers(stage, broker, workers, is_over)
-        fleet = wiring.fleet(0)
-        async with linked(fleet.nodes(), broker, leave_no_trace=True):
+        fleet = None if workers else wiring.fleet(0)
+        leaders, opened = stack.enter_context(stage.leading(fleet)), loop.create_future()
+        await stack.enter_async_context(alongside([_lead(stage, leaders, broker, opened)]))
+        if fleet is None:
+            return stage.ending(await _with_workers(stage, await opened, workers, is_over))
+        async with linked(fleet.nodes(), await opened, leave_no_trace=True):
             await is_over.wait()
         return stage.ending([await asyncio.to_thread(fleet.outcome, stage.inquiry())])
 
 
+async def _lead(
+    stage: Stage, leaders: Sequence[Node], given: Broker | None, opened: asyncio.Future[Broker]
+) -> None:
+    """Another's broker cannot be restarted, but while the leaders are off it nothing passes."""
+    outages_s: asyncio.Queue[float] = asyncio.Queue()
+    loop, port = asyncio.get_running_loop(), 0
+    stage.on_broker_restart = lambda down_s: loop.call_soon_threadsafe(outages_s.put_nowait, down_s)
+    while True:
+        async with AsyncExitStack() as stack:
+            if (broker := given) is None:
+                from gridparley.testbed.embedded import embedded_broker
+
+                broker = Broker(url=await stack.enter_async_context(embedded_broker(port)))
+                port = broker.port
+            links = await stack.enter_async_context(linked(leaders, broker, leave_no_trace=True))
+            if not opened.done():
+                await wait_until_online(links[0], broker.url)
+                opened.set_result(broker)
+            down_s = await _next_outage_s(outages_s, links[0], broker.url)
+        await asyncio.sleep(down_s)
+
+
+async def _next_outage_s(injected: asyncio.Queue[float], link: Link, url: str) -> float:
+    """Meanwhile, a broker that goes away by itself for good ends the run."""
+    while True:
+        await wait_until_online(link, url, _LONGEST_OUTAGE_S)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                return await injected.get()
+
+
 async def _with_workers(
     stage: Stage, broker: Broker, workers: list[Worker], is_over: asyncio.Event
-) -> Ending:
+) -> list[FleetOutcome]:
     async def inquire() -> None:
         await is_over.wait()
+        inquiry = stage.inquiry()
         for worker in workers:
-            worker.tell(stage.inquiry())
+            worker.tell(inquiry)
 
     for worker in workers:
         worker.tell(broker)
-    inquiring = asyncio.create_task(inquire(), name="inquiry")
-    outcomes = [asyncio.create_task(worker.outcome(), name="outcome") for worker in workers]
-    try:
-        return stage.ending(await asyncio.gather(*outcomes))
-    finally:
-        for task in (inquiring, *outcomes):
-            task.cancel()
+    async with alongside([inquire(), *(worker.outcome() for worker in workers)]) as tasks:
+        await asyncio.wait(tasks)
+    return [task.result() for task in tasks[1:]]

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypedDict, Unpack
 
+from gridparley.faults.script import Script
 from gridparley.links import run_loop
 from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
 from gridparley.result import Result
@@ -39,6 +40,7 @@ class RunOptions(TypedDict, total=False):
     connection: Connection | str | None
     after: Result | None  # an earlier result of the same homes, to start warm from
     on_round: Callable[[Demand], None]
+    metrics_port: int | None  # serves /metrics on loopback while the run lasts
 
 
 def run(scenario: Scenario, **options: Unpack[RunOptions]) -> Result:
@@ -62,7 +64,7 @@ class Run:
     def run(self) -> Result:
         began = time.perf_counter()
         if self.broker_name == MEMORY:
-            return self._result(run_over_memory(self.stage), began)
+            return self.result(run_over_memory(self.stage, self.stage.wiring.fleet(0)), began)
         try:
             asyncio.get_running_loop()
         except RuntimeError:
@@ -76,12 +78,14 @@ class Run:
         began = time.perf_counter()
         if self.broker_name == MEMORY:
             return await asyncio.to_thread(self.run)
-        return self._result(await run_over_mqtt(self.stage, self.broker), began)
+        return self.result(await run_over_mqtt(self.stage, self.broker), began)
 
-    def _result(self, ending: Ending, began: float) -> Result:
+    def result(self, ending: Ending, began: float) -> Result:
         wiring = self.stage.wiring
         layout = {"broker": self.broker_name, **vars(wiring.layout)}
-        return result_of(wiring.scenario, ending, time.perf_counter() - began, layout)
+        result = result_of(wiring.scenario, ending, time.perf_counter() - began, layout)
+        table = wiring.mechanism.table(self.stage.task)
+        return result.model_copy(update={"mechanism_table": table})
 
 
 def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
@@ -100,11 +104,22 @@ def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
         options.get("workers"),
         Connection(connection) if connection else None,
     )
-    wiring = Wiring(scenario, mechanism, layout, prefix)
+    wiring = Wiring(scenario, mechanism, layout, prefix, script=_script(scenario), must_plan=True)
     if (earlier := options.get("after")) is not None:
         wiring = replace(wiring, last_plans=last_plans(earlier))
         task = replace(task, precedent=precedent(earlier, scenario.horizon))
-    return Run(Stage(wiring, task, options.get("on_round", lambda _: None)), name, broker)
+    on_round = options.get("on_round", lambda _: None)
+    return Run(Stage(wiring, task, on_round, options.get("metrics_port")), name, broker)
+
+
+def _script(scenario: Scenario) -> Script | None:
+    if (faults := scenario.tables.faults) is None:
+        return None
+    parents = {tier.id: tier.parent for tier in scenario.tiers}
+    try:
+        return Script.of(faults, list(scenario.leaders), parents, scenario.seed)
+    except InputError as error:
+        raise InputError(f"{scenario.source}: {error}") from None
 
 
 def task_for(scenario: Scenario, **options: Unpack[RunOptions]) -> tuple[Mechanism, Task]:

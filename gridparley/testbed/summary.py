@@ -1,6 +1,7 @@
 """Put the utility's decision and the homes' own accounts together as a result."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -12,34 +13,30 @@ from gridparley.testbed.fleet import HomeOutcome
 from gridparley.testbed.stage import Ending
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
-from protocol.messages import Overload, in_milliwatts
+from protocol.messages import Overload, Status, in_milliwatts, listed
 from protocol.node import Traffic
+from protocol.topics import UTILITY
 from utility_node.negotiation import Decision
 from utility_node.supply import Supply
 from utility_node.utility import Utility
 
 
 def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[str, Any]) -> Result:
+    """The totals and the baselines are of the result's `homes`, so that they compare."""
     decision, supply, traffic = ending.decision, scenario.supply, ending.traffic
     gathered = {name: home for fleet in ending.fleets for name, home in fleet.homes.items()}
     everyone = {home.id: gathered[home.id] for home in scenario.homes}
-    load_kw, objective = decision.load_kw, decision.objective
-    homes = {name: home for name, home in everyone.items() if home.is_agreed}
-    if objective is None:
-        # Nothing was agreed, so the plan is what the homes will do alone.
-        homes = everyone
-        alone = _baseline(
-            scenario, {name: home.baselines["price_only"] for name, home in homes.items()}
-        )
-        load_kw, objective = alone.load_kw, alone.objective
+    homes = {name: home for name, home in everyone.items() if home.is_agreed} or everyone
     baselines = {
-        name: _baseline(scenario, {key: home.baselines[name] for key, home in everyone.items()})
+        name: _baseline(scenario, {key: home.baselines[name] for key, home in homes.items()})
         for name in ("no_control", "price_only")
     }
-    uncontrolled_kw = baselines["no_control"].load_kw
+    if decision.status is Status.NO_QUORUM:
+        decision = _planned_alone(decision, scenario, homes, baselines["price_only"])
+    load_kw, uncontrolled_kw = decision.load_kw, baselines["no_control"].load_kw
     return Result(
         **decided_fields(decision, scenario.horizon, supply),
-        objective=objective,
+        objective=decision.objective or 0.0,
         load_kw=load_kw,
         peak_kw=float(load_kw.max()),
         messages=traffic.sent,
@@ -53,9 +50,31 @@ def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[s
         absent=[name for name in everyone if name not in homes],
         repeated_requests=traffic.repeated,
         rejected=_rejected(traffic),
+        faults=dict(sorted(ending.injected.items())),
         history=[RoundResult.model_validate(demand) for demand in ending.history],
         **scenario_fields(scenario),
         layout=layout,
+    )
+
+
+def _planned_alone(
+    decision: Decision, scenario: Scenario, homes: dict[str, HomeOutcome], alone: Baseline
+) -> Decision:
+    """Nothing was committed, so the plan is what the homes will do by themselves."""
+    excess_kw = _excess_kw(scenario, {name: home.plan.load_kw for name, home in homes.items()})
+    return replace(
+        decision,
+        price_per_kwh=scenario.supply.marginal_per_kwh(alone.load_kw),
+        load_kw=alone.load_kw,
+        objective=alone.objective,
+        lower_bound=None,
+        gap=None,
+        left_out=[],
+        overloads=[
+            Overload(group=group, excess_kw=listed(kw))
+            for group, kw in excess_kw.items()
+            if kw.any()
+        ],
     )
 
 
@@ -88,6 +107,7 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
     return {
         "scenario": scenario.tables.name or scenario.source,
         "synthetic": scenario.is_synthetic,
+        "synthetic_prices": scenario.tables.supply.synthetic_prices,
         "currency": scenario.currency,
         "notes": scenario.notes,
     }
@@ -125,18 +145,27 @@ def decided_fields(decision: Decision, horizon: Horizon, supply: Supply) -> dict
 
 def _baseline(scenario: Scenario, plans: dict[str, tuple[Floats, float]]) -> Baseline:
     """Of each home's load and own cost."""
-
-    def total_kw(names: Iterable[str]) -> Floats:
-        return in_milliwatts(np.sum([plans[name][0] for name in names], axis=0))
-
-    load_kw, supply = total_kw(plans), scenario.supply
-    excess_kw = [tier.limits.excess_kw(total_kw(tier.home_ids)) for tier in scenario.tiers]
+    loads_kw = {name: load_kw for name, (load_kw, _) in plans.items()}
+    load_kw = in_milliwatts(np.sum(list(loads_kw.values()), axis=0))
     return Baseline(
-        objective=supply.cost(load_kw) + sum(own_cost for _, own_cost in plans.values()),
+        objective=scenario.supply.cost(load_kw) + sum(own_cost for _, own_cost in plans.values()),
         peak_kw=float(load_kw.max()),
         load_kw=load_kw,
-        overload_kw=float(np.abs([supply.limits.excess_kw(load_kw), *excess_kw]).max()),
+        overload_kw=float(np.abs(list(_excess_kw(scenario, loads_kw).values())).max()),
     )
+
+
+def _excess_kw(scenario: Scenario, loads_kw: dict[str, Floats]) -> dict[str, Floats]:
+    """How far these homes' loads lie outside the limits of the feeder and of each aggregator."""
+
+    def total_kw(names: Iterable[str]) -> Floats:
+        present = [loads_kw[name] for name in names if name in loads_kw]
+        return in_milliwatts(np.sum([np.zeros(scenario.horizon.slots), *present], axis=0))
+
+    return {
+        UTILITY: scenario.supply.limits.excess_kw(total_kw(loads_kw)),
+        **{tier.id: tier.limits.excess_kw(total_kw(tier.home_ids)) for tier in scenario.tiers},
+    }
 
 
 def _billed(

@@ -1,21 +1,35 @@
 """Make the nodes of a run, and say which of them share a connection."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
+from gridparley.faults.cast import Cast
+from gridparley.faults.script import Script
 from gridparley.mechanism import Mechanism
 from gridparley.scenario.resolve import Scenario
-from gridparley.testbed.fleet import Fleet, simulated_home
+from gridparley.scenario.tiers import Tier
+from gridparley.testbed.fleet import Fleet
 from gridparley.testbed.layout import Connection, Layout
+from home_node.controller import HomeController, Memory
 from home_node.home import Home
 from home_node.schedule import CommittedPlan
 from protocol.calendar import Horizon
-from protocol.topics import Topics
+from protocol.topics import UTILITY, Topics
 from utility_node.aggregator import Aggregator
 from utility_node.group import Timing
 from utility_node.roster import Roster
 from utility_node.utility import Observer, Utility
+
+
+class ShardLeader(NamedTuple):
+    """An aggregator that lives beside its homes, and has no limits of its own."""
+
+    id: str
+    parent: str
+    homes: int
 
 
 @dataclass(frozen=True)
@@ -25,70 +39,100 @@ class Wiring:
     layout: Layout
     prefix: str
     last_plans: dict[str, CommittedPlan] = field(default_factory=dict)  # for a warm start
+    script: Script | None = None  # the faults to inject
+    must_plan: bool = False  # a home that cannot plan ends the run, in place of staying out
     _announced: dict[Horizon, Scenario] = field(default_factory=dict, init=False)
 
     @cached_property
     def timing(self) -> Timing:
-        """Nothing is lost here, so a slow machine must not change the plan by missing a round."""
+        if self.script is not None:
+            return self.script.timing
+        # Nothing is lost, so a slow machine must not change the plan by missing a round.
         retry_s = 10 + len(self.scenario.homes) / 100
         return Timing(join_timeout_s=600, round_timeout_s=3600, retry_s=retry_s, quorum=1)
 
-    def utility(self, observers: tuple[Observer, ...]) -> Utility:
-        homes = len(self.scenario.homes)
+    def utility(self, observers: tuple[Observer, ...], last_sequence: int = 0) -> Utility:
         return Utility(
-            Topics(self.prefix), Roster(), self.timing, homes_expected=homes, observers=observers
+            Topics(self.prefix),
+            self._roster(UTILITY),
+            self.timing,
+            homes_expected=len(self.scenario.homes),
+            observers=observers,
+            last_sequence=last_sequence,
         )
 
-    def aggregators(self) -> list[Aggregator]:
-        """Those that the scenario names."""
-        return [
-            Aggregator(
-                tier.id,
-                Topics(self.prefix, tier.parent),
-                Roster(),
-                self.timing,
-                homes_expected=len(tier.home_ids),
-                import_limit_kw=tier.limits.highest_kw,
-                export_limit_kw=-tier.limits.lowest_kw,
-            )
-            for tier in self.scenario.tiers
-        ]
+    def aggregator(self, tier: Tier) -> Aggregator:
+        return Aggregator(
+            tier.id,
+            Topics(self.prefix, tier.parent),
+            self._roster(tier.id),
+            self.timing,
+            homes_expected=len(tier.home_ids),
+            import_limit_kw=tier.limits.highest_kw,
+            export_limit_kw=-tier.limits.lowest_kw,
+        )
 
     def fleet(self, worker: int) -> Fleet:
         """One worker's share of the homes."""
-        places = range(worker, len(self.scenario.homes), self.layout.workers)
-        leaders = [self.scenario.leaders[self.scenario.homes[place].id] for place in places]
-        aggregators = []
-        if self.layout.connection is Connection.AGGREGATOR:
-            numbered = enumerate(Counter(leaders).items(), start=1)
-            aggregators = [
-                self.shard_aggregator(
-                    self._free_name(f"shard-{worker + 1}-{number}"), leader, count
-                )
-                for number, (leader, count) in numbered
-            ]
-            between = {each.topics.group: each.name for each in aggregators}
-            leaders = [between[leader] for leader in leaders]
-        return self.fleet_of(dict(zip(places, leaders, strict=True)), aggregators)
+        return self.fleet_of(*self._placement(worker))
 
-    def fleet_of(self, leaders: dict[int, str], aggregators: list[Aggregator]) -> Fleet:
+    def fleet_of(
+        self,
+        leaders: Mapping[int, str],
+        shard_leaders: Sequence[ShardLeader] = (),
+        memories: Mapping[str, Memory] | None = None,
+    ) -> Fleet:
         """The homes at these places in the scenario, each under the leader given."""
-        homes = [self.scenario.homes[place] for place in leaders]
-        controllers = [
-            simulated_home(
-                home.id,
-                partial(self._home_over, place),
-                Topics(self.prefix, leader),
-                {self.mechanism.name: self.mechanism.response},
-                self.last_plans.get(home.id),
-            )
-            for home, (place, leader) in zip(homes, leaders.items(), strict=True)
-        ]
-        return Fleet(homes, controllers, aggregators, self.layout.connection)
+        cast, homes = Cast(self.script), [self.scenario.homes[place] for place in leaders]
+        for shard_leader in shard_leaders:
+            cast.add(partial(self._shard_aggregator, shard_leader))
+        for home, (place, leader) in zip(homes, leaders.items(), strict=True):
+            memory = (memories or {}).get(home.id) or Memory(self.last_plans.get(home.id))
+            cast.add(partial(self._controller, place, leader, memory))
+        return Fleet(homes, cast, self.layout.connection)
 
-    def shard_aggregator(self, name: str, leader: str, homes: int) -> Aggregator:
-        above = Topics(self.prefix, leader)
-        return Aggregator(name, above, Roster(), self.timing, homes_expected=homes)
+    def _placement(self, worker: int) -> tuple[dict[int, str], list[ShardLeader]]:
+        scenario = self.scenario
+        places = range(worker, len(scenario.homes), self.layout.workers)
+        leaders = {place: scenario.leaders[scenario.homes[place].id] for place in places}
+        if self.layout.connection is not Connection.AGGREGATOR:
+            return leaders, []
+        between = {
+            leader: ShardLeader(self._free_name(f"shard-{worker + 1}-{number}"), leader, count)
+            for number, (leader, count) in enumerate(Counter(leaders.values()).items(), start=1)
+        }
+        return {place: between[each].id for place, each in leaders.items()}, [*between.values()]
+
+    def _roster(self, leader: str) -> Roster:
+        """Where a presence may be lost, a leader knows its members, as it does in the field."""
+        return Roster() if self.script is None else Roster(dict.fromkeys(self._members[leader]))
+
+    @cached_property
+    def _members(self) -> dict[str, list[str]]:
+        members = defaultdict(list)
+        for tier in self.scenario.tiers:
+            members[tier.parent].append(tier.id)
+        for leaders, shard_leaders in map(self._placement, range(self.layout.workers)):
+            for place, leader in leaders.items():
+                members[leader].append(self.scenario.homes[place].id)
+            for shard_leader in shard_leaders:
+                members[shard_leader.parent].append(shard_leader.id)
+        return members
+
+    def _controller(self, place: int, leader: str, memory: Memory) -> HomeController:
+        """The field's controller, on a home whose base load is known."""
+        return HomeController(
+            self.scenario.homes[place].id,
+            Topics(self.prefix, leader),
+            partial(self._home_over, place),
+            memory=memory,
+            responses={self.mechanism.name: self.mechanism.response},
+            must_plan=self.must_plan,
+        )
+
+    def _shard_aggregator(self, leader: ShardLeader) -> Aggregator:
+        above, roster = Topics(self.prefix, leader.parent), self._roster(leader.id)
+        return Aggregator(leader.id, above, roster, self.timing, homes_expected=leader.homes)
 
     def _free_name(self, name: str) -> str:
         while name in self.scenario.leaders or any(name == tier.id for tier in self.scenario.tiers):
