@@ -11,6 +11,7 @@ from home_node.program import Program
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
 from protocol.errors import InputError
+from protocol.plugins import blamed
 from protocol.settings import Id, NonNegativeProfile, Profile, Settings
 
 MAX_DEVICES = 100
@@ -22,7 +23,9 @@ def _device(table: Any) -> Any:
     if not isinstance(table.get("kind"), str):
         raise ValueError(f"a device needs a kind; use one of: {', '.join(BUILT_IN)}")
     try:
-        return device_class(table["kind"]).model_validate(table)
+        kind = device_class(table["kind"])
+        with blamed(kind, ValueError):
+            return kind.model_validate(table)
     except InputError as error:
         raise ValueError(str(error)) from None
 
@@ -51,7 +54,8 @@ class Home(Settings):
             for number, device in enumerate(self.devices, start=1):
                 place = f"home {self.id!r}, device {number} ({device.kind})"
                 model.begin_device(device.kind, device.name)
-                device.build(model)
+                with blamed(type(device)):
+                    device.build(model)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         return model.compile(base_load_kw, lowest_kw, highest_kw, fee_per_kwh)

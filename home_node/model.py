@@ -192,12 +192,12 @@ class Model:
             fixed_kw=fixed_kw,
             power=power,
             imports=imports,
+            exports=exports,
             swing_kw=np.clip(most_kw, lowest_kw, highest_kw)
             - np.clip(least_kw, lowest_kw, highest_kw),
             uncontrolled=uncontrolled,
         )
         uncontrolled[:] = program.completed(uncontrolled)
-        uncontrolled[exports[1]] = np.maximum(-uncontrolled[exports[0]], 0)
         return program
 
     def _keep_off_the_grid(self, reach: Reach) -> tuple[Ints, Ints]:

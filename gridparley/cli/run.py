@@ -1,13 +1,26 @@
 """`gridparley run`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gridparley.cli import options
+from gridparley.cli.reader_flags import with_reader_flags
 from gridparley.testbed.layout import EMBEDDED
 
+if TYPE_CHECKING:
+    from gridparley.result import Result
+    from gridparley.scenario.resolve import Scenario
+    from gridparley.testbed.run import RunOptions
 
+
+def _own(text: str, *names: str, **settings: Any) -> Any:
+    panel = "Your own data (with no scenario, or in place of its values)"
+    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+
+
+@with_reader_flags
 def command(
     scenario_path: options.ScenarioPath = None,
     mechanism: options.MechanismName = None,
@@ -15,12 +28,26 @@ def command(
     seed: options.Seed = None,
     max_rounds: options.MaxRounds = None,
     gap: options.Gap = None,
+    days: Annotated[
+        int | None,
+        typer.Option(help="Roll over this many days: plan on forecasts, and pay by the meters."),
+    ] = None,
     workers: Annotated[
         int | None, typer.Option(help="Processes that host homes; by default, one a core.")
     ] = None,
     connection: options.ConnectionKind = None,
     out: options.Out = None,
     as_json: options.Json = False,
+    prices: Annotated[Path | None, _own("A price file, as its publisher exports it.")] = None,
+    loads: Annotated[Path | None, _own("A file of meter readings: one home for each.")] = None,
+    day: Annotated[
+        str | None,
+        _own("2025-05-11, or with a time to start at; by default, the first day.", "--date"),
+    ] = None,
+    slope: Annotated[float | None, _own("How much a kW of load raises the price.", min=0)] = None,
+    import_limit_kw: Annotated[float | None, _own("The feeder's limit.", min=0)] = None,
+    slot_minutes: Annotated[int | None, _own("By default, 15.", min=1, max=1440)] = None,
+    **flags: str | None,
 ) -> None:
     """Negotiate a plan between a utility and simulated homes.
 
@@ -28,29 +55,65 @@ def command(
 
     Example: gridparley run examples/street.toml --out results
     """
+    from gridparley.scenario.overrides import Overrides, scenario_with
+
+    given = {key: value for key, value in flags.items() if value is not None}
+    overrides = Overrides(prices, loads, day, slope, import_limit_kw, slot_minutes, given)
+    scenario = scenario_with(scenario_path, overrides, seed)
+    asked: RunOptions = {
+        "mechanism": mechanism,
+        "broker": broker,
+        "max_rounds": max_rounds,
+        "gap": gap,
+        "workers": workers,
+        "connection": connection,
+    }
+    if days is None:
+        result = _run_once(scenario, asked, out, as_json)
+    else:
+        result = _roll(scenario, days, asked, out, as_json)
+    raise typer.Exit(0 if result.converged else 1)
+
+
+def _run_once(
+    scenario: "Scenario", asked: "RunOptions", out: Path | None, as_json: bool
+) -> "Result":
     from gridparley import terminal
     from gridparley.report.folder import prepare_folder, write_run
     from gridparley.testbed.run import prepare
 
-    scenario = options.chosen_scenario(scenario_path, seed)
-    run = prepare(
-        scenario,
-        mechanism=mechanism,
-        broker=broker,
-        max_rounds=max_rounds,
-        gap=gap,
-        workers=workers,
-        connection=connection,
-        on_round=(lambda _: None) if as_json else terminal.show_round,
-    )
+    if not as_json:
+        asked["on_round"] = terminal.show_round
+    run = prepare(scenario, **asked)
     if out is not None:
         prepare_folder(out)
     wiring = run.stage.wiring
     for line in terminal.scenario_lines(scenario):
         terminal.say(line, aside=as_json)
-    terminal.say(f"Broker {broker}, topics {wiring.prefix}/#; {wiring.layout}.", aside=as_json)
+    terminal.say(
+        f"Broker {run.broker_name}, topics {wiring.prefix}/#; {wiring.layout}.", aside=as_json
+    )
     result = run.run()
     (terminal.show_json if as_json else terminal.show_result)(result)
     if out is not None:
         write_run(out, result, scenario)
-    raise typer.Exit(0 if result.converged else 1)
+    return result
+
+
+def _roll(
+    scenario: "Scenario", days: int, asked: "RunOptions", out: Path | None, as_json: bool
+) -> "Result":
+    from gridparley import terminal
+    from gridparley.days import output
+    from gridparley.days.roll import prepare_days
+
+    roll = prepare_days(scenario, days, **asked)
+    if out is not None:
+        output.prepare_days_folder(out)
+    for line in terminal.scenario_lines(roll.scenario):
+        terminal.say(line, aside=as_json)
+    result = roll.run() if as_json else roll.run(on_day=output.show_day)
+    (terminal.show_json if as_json else output.show_days)(result)
+    if out is not None:
+        output.write_days(out, result)
+    return result

@@ -1,15 +1,17 @@
 """The neighbourhood that runs when no scenario is given."""
 
 from datetime import datetime
+from typing import Any
 
 from gridparley.scenario.resolve import Scenario, build_scenario
 
+HOMES = 30
 DEVICE_SHARES = {"ev": 0.5, "battery": 0.25, "pv": 0.35, "appliance": 0.6}
+_USUAL_PRICE_PER_KWH = 0.12
 
 
-def synthetic_scenario(*, homes: int = 30, seed: int | None = None) -> Scenario:
-    """Seeded homes on a made-up spring day, behind a feeder that their cars would overload."""
-    tables = {
+def synthetic_tables(homes: int = HOMES) -> dict[str, Any]:
+    return {
         "name": "Built-in synthetic neighbourhood",
         "horizon": {"start": datetime(2025, 4, 9, 12), "timezone": "Europe/Berlin"},
         "supply": {
@@ -20,4 +22,14 @@ def synthetic_scenario(*, homes: int = 30, seed: int | None = None) -> Scenario:
         },
         "population": {"count": homes, "seed": 1, **DEVICE_SHARES},
     }
-    return build_scenario(tables, seed=seed, source="built-in scenario")
+
+
+def synthetic_scenario(*, homes: int = HOMES, seed: int | None = None) -> Scenario:
+    """Seeded homes on a made-up spring day, behind a feeder that their cars would overload."""
+    return build_scenario(synthetic_tables(homes), seed=seed, source="built-in scenario")
+
+
+def usual_slope(homes: int, mean_price_per_kwh: float | None, mean_home_kw: float) -> float:
+    """Raises the price by a quarter when each home draws 1 kW, or its mean load if that is more."""
+    price_per_kwh = mean_price_per_kwh or _USUAL_PRICE_PER_KWH
+    return float(f"{price_per_kwh / 4 / homes / max(mean_home_kw, 1.0):.2g}")

@@ -8,16 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
-from gridparley.scenario.shapes import solar_kw_per_kwp
+from gridparley.scenario import shapes
 from gridparley.scenario.tables import PopulationTable
 from home_node.devices.appliance import Appliance
 from home_node.devices.base import Device
 from home_node.devices.battery import Battery
 from home_node.devices.ev import ElectricVehicle
+from home_node.devices.heat_pump import HeatPump
 from home_node.devices.pv import SolarPanels
+from home_node.devices.water_heater import WaterHeater
 from home_node.home import Home
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
+from protocol.settings import per_slot
 
 
 @dataclass
@@ -25,6 +28,7 @@ class _Draw:
     """The draws for one kind of device. Each kind has its own, so one share moves no other."""
 
     rng: np.random.Generator
+    table: PopulationTable
     horizon: Horizon
     seed: int
     price_level_per_kwh: float  # keeps a drawn cost in step with the unit of price
@@ -41,7 +45,13 @@ class _Draw:
 
     @cached_property
     def solar_kw_per_kwp(self) -> Floats:
-        return solar_kw_per_kwp(self.horizon, self.seed)
+        return shapes.solar_kw_per_kwp(self.horizon, self.seed)
+
+    @cached_property
+    def outdoor_c(self) -> Floats:
+        if self.table.outdoor_c is None:
+            return shapes.outdoor_c(self.horizon)
+        return per_slot(self.table.outdoor_c, self.horizon.slots, "outdoor_c")
 
 
 def _ev(draw: _Draw) -> Device:
@@ -50,6 +60,13 @@ def _ev(draw: _Draw) -> Device:
         max_kw=draw.among(3.7, 7.0, 7.0, 11.0),
         opens=draw.clock(17, 20),
         closes=draw.clock(6, 8),
+    )
+
+
+def _lending(car: Device, draw: _Draw) -> Device:
+    wear_per_kwh = 0.1 * draw.price_level_per_kwh
+    return car.model_copy(
+        update={"discharge_kw": 3.7, "spare_kwh": 10.0, "wear_per_kwh": wear_per_kwh}
     )
 
 
@@ -76,12 +93,41 @@ def _appliance(draw: _Draw) -> Device:
     )
 
 
+def _heat_pump(draw: _Draw) -> Device:
+    loss_kw_per_c = draw.between(1.2, 2.5) / 10
+    min_c = draw.among(19.0, 20.0, 21.0)
+    return HeatPump(
+        max_kw=round(18 * loss_kw_per_c, 1),  # enough at -15 °C
+        outdoor_c=draw.outdoor_c,
+        cop=np.round(np.clip(3 + draw.outdoor_c / 15, 2, 5), 2),
+        loss_kw_per_c=loss_kw_per_c,
+        capacity_kwh_per_c=round(loss_kw_per_c * draw.between(30, 60), 1),
+        gains_kw=0.4,
+        min_c=min_c,
+        max_c=min_c + 2,
+    )
+
+
+def _water_heater(draw: _Draw) -> Device:
+    return WaterHeater(
+        max_kw=draw.among(2.0, 3.0),
+        tank_litres=draw.among(120.0, 200.0, 300.0),
+        daily_kwh=draw.between(3, 8),
+    )
+
+
 _KINDS: dict[str, Callable[[_Draw], Device]] = {
     "ev": _ev,
     "battery": _battery,
     "pv": _pv,
     "appliance": _appliance,
+    "heat_pump": _heat_pump,
+    "water_heater": _water_heater,
 }
+
+
+def _part(share: float, count: int) -> int:
+    return int(share * count + 0.5)
 
 
 def draw_homes(
@@ -96,9 +142,12 @@ def draw_homes(
     devices: list[list[Device]] = [[] for _ in range(count)]
     for kind, make in _KINDS.items():
         rng = np.random.default_rng((seed, zlib.crc32(kind.encode())))
-        draw = _Draw(rng, horizon, seed, price_level_per_kwh)
-        for owner in rng.permutation(count)[: int(getattr(table, kind) * count + 0.5)]:
-            devices[owner].append(make(draw))
+        draw = _Draw(rng, table, horizon, seed, price_level_per_kwh)
+        owners = rng.permutation(count)[: _part(getattr(table, kind), count)]
+        lenders = _part(table.ev_to_home, len(owners)) if kind == "ev" else 0
+        for number, owner in enumerate(owners):
+            device = make(draw)
+            devices[owner].append(_lending(device, draw) if number < lenders else device)
     return [
         Home(
             id=home_id,

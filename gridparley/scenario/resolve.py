@@ -1,21 +1,24 @@
 """Turn a scenario's tables into what a run needs: files read, homes drawn, lengths checked."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gridparley.data.read import read_loads, read_prices
-from gridparley.data.series import PriceSeries
+from gridparley.data.series import LoadTable, PriceSeries
+from gridparley.data.units import UNKNOWN_CURRENCY
 from gridparley.scenario import shapes
 from gridparley.scenario.metered import MeteredLoads
 from gridparley.scenario.population import draw_homes
 from gridparley.scenario.tables import MAX_HOME_SLOTS, MAX_HOMES, ScenarioFile, SupplyTable
 from gridparley.scenario.tiers import Tier, arrange
 from gridparley.toml_files import beside, read_toml, validated
+from home_node.daily import moved
 from home_node.home import Home
 from protocol.calendar import Horizon
 from protocol.errors import InputError
@@ -44,13 +47,24 @@ class Scenario:
     loads: MeteredLoads | None = field(repr=False)
 
     def over(self, horizon: Horizon) -> "Scenario":
-        """The same neighbourhood on other slots. Values listed by slot stay as they are."""
-        if horizon == self.horizon:
+        """The same neighbourhood on other slots. Values listed by slot keep their clock times."""
+        return self if horizon == self.horizon else self._laid_on(horizon)
+
+    def lasting(self, until: datetime) -> "Scenario":
+        """For a run of several days: readings that stand in for other dates must last as long."""
+        table, was = self.tables.population, self.loads
+        if table is None or was is None:
             return self
-        file = self.tables
+        loads = MeteredLoads.align(was.table, table.load_start, table.count, self.horizon, until)
+        notes = [note for note in self.notes if note not in was.notes] + loads.notes
+        return replace(self, loads=loads, notes=notes)._laid_on(self.horizon)
+
+    def _laid_on(self, horizon: Horizon) -> "Scenario":
+        own = self.tables.horizon.horizon()
+        file = moved(self.tables, own, horizon)
         with _at(self.source):
             # The first horizon's prices size the drawn costs, so that the devices stay the same.
-            first = supply_over(file.horizon.horizon(), file.supply, self.prices)
+            first = supply_over(own, self.tables.supply, self.prices)
             homes = [*file.homes, *drawn_homes(file, self.loads, horizon, self.seed, first)]
             tiers, _ = arrange(file.aggregators, list(self.leaders), horizon.slots)
             supply = supply_over(horizon, file.supply, self.prices)
@@ -70,24 +84,38 @@ def build_scenario(
     source: str = "scenario",
 ) -> Scenario:
     """Make a scenario from the tables that a file would hold. Paths start at `folder`."""
-    folder = Path(folder)
+    return resolve_scenario(tables, seed, Path(folder), source)
+
+
+def resolve_scenario(
+    tables: Mapping[str, Any],
+    seed: int | None,
+    folder: Path,
+    source: str,
+    prices: PriceSeries | None = None,
+    load_table: LoadTable | None = None,
+    notes: Sequence[str] = (),
+) -> Scenario:
+    """`prices` and `load_table` are the files that the tables name, if they are already read."""
     tables = _with_code_beside(dict(tables), folder) | ({} if seed is None else {"seed": seed})
     file = validated(ScenarioFile, tables, source)
     horizon, population = file.horizon.horizon(), file.population
     if seed is None:
         own = population.seed if population else None
         seed = (file.seed or 0) if own is None else own
-    _check_size(len(file.homes) + ((population and population.count) or 0), horizon, source)
-    prices = loads = None
+    check_size(len(file.homes) + ((population and population.count) or 0), horizon.slots, source)
+    loads = None
     with _at(f"{source}: [supply]"):
-        if file.supply.price_file is not None:
+        if prices is None and file.supply.price_file is not None:
             prices = read_prices(beside(folder, file.supply.price_file), file.supply)
         supply = supply_over(horizon, file.supply, prices)
     with _at(f"{source}: [population]"):
         if population is not None and population.load_file is not None:
-            table = read_loads(beside(folder, population.load_file), population)
-            loads = MeteredLoads.align(table, population.load_start, horizon)
-            _check_size(population.count or len(table.home_ids), horizon, table.source)
+            load_table = load_table or read_loads(beside(folder, population.load_file), population)
+            loads = MeteredLoads.align(
+                load_table, population.load_start, population.count, horizon, horizon.end
+            )
+            check_size(len(file.homes) + loads.count, horizon.slots, load_table.source)
         drawn = drawn_homes(file, loads, horizon, seed, supply)
     with _at(source):
         # Drawn homes differ in nothing that could be wrong, so one stands for all.
@@ -104,9 +132,9 @@ def build_scenario(
         homes=homes,
         tiers=tiers,
         leaders=leaders,
-        currency=file.supply.currency or (prices.currency if prices else ""),
+        currency=file.supply.currency or _currency(prices),
         is_synthetic=bool(drawn) and loads is None,
-        notes=loads.notes if loads else [],
+        notes=[*notes, *_file_notes(prices, load_table), *(loads.notes if loads else [])],
         prices=prices,
         loads=loads,
     )
@@ -132,7 +160,7 @@ def drawn_homes(
     if table is None:
         return []
     if loads is not None:
-        base_loads_kw = loads.base_loads_kw(horizon, table.count)
+        base_loads_kw = loads.base_loads_kw(horizon)
     else:
         rows = shapes.household_loads_kw(horizon, table.count or 0, seed)
         digits = max(3, len(str(len(rows))))
@@ -141,12 +169,25 @@ def drawn_homes(
     return draw_homes(table, base_loads_kw, horizon, seed, price_level_per_kwh)
 
 
-def _check_size(homes: int, horizon: Horizon, source: str) -> None:
-    if homes > MAX_HOMES or homes * horizon.slots > MAX_HOME_SLOTS:
+def check_size(homes: int, slots: int, source: str) -> None:
+    if homes > MAX_HOMES or homes * slots > MAX_HOME_SLOTS:
         raise InputError(
-            f"{source}: {homes:,} homes of {horizon.slots:,} slots are too many: the limits are "
+            f"{source}: {homes:,} homes of {slots:,} slots are too many: the limits are "
             f"{MAX_HOMES:,} homes and {MAX_HOME_SLOTS:,} homes times slots; use fewer of either"
         )
+
+
+def _currency(prices: PriceSeries | None) -> str:
+    return prices.currency if prices and prices.currency != UNKNOWN_CURRENCY else ""
+
+
+def _file_notes(*files: PriceSeries | LoadTable | None) -> list[str]:
+    """What the readers assumed or mended."""
+    return [
+        f"{Path(file.source).name}: {' '.join(file.notes).rstrip('.')}"
+        for file in files
+        if file and file.notes
+    ]
 
 
 def _with_code_beside(table: Any, folder: Path) -> Any:

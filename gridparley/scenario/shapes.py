@@ -1,17 +1,12 @@
-"""Synthetic curves over a horizon: household load, sunshine and day-ahead prices."""
+"""Synthetic curves over a horizon: household load, weather and day-ahead prices."""
 
 import numpy as np
 
+from home_node.daily import clock_hours
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
 
 _LATITUDE = np.radians(51.0)
-
-
-def clock_hours(horizon: Horizon) -> Floats:
-    """The local hour of the day at the middle of each slot."""
-    starts = [start.hour + start.minute / 60 for start in horizon.local_starts()]
-    return np.array([(start + horizon.slot_hours / 2) % 24 for start in starts])
 
 
 def bump(hours: Floats, peak_hour: float | Floats, width_hours: float) -> Floats:
@@ -43,6 +38,14 @@ def solar_kw_per_kwp(horizon: Horizon, seed: int) -> Floats:
     clearness = np.random.default_rng((seed, 3)).uniform(0.5, 0.95, 367)
     sunshine: Floats = np.maximum(height, 0) * clearness[days]
     return sunshine
+
+
+def outdoor_c(horizon: Horizon) -> Floats:
+    """A central European year, coldest in late January, and days that are warmest at 15:00."""
+    days = np.array([start.timetuple().tm_yday for start in horizon.local_starts()])
+    season_c = 10 - 9 * np.cos(2 * np.pi * (days - 20) / 365)
+    temperature_c: Floats = season_c + 3.5 * np.cos(2 * np.pi * (clock_hours(horizon) - 15) / 24)
+    return np.round(temperature_c, 1)
 
 
 def day_ahead_per_kwh(horizon: Horizon) -> Floats:

@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field, model_validator
 from gridparley.data.options import ReadOptions
 from gridparley.faults.settings import Faults
 from gridparley.scenario.clock_times import DateAndTime
+from home_node.devices.thermal import Temperatures
 from home_node.home import Home
 from protocol.calendar import MAX_SLOTS, Horizon, ZoneName, instant_of
 from protocol.messages import MAX_ROUNDS
@@ -89,11 +90,15 @@ class PopulationTable(ReadOptions):
     import_limit_kw: NonNegativeProfile | None = None
     export_limit_kw: NonNegativeProfile | None = None
     import_fee_per_kwh: NonNegativeProfile = 0.0
+    outdoor_c: Temperatures | None = None  # by default, a built-in climate
     # The shares of homes with each device.
     ev: Share = 0.0
     battery: Share = 0.0
     pv: Share = 0.0
     appliance: Share = 0.0
+    heat_pump: Share = 0.0
+    water_heater: Share = 0.0
+    ev_to_home: Share = 0.0  # of the cars
 
     @model_validator(mode="after")
     def _has_homes(self) -> Self:

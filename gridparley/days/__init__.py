@@ -1,0 +1,1 @@
+"""Several days in a row: forecast, negotiate, play the plan against the meters, carry on."""

@@ -1,0 +1,165 @@
+"""A scenario with the command line's files, day and supply in place of its own, or with no file."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gridparley.data.options import ReadOptions
+from gridparley.data.series import LoadTable, PriceSeries
+from gridparley.scenario.built_in import DEVICE_SHARES, HOMES, synthetic_tables, usual_slope
+from gridparley.scenario.clock_times import clock_time
+from gridparley.scenario.flagged_files import Flags, Source, read_flagged
+from gridparley.scenario.resolve import Scenario, resolve_scenario
+from gridparley.scenario.tables import HorizonTable
+from gridparley.toml_files import beside, read_toml, validated
+from protocol.calendar import instant_of
+from protocol.errors import InputError
+
+Tables = dict[str, Any]
+_DAY = timedelta(days=1)
+_PRICE_SOURCES = ("price_per_kwh", "price_file", "synthetic_prices", "currency")
+
+
+@dataclass(frozen=True)
+class Overrides:
+    prices: Path | None = None
+    loads: Path | None = None
+    day: str | None = None
+    slope: float | None = None
+    import_limit_kw: float | None = None
+    slot_minutes: int | None = None
+    reader_flags: Flags = field(default_factory=dict)
+
+
+def scenario_with(path: Path | None, overrides: Overrides, seed: int | None = None) -> Scenario:
+    """The scenario at `path`. With none, the files make one; with no file, the built-in one."""
+    is_from_files = path is None and bool(overrides.prices or overrides.loads)
+    if path is not None:
+        tables, folder, source = read_toml(path), path.parent, str(path)
+    elif is_from_files:
+        names = [file.name for file in (overrides.prices, overrides.loads) if file]
+        tables, folder, source = {"name": " and ".join(names)[:200]}, Path(), "the command line"
+    else:
+        tables, folder, source = synthetic_tables(), Path(), "built-in scenario"
+    prices, loads = _take_files(tables, overrides, folder, source)
+    notes = _fill_in(tables, overrides, prices, loads) if is_from_files else []
+    if overrides.day is not None and not is_from_files:
+        _move_to(tables, overrides.day, source)
+    for name, key in (
+        ("supply", "slope"),
+        ("supply", "import_limit_kw"),
+        ("horizon", "slot_minutes"),
+    ):
+        if (value := getattr(overrides, key)) is not None:
+            _table(tables, name, source)[key] = value
+    return resolve_scenario(tables, seed, folder, source, prices, loads, notes)
+
+
+def _table(tables: Tables, name: str, source: str) -> Tables:
+    table = tables.setdefault(name, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{source}: {name}: write this as one table, under [{name}]")
+    return table
+
+
+def _take_files(
+    tables: Tables, overrides: Overrides, folder: Path, source: str
+) -> tuple[PriceSeries | None, LoadTable | None]:
+    """Read the files that flags name or describe, and write into the tables how that was done."""
+    if overrides.prices:
+        for key in _PRICE_SOURCES:
+            _table(tables, "supply", source).pop(key, None)
+    if overrides.loads:
+        tables.setdefault("population", dict(DEVICE_SHARES))
+        _table(tables, "population", source).pop("load_start", None)
+    sources, holders = {}, {}
+    for prefix, name, given in (
+        ("price", "supply", overrides.prices),
+        ("load", "population", overrides.loads),
+    ):
+        table = holders[prefix] = _table(tables, name, source) if name in tables else {}
+        own = table.get(f"{prefix}_file")
+        if given or (overrides.reader_flags and isinstance(own, str)):
+            keys = {key: table.pop(key) for key in ReadOptions.model_fields if key in table}
+            if given:
+                table[f"{prefix}_file"] = str(given if folder == Path() else given.absolute())
+                # They describe another file, which may well be from the same publisher.
+                sources[prefix] = Source(given, {}, if_needed=keys)
+            else:
+                sources[prefix] = Source(beside(folder, Path(str(own))), keys)
+    prices, loads, used = read_flagged(sources, overrides.reader_flags)
+    for prefix, options in used.items():
+        holders[prefix].update(options)
+    return prices, loads
+
+
+def _fill_in(
+    tables: Tables, overrides: Overrides, prices: PriceSeries | None, loads: LoadTable | None
+) -> list[str]:
+    """What a scenario file would have said. Returns notes on what was assumed."""
+    tables.setdefault("supply", {"synthetic_prices": True, "currency": "EUR"})
+    tables.setdefault("population", {"count": HOMES, **DEVICE_SHARES})
+    dated = prices or (loads if loads and loads.dated else None)
+    zone = dated.timezone if dated else None
+    if zone in (None, "UTC"):
+        zone = str(overrides.reader_flags.get("timezone") or zone or "Europe/Berlin")
+    if overrides.day is not None:
+        tables["horizon"] = _one_day(_start_of(overrides.day, time()), zone)
+    elif dated:
+        tables["horizon"] = _first_day(dated, zone)
+    else:
+        start = datetime.combine(synthetic_tables()["horizon"]["start"], time())
+        tables["horizon"] = _one_day(start, zone)
+    shares = ", ".join(f"{kind} {share:.0%}" for kind, share in DEVICE_SHARES.items())
+    notes = [f"devices are drawn for these shares of the homes: {shares}"]
+    if overrides.slope is None:
+        slope = tables["supply"]["slope"] = usual_slope(
+            len(loads.home_ids) if loads else HOMES,
+            float(np.nanmean(np.abs(prices.values))) if prices else None,
+            float(np.nanmean(loads.values)) if loads else 0.0,
+        )
+        notes.append(f"each kW of total load raises the price by {slope:g}; set that with --slope")
+    return notes
+
+
+def _start_of(day: str, usual_time: time) -> datetime:
+    try:
+        start = clock_time(day)
+    except ValueError as error:
+        raise InputError(f"--date: {error}") from None
+    return start if ":" in day else datetime.combine(start, usual_time)
+
+
+def _one_day(start: datetime, zone: str) -> Tables:
+    start = _on_the_clock(start, zone)
+    return {"start": start, "end": start + _DAY, "timezone": zone}
+
+
+def _first_day(file: PriceSeries | LoadTable, zone: str) -> Tables:
+    """The file's first whole day; if it has none, as many hours as it has."""
+    first = file.start.astimezone(ZoneInfo(zone))
+    midnight = datetime.combine(first.date() + _DAY * (first.time() != time()), time())
+    if instant_of(midnight + _DAY, zone) <= file.end:
+        return _one_day(midnight, zone)
+    hours = min(max((file.end - file.start) // timedelta(minutes=15), 1) / 4, 24)
+    return {"start": first, "hours": hours, "timezone": zone}
+
+
+def _move_to(tables: Tables, day: str, source: str) -> None:
+    """Keep the horizon's clock time and length."""
+    table = _table(tables, "horizon", source)
+    own = validated(HorizonTable, table, f"{source}: [horizon]")
+    was = _on_the_clock(own.start, own.timezone)
+    table["start"] = start = _on_the_clock(_start_of(day, was.time()), own.timezone)
+    if own.end is not None:
+        table["end"] = _on_the_clock(own.end, own.timezone) + (start - was)
+    if start != was and "population" in tables:
+        _table(tables, "population", source).pop("load_start", None)
+
+
+def _on_the_clock(moment: datetime, zone: str) -> datetime:
+    return moment.astimezone(ZoneInfo(zone)).replace(tzinfo=None) if moment.tzinfo else moment
