@@ -11,7 +11,7 @@ from gridparley.sweep.design import Cell, Design, naming
 from gridparley.sweep.journal import Outcome
 from gridparley.testbed.layout import MEMORY, can_fork
 from gridparley.testbed.run import run
-from gridparley.testbed.workers import _end_with_parent
+from gridparley.testbed.workers import end_with_parent
 from protocol.errors import InputError
 
 
@@ -44,7 +44,7 @@ def run_all(
 
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _run(cell: Cell, number: int, seed: int) -> Outcome:

@@ -59,7 +59,7 @@ async def _received(pipe: Pipe) -> object:
 
 def _main(wiring: Wiring, number: int, pipe: Pipe) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=end_with_parent, daemon=True).start()
     try:
         pipe.send(run_loop(_host(wiring, number, pipe)))
     except InputError as error:
@@ -78,7 +78,7 @@ async def _host(wiring: Wiring, number: int, pipe: Pipe) -> FleetOutcome:
     return fleet.outcome(inquiry)
 
 
-def _end_with_parent() -> None:
+def end_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
