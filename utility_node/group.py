@@ -64,6 +64,11 @@ class Timing(Settings):
     quorum: float = Field(default=0.5, gt=0, le=1)
 
 
+def retry_s_among(homes: int) -> float:
+    """Homes that share a process answer all at once, after a silence that grows with them."""
+    return 0.5 + homes / 500
+
+
 @dataclass
 class _Session:
     announcement: Announcement

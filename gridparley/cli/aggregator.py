@@ -43,17 +43,21 @@ def command(
     from gridparley.toml_files import validated
     from protocol.topics import Topics
     from utility_node.aggregator import Aggregator
-    from utility_node.group import Timing
+    from utility_node.group import Timing, retry_s_among
     from utility_node.metrics import aggregator_metrics
     from utility_node.roster import Roster
 
     own = read_bundle(bundle) if bundle else None
+    if own and own.enrolment is None:
+        raise InputError(f"{bundle} has no enrolment.toml; give an aggregator's whole bundle")
     flags = {
         "id": name or (own and own.id),
         "parent": parent or (own.group if own else UTILITY),
         "import_limit_kw": import_limit_kw,
         "export_limit_kw": export_limit_kw,
     }
+    if own and (flags["id"], flags["parent"]) != (own.id, own.group):
+        raise InputError(f"{bundle} is for {own.id!r} under {own.group!r}; drop --id and --parent")
     if flags["id"] in (None, UTILITY, flags["parent"]):
         raise InputError("an aggregator needs an id of its own; give --id or --bundle")
     table = validated(AggregatorTable, flags, "the flags")
@@ -62,8 +66,8 @@ def command(
     aggregator = Aggregator(
         table.id,
         Topics(host.broker.prefix, table.parent),
-        Roster(own.enrolment if own else None),
-        Timing(),
+        Roster(own.enrolment, own.aggregators) if own else Roster(),
+        Timing(retry_s=retry_s_among(homes)),
         homes_expected=homes,
         import_limit_kw=table.import_limit_kw,
         export_limit_kw=table.export_limit_kw,

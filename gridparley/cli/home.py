@@ -1,5 +1,6 @@
 """`gridparley home`."""
 
+from contextlib import closing, nullcontext
 from typing import Annotated
 
 import typer
@@ -11,12 +12,14 @@ from gridparley.services.web import LOOPBACK
 def command(
     scenario_path: options.ScenarioPath = None,
     home_id: Annotated[
-        str | None, typer.Option("--id", help="Which of the scenario's homes this is.")
+        str | None,
+        typer.Option("--id", help="Which of the scenario's homes; by default, the bundle's."),
     ] = None,
     config: node_options.Config = None,
     check: node_options.Check = False,
     broker: node_options.BrokerUrl = None,
     bundle: node_options.Bundle = None,
+    state: node_options.State = None,
     prefix: node_options.Prefix = None,
     mechanism: node_options.OwnMechanism = None,
     seed: options.Seed = None,
@@ -28,16 +31,22 @@ def command(
 
     Example: gridparley home examples/street.toml --id a --broker mqtt://127.0.0.1:1883
     """
-    node_options.check_mode(scenario_path, config, check)
+    node_options.check_mode(scenario_path, config, check, state)
     if config is not None:
         from gridparley.field_home.service import main
 
         return main(config, check=check, json_logs=json_logs)
 
+    from gridparley.services.bundle import read_bundle
     from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_homes import one_home, serve_fleet
+    from home_node.store import HomeStore
 
     start_logging(as_json=json_logs)
     host = node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host)
     scenario = options.chosen_scenario(scenario_path, seed)
-    run_until_stopped(serve_fleet(one_home(scenario, home_id, mechanism, host), host))
+    own = read_bundle(bundle) if bundle else None
+    with closing(HomeStore(state)) if state else nullcontext() as store:
+        fleet = one_home(scenario, home_id, mechanism, host, own, store)
+        run_until_stopped(serve_fleet(fleet, host))
+    return None

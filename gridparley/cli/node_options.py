@@ -29,6 +29,9 @@ OwnMechanism = Annotated[
 Config = Annotated[
     Path | None, typer.Option(help="Run as a field service, set up by this TOML file alone.")
 ]
+State = Annotated[
+    Path | None, typer.Option(help="An SQLite file that keeps its commitments across restarts.")
+]
 Check = Annotated[bool, typer.Option("--check", help="Check the --config file, and stop.")]
 Prefix = Annotated[str | None, typer.Option(help="The first topic level; default gridparley.")]
 MetricsPort = Annotated[
@@ -38,7 +41,11 @@ MetricsHost = Annotated[str, typer.Option(help="The address to serve them on.")]
 JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Log one JSON object a line.")]
 
 
-def check_mode(scenario_path: Path | None, config: Path | None, check: bool) -> None:
+def check_mode(
+    scenario_path: Path | None, config: Path | None, check: bool, state: Path | None
+) -> None:
+    if config is not None and state is not None:
+        raise InputError("with --config, the file says where the state is kept; leave out --state")
     if config is not None and scenario_path is not None:
         raise InputError("a scenario and --config are both given; keep one")
     if check and config is None:

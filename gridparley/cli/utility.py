@@ -1,11 +1,14 @@
 """`gridparley utility`."""
 
+from contextlib import closing, nullcontext
 from typing import Annotated
 
 import typer
 
 from gridparley.cli import node_options, options
 from gridparley.services.web import LOOPBACK
+from protocol.errors import InputError
+from protocol.topics import UTILITY
 
 
 def command(
@@ -14,18 +17,23 @@ def command(
     check: node_options.Check = False,
     broker: node_options.BrokerUrl = None,
     bundle: node_options.Bundle = None,
+    state: node_options.State = None,
     prefix: node_options.Prefix = None,
     mechanism: options.MechanismName = None,
     seed: options.Seed = None,
     max_rounds: options.MaxRounds = None,
     gap: options.Gap = None,
     homes: Annotated[
-        int | None, typer.Option(min=1, help="How many to wait for; by default, the scenario's.")
+        int | None,
+        typer.Option(min=1, help="How many to wait for; by default, the enrolled or all."),
     ] = None,
     join_timeout: Annotated[float, typer.Option(min=0, help="Seconds to wait for them.")] = 60,
     round_timeout: Annotated[
         float, typer.Option(min=0.01, help="A round's deadline, in seconds.")
     ] = 60,
+    quorum: Annotated[
+        float, typer.Option(help="The share of the homes that must answer a round.")
+    ] = 0.5,
     stay: Annotated[bool, typer.Option("--stay", help="Keep serving metrics afterwards.")] = False,
     metrics_port: node_options.MetricsPort = None,
     metrics_host: node_options.MetricsHost = LOOPBACK,
@@ -36,33 +44,46 @@ def command(
 
     Example: gridparley utility examples/street.toml --broker mqtt://127.0.0.1:1883
     """
-    node_options.check_mode(scenario_path, config, check)
+    node_options.check_mode(scenario_path, config, check, state)
     if config is not None:
         from gridparley.field_utility.service import main
 
         return main(config, check=check, json_logs=json_logs)
 
     from gridparley import terminal
+    from gridparley.services.bundle import read_bundle
     from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_utility import serve_scenario
     from gridparley.testbed.run import task_for
     from gridparley.toml_files import validated
-    from utility_node.group import Timing
+    from utility_node.group import Timing, retry_s_among
+    from utility_node.roster import Roster
+    from utility_node.store import UtilityStore
 
     start_logging(as_json=json_logs)
+    own = read_bundle(bundle) if bundle else None
+    if own and own.id != UTILITY:
+        raise InputError(f"{bundle} is the bundle of {own.id!r}; give the one named {UTILITY}")
     scenario = options.chosen_scenario(scenario_path, seed)
     _, task = task_for(scenario, mechanism=mechanism, max_rounds=max_rounds, gap=gap)
-    waits = {"join_timeout_s": join_timeout, "round_timeout_s": round_timeout}
-    result = run_until_stopped(
-        serve_scenario(
-            scenario,
-            task,
-            node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host),
-            validated(Timing, waits, "the timeouts"),
-            homes_expected=homes or len(scenario.homes),
-            stay=stay,
-            on_round=(lambda _: None) if as_json else terminal.show_round,
-            on_result=terminal.show_json if as_json else terminal.show_result,
+    enrolled = len(own.enrolment or ()) if own and not own.aggregators else 0
+    homes = homes or enrolled or len(scenario.homes)
+    waits = {"join_timeout_s": join_timeout, "round_timeout_s": round_timeout, "quorum": quorum}
+    timing = validated(Timing, waits | {"retry_s": retry_s_among(homes)}, "the flags")
+    host = node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host)
+    with closing(UtilityStore(state)) if state else nullcontext() as store:
+        result = run_until_stopped(
+            serve_scenario(
+                scenario,
+                task,
+                host,
+                Roster(own.enrolment, own.aggregators) if own else Roster(),
+                timing,
+                store=store,
+                homes_expected=homes,
+                stay=stay,
+                on_round=(lambda _: None) if as_json else terminal.show_round,
+                on_result=terminal.show_json if as_json else terminal.show_result,
+            )
         )
-    )
     raise typer.Exit(0 if result is None or result.converged else 1)

@@ -10,6 +10,7 @@ from gridparley.links import linked
 from gridparley.services.process import link_trouble
 from gridparley.services.web import LOOPBACK, Pages, monitoring_pages, serving
 from protocol.broker import Broker
+from protocol.metrics import counter
 from protocol.mqtt import Link
 from protocol.node import Node
 
@@ -30,6 +31,13 @@ class Host:
         pages: Pages | None = None,
     ) -> AsyncIterator[list[Link]]:
         async with linked(nodes, self.broker) as links:
-            monitoring = monitoring_pages(metrics, lambda: link_trouble(links))
+            monitoring = monitoring_pages(
+                lambda: [*metrics(), _dropped(links)], lambda: link_trouble(links)
+            )
             with serving({**monitoring, **(pages or {})}, self.http_port, self.http_host):
                 yield links
+
+
+def _dropped(links: Sequence[Link]) -> Metric:
+    dropped = sum(link.dropped for link in links)
+    return counter("link_dropped_messages", "Messages that found the queue full.", dropped)

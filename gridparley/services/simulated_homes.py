@@ -10,6 +10,7 @@ from gridparley.services.hosting import Host
 from gridparley.testbed.fleet import Fleet
 from gridparley.testbed.layout import Connection, Layout, default_connection
 from gridparley.testbed.wiring import ShardLeader, Wiring
+from home_node.controller import Memory
 from home_node.metrics import home_metrics
 from protocol.errors import InputError
 from protocol.plugins import suggestion
@@ -17,16 +18,28 @@ from protocol.plugins import suggestion
 _log = logging.getLogger("gridparley.home")
 
 
-def one_home(scenario: Scenario, home_id: str | None, mechanism: str | None, host: Host) -> Fleet:
+def one_home(
+    scenario: Scenario,
+    home_id: str | None,
+    mechanism: str | None,
+    host: Host,
+    bundle: Bundle | None,
+    memory: Memory | None,
+) -> Fleet:
+    if bundle is not None:
+        if home_id not in (None, bundle.id):
+            raise InputError(f"the bundle is that of {bundle.id!r}, not {home_id!r}; drop --id")
+        home_id = bundle.id
     ids = [home.id for home in scenario.homes]
     if home_id is None and len(ids) > 1:
         raise InputError(f"{scenario.source} has {len(ids)} homes; name one, as in --id {ids[0]}")
     if home_id not in (None, *ids):
         remedy = suggestion(home_id or "", ids[:1000])
         raise InputError(f"{scenario.source} has no home {home_id!r}; {remedy}")
-    place = ids.index(home_id or ids[0])
+    name = home_id or ids[0]
+    leader = bundle.group if bundle else scenario.leaders[name]
     wiring = _wiring(scenario, mechanism, Layout(1, Connection.HOME), host)
-    return wiring.fleet_of({place: scenario.leaders[ids[place]]}, [])
+    return wiring.fleet_of({ids.index(name): leader}, memories={name: memory or Memory()})
 
 
 def one_shard(

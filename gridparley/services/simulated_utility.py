@@ -4,18 +4,20 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from gridparley.report.live import live_pages
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.services.hosting import Host
 from gridparley.testbed.summary import utility_result
-from protocol.messages import Demand
+from protocol.messages import Announcement, Demand
 from protocol.topics import Topics
 from utility_node.group import Timing
 from utility_node.metrics import utility_metrics
 from utility_node.negotiation import Task
 from utility_node.roster import Roster
+from utility_node.store import UtilityStore
 from utility_node.utility import Observer, Utility
 
 _log = logging.getLogger("gridparley.utility")
@@ -24,36 +26,60 @@ _log = logging.getLogger("gridparley.utility")
 class _Progress(Observer):
     def __init__(self, on_round: Callable[[Demand], None]) -> None:
         self.is_over = asyncio.Event()
+        self.after_resuming: Callable[[], None] = lambda: None
+        self._has_opened = False
         self._on_round = on_round
         self._loop = asyncio.get_running_loop()
+
+    def opened(self, announcement: Announcement, task: Task) -> None:
+        self._has_opened = True
 
     def round_closed(self, demand: Demand) -> None:
         self._on_round(demand)
 
     def closed(self, unacknowledged: list[str]) -> None:
-        self._loop.call_soon_threadsafe(self.is_over.set)
+        if self._has_opened:
+            self._loop.call_soon_threadsafe(self.is_over.set)
+        else:
+            self.after_resuming()
 
 
 async def serve_scenario(
     scenario: Scenario,
     task: Task,
     host: Host,
+    roster: Roster,
     timing: Timing,
     *,
+    store: UtilityStore | None,
     homes_expected: int,
     stay: bool,
     on_round: Callable[[Demand], None],
     on_result: Callable[[Result], None],
 ) -> Result:
-    """Negotiate once. With `stay`, go on serving metrics until cancelled."""
+    """Negotiate once, after delivering what the store owes. With `stay`, go on serving metrics."""
     progress, began = _Progress(on_round), time.perf_counter()
-    topics = Topics(host.broker.prefix)
     utility = Utility(
-        topics, Roster(), timing, homes_expected=homes_expected, observers=(progress,)
+        Topics(host.broker.prefix),
+        roster,
+        timing,
+        homes_expected=homes_expected,
+        observers=(store, progress) if store else (progress,),
+        last_sequence=store.last_sequence if store else 0,
     )
-    utility.open(task)
+    if last := store and store.in_force():
+        task = replace(task, precedent=last.precedent(task.horizon))
+    if last and last.pending:
+        _log.info("delivering %d commitments of %s again", len(last.pending), last.negotiation)
+        utility.resume(last.announcement, last.pending)
+        progress.after_resuming = lambda: utility.open(task)
+    else:
+        utility.open(task)
+    if scenario.tables.faults is not None:
+        _log.warning("[faults] is ignored: only `gridparley run` and `compare` inject faults")
     _log.info("waiting for %d homes on %s", homes_expected, host.broker.url)
-    async with host.hosting([utility], lambda: utility_metrics(utility), live_pages(utility)):
+    pages = live_pages(utility, scenario)
+    async with host.hosting([utility], lambda: utility_metrics(utility), pages):
         await progress.is_over.wait()
         result = utility_result(utility, scenario, time.perf_counter() - began)
         on_result(result)
