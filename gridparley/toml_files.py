@@ -14,11 +14,14 @@ from protocol.errors import InputError
 Table = TypeVar("Table", bound=BaseModel)
 _MOST_ERRORS = 5
 _TYPED_MARKS = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_QUOTED_NUMBER = re.compile(r"'[-+ ]*[\d.,]+ *'")
 _CURLY_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 
 
 def read_toml(path: Path | str) -> dict[str, Any]:
-    text = re.sub(r"\r\n?", "\n", read_text(path))
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty; is it the right one, and was it saved?")
     try:
         return _parsed(text)
     except tomllib.TOMLDecodeError as error:
@@ -72,6 +75,8 @@ def _problem(details: ErrorDetails, table: Any) -> str:
         steps, message = steps[:-1], f"{steps[-1]!r} is missing; add it"
     elif details["type"] == "value_error":
         message = message.removeprefix("Value error, ")
+        if _QUOTED_NUMBER.search(repr(details["input"])) and message.startswith("give a number"):
+            message += ", with a decimal point and no quotes"
     elif details["type"] in ("model_type", "dict_type"):
         message = f"write this as one table, under [{steps[-1] if steps else ''}]"
     elif details["type"] == "list_type" and isinstance(details["input"], dict):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gridparley.cli import options
+from gridparley.cli import node_options, options
 from gridparley.cli.reader_flags import with_reader_flags
 from gridparley.testbed.layout import EMBEDDED
 
@@ -36,6 +36,7 @@ def command(
         int | None, typer.Option(help="Processes that host homes; by default, one a core.")
     ] = None,
     connection: options.ConnectionKind = None,
+    metrics_port: node_options.MetricsPort = None,
     out: options.Out = None,
     as_json: options.Json = False,
     prices: Annotated[Path | None, _own("A price file, as its publisher exports it.")] = None,
@@ -67,6 +68,7 @@ def command(
         "gap": gap,
         "workers": workers,
         "connection": connection,
+        "metrics_port": metrics_port,
     }
     if days is None:
         result = _run_once(scenario, asked, out, as_json)
@@ -115,5 +117,5 @@ def _roll(
     result = roll.run() if as_json else roll.run(on_day=output.show_day)
     (terminal.show_json if as_json else output.show_days)(result)
     if out is not None:
-        output.write_days(out, result)
+        output.write_days(out, result, scenario)
     return result

@@ -8,6 +8,7 @@ from gridparley.days.result import Bill, Day, DaysResult
 from gridparley.report.csv_files import write_csv
 from gridparley.report.files import write_text
 from gridparley.report.folder import RESULT, prepare_folder, write_run
+from gridparley.scenario.resolve import Scenario
 from gridparley.terminal import amount
 from gridparley.troubles import counted
 from protocol.errors import InputError
@@ -88,11 +89,11 @@ def prepare_days_folder(folder: Path) -> None:
             )
 
 
-def write_days(folder: Path | str, result: DaysResult) -> None:
+def write_days(folder: Path | str, result: DaysResult, scenario: Scenario | None = None) -> None:
     """All that one day's run writes, over all the days; each day's result; and three tables."""
     folder = Path(folder)
     prepare_days_folder(folder)
-    write_run(folder, result)
+    write_run(folder, result, scenario)
     for day in result.days:
         write_text(folder / EACH_DAY / f"{day.start:%Y-%m-%d}.json", day.plan.model_dump_json())
     figures = [dict(_figures(day)) for day in result.days]

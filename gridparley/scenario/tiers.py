@@ -9,6 +9,8 @@ from protocol.plugins import suggestion
 from protocol.topics import UTILITY
 from utility_node.limits import Limits
 
+MAX_DEPTH = 16
+
 
 @dataclass(frozen=True)
 class Tier:
@@ -76,6 +78,10 @@ def _chain(name: str, parents: dict[str, str]) -> list[str]:
             raise InputError(f"aggregator {chain[-1]!r}: there is no parent {name!r}; {remedy}")
         if name in chain:
             raise InputError(f"aggregator {name!r} is below itself; change a parent")
+        if len(chain) == MAX_DEPTH:
+            raise InputError(
+                f"aggregator {chain[0]!r} is more than {MAX_DEPTH} tiers deep; change a parent"
+            )
         chain.append(name)
         name = parents[name]
     return chain

@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from gridparley.scenario import tables
 from gridparley.scenario.resolve import build_scenario, load_scenario
+from home_node.devices.base import device_class
+from home_node.home import Home
 from protocol.errors import InputError
 from tests.support.data_files import write_loads
-from tests.support.environment import run_cli
+from tests.support.environment import ROOT, run_cli
 
 PLAIN = """name = "Zürich"
 [horizon]
@@ -76,6 +79,8 @@ def test_other_spellings_read_the_same(tmp_path, old, new):
         ('"13:30"', '"25:00"', r"by: '25:00' is no clock time"),
         ('"13:30"', "13:30", r"line 16.*clock times go in quotes"),
         ("= 0.3", "= [1, 2, 3]", r"home 'a': base_load_kw has 3 values but the horizon has 2"),
+        ("= 0.3", '= "0,3"', "base_load_kw: give a number.*no quotes"),
+        (PLAIN, " ", "the file is empty"),
         ("0.09]", "nan]", r"\[supply\], price_per_kwh: value 2 must be a finite"),
         ("price_per_kwh = [0.11, 0.09]", "", r"\[supply\]: there are no prices; give one of"),
         ("price_per_kwh = [0.11, 0.09]", "price_file = 'x.csv'", r"\[supply\]: .*x.csv: there is"),
@@ -118,6 +123,38 @@ def test_too_many_homes_times_slots_are_refused_before_any_is_drawn():
         build_scenario(DAY | {"horizon": horizon, "population": {"count": 100_000}})
 
 
+def test_aggregators_take_their_homes_and_nest_to_a_limit():
+    def nested(depth):
+        tiers = [{"id": f"t{n}", "parent": f"t{n - 1}" if n else "utility"} for n in range(depth)]
+        tiers[0]["count"], tiers[-1]["homes"] = 1, ["home-001"]
+        return build_scenario(DAY | {"population": {"count": 3}, "aggregator": tiers})
+
+    assert nested(2).leaders == {"home-001": "t1", "home-002": "t0", "home-003": "utility"}
+    assert nested(2).tiers[0].home_ids == ("home-001", "home-002")
+    with pytest.raises(InputError, match="more than 16 tiers deep"):
+        nested(17)
+
+
+def test_the_manual_has_every_key_and_an_example_that_loads(tmp_path):
+    manual = (ROOT / "docs/scenario.md").read_text("utf-8")
+    kinds = [
+        "ev",
+        "battery",
+        "pv",
+        "appliance",
+        "heat_pump",
+        "water_heater",
+        "elastic",
+        "shiftable",
+    ]
+    models = [tables.HorizonTable, tables.SupplyTable, tables.PopulationTable, Home]
+    models += [tables.AggregatorTable, tables.MechanismTable, *map(device_class, kinds)]
+    keys = {field.alias or key for model in models for key, field in model.model_fields.items()}
+    assert {key for key in keys - {"device"} if f"`{key}`" not in manual} == set()
+    example = manual.partition("```toml\n")[2].partition("```")[0]
+    assert len(loaded(tmp_path, example).homes) == 11
+
+
 def devices_of(scenario, kind):
     return {
         home.id: device.model_dump()
@@ -148,16 +185,16 @@ def test_another_day_has_the_same_devices():
 def test_loads_from_another_year_are_taken_from_the_same_weekday_and_season(tmp_path):
     day_of_year = np.repeat(np.arange(1, 61), 24)
     write_loads(tmp_path / "l.csv", {"a": day_of_year}, "2013-01-01T00:00Z")
-    tables = DAY | {"horizon": {"start": "2025-02-12"}, "population": {"load_file": "l.csv"}}
-    scenario = build_scenario(tables, folder=tmp_path)
+    file = DAY | {"horizon": {"start": "2025-02-12"}, "population": {"load_file": "l.csv"}}
+    scenario = build_scenario(file, folder=tmp_path)
     assert scenario.homes[0].base_load_kw == approx(44)  # 13 February 2013, a Wednesday too
 
 
 def test_any_meter_name_becomes_an_id_of_its_own(tmp_path):
     names = ["Flat 1", "Flat/1", "utility", "東", "西"]
     write_loads(tmp_path / "l.csv", {name: [kw] * 72 for kw, name in enumerate(names, start=1)})
-    tables = DAY | {"horizon": {"start": "2025-01-13"}}
+    file = DAY | {"horizon": {"start": "2025-01-13"}}
     population = {"load_file": "l.csv", "count": 10}
-    homes = build_scenario(tables | {"population": population}, folder=tmp_path).homes
+    homes = build_scenario(file | {"population": population}, folder=tmp_path).homes
     assert len({home.id for home in homes}) == 10
     assert sorted(home.base_load_kw[0] for home in homes) == [1, 1, 2, 2, 3, 3, 4, 4, 5, 5]

@@ -15,7 +15,7 @@ SLOTS = 6
 
 def least(cost, rules):
     problem = cp.Problem(cp.Minimize(cost), rules)
-    problem.solve(cp.HIGHS, mip_rel_gap=1e-7, threads=1)
+    problem.solve(cp.HIGHS, mip_rel_gap=1e-7)
     assert problem.status == cp.OPTIMAL
     return problem.value
 
