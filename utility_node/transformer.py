@@ -22,7 +22,7 @@ class Transformer:
         self._zeros = np.zeros(len(limits.highest_kw))
         self._supply = Supply(self._zeros, self._zeros, limits, slot_hours)
         self._gap_target = gap_target
-        self._balance = Balance(self._supply, self._zeros)
+        self._balance = Balance(self._supply, self._zeros, self._zeros)
         self._congestion: CongestionPrice | None = None
         self._bound_per_kwh = self._zeros
         self._probe_weights = self._zeros

@@ -23,12 +23,17 @@ class ProximalResponse(Response):
     def __init__(self, home: Home, horizon: Horizon, seed: tuple[int, ...]) -> None:
         super().__init__(home, horizon, seed)
         self._swing_kw = round(float(self.planner.program.swing_kw.max()), 6)
-        self._anchor_kw = np.zeros(horizon.slots)
+        self._anchor_kw = self._recalled_kw = np.zeros(horizon.slots)
         self._real: Settled | None = None
         self._has_choices = False
 
+    def recall(self, load_kw: Floats) -> None:
+        self._recalled_kw = load_kw
+
     def respond(self, offer: Offer) -> Answer:
         planner, program = self.planner, self.planner.program
+        if offer.numbers.get("warm"):
+            self._anchor_kw = self._recalled_kw
         if self._swing_kw == 0:
             return Answer(
                 self.schedule(planner.cheapest(offer.price_per_kwh).values, offer.price_per_kwh)

@@ -11,13 +11,14 @@ from protocol.arrays import Floats
 from protocol.settings import Positive, Settings
 from utility_node.limits import Limits
 from utility_node.pricing.balance import Balance
-from utility_node.pricing.base import PricingRule, Quote, Standing
+from utility_node.pricing.base import Precedent, PricingRule, Quote, Standing
 from utility_node.supply import Supply, price_spread
 from utility_node.totals import Totals
 
 _STEP_PER_SLOPE = 0.4
 _STEP_PER_SPREAD = 0.5
 _IMBALANCE = 100.0  # the ratio of the squared residuals at which the step is doubled or halved
+_FIRST_URGENT_ROUND = 6  # from then on, an overload that outlasts the homes' moves lifts the step
 _STEP_RANGE = 1e4
 _MOST_RELAXED_ROUNDS, _MOST_SETTLED_ROUNDS = 25, 40
 
@@ -34,6 +35,7 @@ class ProximalPricing(PricingRule):
         self._balance: Balance | None = None
         self._step = self._first_step = 0.0
         self._spread_per_kwh = price_spread(supply.price_per_kwh)
+        self._recalled_per_kwh = np.zeros(len(supply.price_per_kwh))  # the price of the limits
         self._has_met_limit = False
         self._is_settled = False
         self._rounds_in_stage = 0
@@ -45,6 +47,19 @@ class ProximalPricing(PricingRule):
         pull = 0.0 if has_no_unit else 2 * self._spread_per_kwh
         return Quote(self.supply.price_per_kwh, numbers={"pull": pull, "floor": slope * self.homes})
 
+    def first_after(self, precedent: Precedent) -> Quote:
+        """Homes start from their last plans, so the price starts from what those would cost."""
+        supply, cold = self.supply, self.first()
+        # Only a limit that still exists can have a price.
+        limit_kw = np.where(
+            precedent.congestion_per_kwh > 0, supply.limits.highest_kw, supply.limits.lowest_kw
+        )
+        is_near = np.abs(limit_kw - precedent.load_kw) <= 0.05 * np.abs(precedent.load_kw).max()
+        self._recalled_per_kwh = np.where(is_near, precedent.congestion_per_kwh, 0.0)
+        price_per_kwh = supply.marginal_per_kwh(precedent.load_kw) + self._recalled_per_kwh
+        pull = cold.numbers["pull"] / 4  # the last plans need less holding than no plan does
+        return Quote(price_per_kwh, numbers={**cold.numbers, "warm": 1, "pull": pull})
+
     def next(self, totals: Totals, standing: Standing) -> Quote:
         load_kw = totals.load_kw + totals.profile("relaxed_kw")
         is_overloaded = bool(self.supply.limits.excess_kw(load_kw).any() or totals.overloads)
@@ -54,7 +69,7 @@ class ProximalPricing(PricingRule):
         else:
             self._suit_limits(load_kw, is_overloaded)
             self._balance.step(load_kw, self._step, standing.gap_target * standing.scale / 2)
-            self._balance_residuals(totals, self._balance.residual)
+            self._balance_residuals(totals, self._balance.residual, is_overloaded)
         self._advance_stage(totals, load_kw, standing)
         numbers = {"pull": self._step * max(totals.numbers.get("swing_kw", 0), 1e-3)}
         profiles = {}
@@ -75,8 +90,7 @@ class ProximalPricing(PricingRule):
 
     def _start(self, load_kw: Floats) -> Balance:
         supply = self.supply
-        balance = Balance(supply, supply.marginal_per_kwh(supply.limits.clip(load_kw)))
-        balance.supply_kw = supply.limits.clip(load_kw)
+        balance = Balance(supply, load_kw, self._recalled_per_kwh)
         if not supply.price_per_kwh.any():
             self._spread_per_kwh = price_spread(balance.price_per_kwh)
         by_slope = _STEP_PER_SLOPE * float(supply.slope.mean()) * self.options.step_scale
@@ -94,7 +108,7 @@ class ProximalPricing(PricingRule):
             self._has_met_limit = True
             self._step = self._first_step = max(self._step, self._step_by_spread(load_kw))
 
-    def _balance_residuals(self, totals: Totals, own_residual: float) -> None:
+    def _balance_residuals(self, totals: Totals, own_residual: float, is_overloaded: bool) -> None:
         residual = own_residual + max(totals.numbers.get("residual", 0), 0)
         movement = max(totals.numbers.get("movement", 0), 0)
         if residual == 0:
@@ -103,6 +117,8 @@ class ProximalPricing(PricingRule):
             self._step /= 2
         elif residual > _IMBALANCE * movement and self._has_met_limit:
             self._step *= 2
+        elif residual > 2 * movement and is_overloaded and totals.round >= _FIRST_URGENT_ROUND:
+            self._step *= 1.4
         least, most = self._first_step / _STEP_RANGE, self._first_step * _STEP_RANGE
         self._step = min(max(self._step, least), most)
 
