@@ -110,7 +110,7 @@ class Dispatcher(Node):
         missing = self.desk.book.missing(horizon)
         cause = self.agenda.cause(now, homes_online(self.roster), has_prices=not missing)
         hold = cause and (self._lack_of_homes() or self._pause(now, cause, horizon, missing))
-        priced = self.desk.priced(horizon) if cause and not hold else None
+        priced = self.desk.priced(timetable.outlook(now)) if cause and not hold else None
         if cause and not hold and priced is None:
             hold = "there is no price for the present slot"
         # The link reports its own troubles.
@@ -119,7 +119,7 @@ class Dispatcher(Node):
             _log.log(level, "a negotiation is due, as %s, but %s", cause, hold)
         self.held_because = hold
         if cause and priced:
-            self._open(now, cause, priced, horizon)
+            self._open(now, cause, priced, missing)
 
     def _lack_of_homes(self) -> str | None:
         if not self.is_connected:
@@ -144,17 +144,18 @@ class Dispatcher(Node):
             return f"the last one was only just held; waiting until {local(until, zone)}"
         return None
 
-    def _open(self, now: datetime, cause: Cause, priced: Priced, wanted: Horizon) -> None:
+    def _open(self, now: datetime, cause: Cause, priced: Priced, missing: list[datetime]) -> None:
         horizon = priced.horizon
         _log.info("negotiating %s, as %s", span(horizon), cause)
-        if priced.lacking:
-            remedy = "are estimated from other days" if horizon == wanted else "cut the plan short"
-            _log.warning("the missing prices of %d slots %s", priced.lacking, remedy)
+        if missing:
+            is_estimated = missing[-1] < horizon.end
+            remedy = "are estimated from other days" if is_estimated else "cut the plan short"
+            _log.warning("the missing prices of %d slots %s", len(missing), remedy)
         # Presence is retained, so a member not heard of by now is away, and no round need wait.
         for seat in self.roster.seats.values():
             if seat.online is None:
                 self.roster.mark(seat, online=False)
-        self.agenda.opened(Attempt(now, horizon, priced.lacking), cause)
+        self.agenda.opened(Attempt(now, horizon, len(missing)), cause)
         self.utility.open(self._task_for(priced))
 
 

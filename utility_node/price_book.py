@@ -20,11 +20,10 @@ _DAYS_AWAY = [sign * days for days in range(1, KEPT_DAYS + 3) for sign in (-1, 1
 
 @dataclass(frozen=True)
 class Priced:
-    """Slots that can be negotiated. `lacking` counts the wanted ones with no published price."""
+    """Slots that can be negotiated."""
 
     horizon: Horizon
     price_per_kwh: Floats
-    lacking: int
 
 
 class PriceBook:
@@ -44,18 +43,11 @@ class PriceBook:
     def estimated(self, horizon: Horizon) -> Priced | None:
         """A missing price is that of the same clock time on the nearest day that has one."""
         prices = [self._nearest(start, horizon.timezone) for start in _starts(horizon)]
-        return self._while_priced(horizon, prices)
+        return _while_priced(horizon, prices)
 
     def shortened(self, horizon: Horizon) -> Priced | None:
         """The slots up to the first missing price."""
-        return self._while_priced(horizon, [self.per_kwh.get(start) for start in _starts(horizon)])
-
-    def _while_priced(self, horizon: Horizon, prices: list[float | None]) -> Priced | None:
-        slots = prices.index(None) if None in prices else len(prices)
-        if not slots:
-            return None
-        priced = horizon.model_copy(update={"slots": slots})
-        return Priced(priced, np.array(prices[:slots]), len(self.missing(horizon)))
+        return _while_priced(horizon, [self.per_kwh.get(start) for start in _starts(horizon)])
 
     def _nearest(self, start: datetime, timezone: str) -> float | None:
         if start in self.per_kwh:
@@ -63,6 +55,13 @@ class PriceBook:
         clock_time = start.astimezone(ZoneInfo(timezone)).replace(tzinfo=None, fold=0)
         others = (instant_of(clock_time + timedelta(days=days), timezone) for days in _DAYS_AWAY)
         return next((self.per_kwh[other] for other in others if other in self.per_kwh), None)
+
+
+def _while_priced(horizon: Horizon, prices: list[float | None]) -> Priced | None:
+    slots = prices.index(None) if None in prices else len(prices)
+    if not slots:
+        return None
+    return Priced(horizon.model_copy(update={"slots": slots}), np.array(prices[:slots]))
 
 
 def _starts(horizon: Horizon) -> list[datetime]:

@@ -1,5 +1,6 @@
 """When the utility negotiates, by the local clock, and which slots each negotiation plans."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -27,7 +28,11 @@ class Timetable:
         return max(at for at in self._around(now, self.daily_at) if at <= now)
 
     def horizon(self, now: datetime) -> Horizon:
-        """From the slot in progress to the first `until` that leaves no gap before the next day."""
+        """The slots whose prices should be out.
+
+        They run from the one in progress to the first `until` that leaves no gap before the next
+        daily negotiation.
+        """
         next_daily = min(at for at in self._around(now, self.daily_at) if at > now)
         end = min(at for at in self._around(next_daily, self.until) if at >= next_daily)
         slot = timedelta(minutes=self.slot_minutes)
@@ -38,6 +43,17 @@ class Timetable:
             slots=slots,
             timezone=self.timezone,
         )
+
+    def outlook(self, now: datetime) -> Horizon:
+        """The slots to plan: those, and at least a day by the clock.
+
+        A car that is due tomorrow morning must not be made to finish by midnight.
+        """
+        horizon = self.horizon(now)
+        start = horizon.start.astimezone(ZoneInfo(self.timezone)).replace(tzinfo=None, fold=0)
+        day_later = instant_of(start + timedelta(days=1), self.timezone)
+        slots = max(horizon.slots, math.ceil(horizon.position(day_later)))
+        return horizon.model_copy(update={"slots": slots})
 
     def _around(self, instant: datetime, *clock_times: time) -> list[datetime]:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()

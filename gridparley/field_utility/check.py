@@ -28,7 +28,7 @@ def findings(site: Site) -> Iterator[str]:
         with closing(UtilityStore(config.state_file, read_only=True)) as store:
             yield f"State: {config.state_file}, {len(store.entries()):,} negotiation(s)."
     yield f"Next scheduled negotiation: {local(timetable.next_due(now), timetable.timezone)}."
-    yield f"One now would plan {span(horizon)}, by {site.mechanism.name}."
+    yield f"One now would plan {span(timetable.outlook(now))}, by {site.mechanism.name}."
     look = site.prices.look(horizon)
     if not look.per_kwh:
         raise InputError(look.problem or f"{site.prices.name}: it has no price near today")
@@ -36,7 +36,7 @@ def findings(site: Site) -> Iterator[str]:
     yield f"Prices from {site.prices.name}: {min(prices):.4g} to {max(prices):.4g} per kWh."
     if missing := PriceBook(look.per_kwh).missing(horizon):
         first = local(missing[0], timetable.timezone)
-        yield f"Warning: {len(missing)} of those slots have no price yet, the first at {first}."
+        yield f"Warning: {len(missing)} slots lack their price, the first at {first}."
     if look.problem:
         yield f"Warning: {look.problem}."
     yield f"{site.path} is in order."

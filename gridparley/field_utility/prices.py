@@ -52,6 +52,9 @@ class PriceSource:
         if table.price_file is not None:
             paths = placeholders.filled(str(table.price_file), horizon)
             return self._gather(paths, self._from_file, horizon)
+        # A daily shape is known as far ahead as a plan can look.
+        slots = horizon.slots + 1500 // horizon.slot_minutes
+        horizon = horizon.model_copy(update={"slots": slots})
         if table.price_per_kwh is None:
             prices = shapes.day_ahead_per_kwh(horizon)
         else:

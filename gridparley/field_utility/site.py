@@ -39,7 +39,7 @@ class Site:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         horizon = self.timetable.horizon(self.config.clock.now())
-        self.task(Priced(horizon, by_clock(0.0, horizon), 0))
+        self.task(Priced(horizon, by_clock(0.0, horizon)))
 
     def task(self, priced: Priced, precedent: Precedent | None = None) -> Task:
         horizon, table = priced.horizon, self.config.mechanism

@@ -74,7 +74,7 @@ class Homes(_Part):
 
 class Prices(_Part):
     source: str
-    missing_slots: int  # of those that a negotiation would now plan
+    missing_slots: int  # of those whose prices should be out
     problem: str | None
 
 
