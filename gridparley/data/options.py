@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationError
 
 from protocol.calendar import ZoneName
 from protocol.errors import InputError
@@ -29,6 +29,15 @@ class ReadOptions(Settings):
     decimal: Literal["point", "comma"] | None = Field(
         None, description="The decimal mark, where 1,234 could be read both ways."
     )
+
+
+def options_from_flags(**flags: object) -> ReadOptions:
+    try:
+        return ReadOptions.model_validate(flags)
+    except ValidationError as error:
+        first = error.errors()[0]
+        problem = first["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+        raise InputError(f"--{str(first['loc'][0]).replace('_', '-')}: {problem}") from None
 
 
 def ask(problem: str, option: str, example: object) -> InputError:

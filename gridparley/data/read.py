@@ -1,28 +1,163 @@
-"""Read a price or load file. So far: SMARD's export, and a row for each home and day."""
+"""Read a price or load file, whatever its format."""
 
-import csv
+import re
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
+from gridparley.data import openadr, words
+from gridparley.data.formats import nem12
+from gridparley.data.formats.xml_files import read_xml
+from gridparley.data.grid.build import to_grid
+from gridparley.data.grid.grid import Grid
+from gridparley.data.limits import MAX_DOCUMENT_BYTES, MAX_TABLE_BYTES
 from gridparley.data.options import ReadOptions
+from gridparley.data.readings import NO_VALUES, Readings
 from gridparley.data.series import LoadTable, PriceSeries
-from gridparley.data.text import read_text
-from protocol.calendar import instant_of
+from gridparley.data.tables.delimited import DelimitedFile
+from gridparley.data.tables.general import read_table
+from gridparley.data.tables.json_table import json_table, parse_json
+from gridparley.data.text import open_text
+from gridparley.data.units import Kind, Unit
+from protocol.errors import InputError
+
+_CODE_FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
+_JSON_START = re.compile(r"\{|\[\s*[\[\]{]|\[\s*$")
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """One series of a file, and all that was understood on the way."""
+
+    format: str
+    series: str
+    available_series: tuple[str, ...]
+    unit: Unit
+    timezone: str | None
+    home_ids: tuple[str, ...]
+    grid: Grid
+    counts: dict[str, int]
+    notes: tuple[str, ...]
+
+    @property
+    def start(self) -> datetime:
+        return datetime.fromtimestamp(self.grid.start_seconds, UTC)
 
 
 def read_prices(path: Path | str, options: ReadOptions) -> PriceSeries:
-    header, *rows = csv.reader(read_text(path).splitlines(), delimiter=";")
-    column = [name.partition(" [")[0] for name in header].index(options.series or "")
-    prices = np.array([[float(row[column].replace(",", ".")) / 1000 for row in rows]])
-    start = instant_of(datetime.strptime(rows[0][0], "%d.%m.%Y %H:%M"), "Europe/Berlin")
-    return PriceSeries(str(path), "Europe/Berlin", start, 3600, prices, (), "EUR")
+    data = read_file(path, options, "prices")
+    return PriceSeries(
+        source=str(path),
+        timezone=data.timezone or options.timezone or "UTC",
+        start=data.start,
+        step_seconds=data.grid.step_seconds,
+        values=data.grid.values * data.unit.scale,
+        notes=data.notes,
+        currency=data.unit.currency,
+    )
 
 
 def read_loads(path: Path | str, options: ReadOptions) -> LoadTable:
-    _, *rows = csv.reader(read_text(path).splitlines())
-    ids = tuple(dict.fromkeys(row[0] for row in rows))
-    power_kw = 2 * np.array([row[2:] for row in rows], dtype=float).reshape(len(ids), -1)
-    start = datetime.fromisoformat(rows[0][1]).replace(tzinfo=UTC)
-    return LoadTable(str(path), "UTC", start, 1800, power_kw, (), ids)
+    data = read_file(path, options, "loads")
+    return LoadTable(
+        source=str(path),
+        timezone=data.timezone or "UTC",
+        start=data.start,
+        step_seconds=data.grid.step_seconds,
+        values=data.grid.values,
+        notes=data.notes,
+        home_ids=data.home_ids,
+        dated=data.timezone is not None,
+    )
+
+
+def read_file(path: Path | str, options: ReadOptions, wanted: Kind | None = None) -> DataFile:
+    """Read whichever kind the file holds, or insist on the `wanted` one."""
+    try:
+        data = _read_sum(Path(path), options, wanted)
+        if wanted and data.unit.kind != wanted:
+            raise InputError(f"it holds {data.unit.kind}, not {wanted}; are two files swapped?")
+        if data.unit.kind == "prices" and data.timezone is None:
+            raise InputError("prices need a date and a time; add a column such as 2025-01-15 13:00")
+        if data.unit.kind == "prices" and len(data.home_ids) > 1:
+            raise InputError("its rows are several series of prices without names; keep one")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return data
+
+
+def _read_sum(path: Path, options: ReadOptions, wanted: Kind | None) -> DataFile:
+    """A series such as 'E1 + E2' is the sum of its parts."""
+    names = (options.series or "").split(" + ")
+    if len(names) == 1 or not all(name.strip() for name in names):
+        return _read_series(path, options, wanted)
+    first, *others = (
+        _read_series(path, options.model_copy(update={"series": name}), wanted) for name in names
+    )
+    for other in others:
+        alike = _frame(first) == _frame(other) and first.series != other.series
+        if not alike or (first.unit.kind == "prices" and first.unit != other.unit):
+            raise InputError(
+                f"{words.listing(names)} are not separate series with the same homes, times and "
+                "kind of unit, so they cannot be added; choose one"
+            )
+        first.grid.values += other.grid.values
+    return _finished(replace(first, series=" + ".join(names)))
+
+
+def _frame(data: DataFile) -> tuple[object, ...]:
+    grid = data.grid
+    return data.unit.kind, data.home_ids, grid.start_seconds, grid.step_seconds, grid.values.shape
+
+
+def _read_series(path: Path, options: ReadOptions, wanted: Kind | None) -> DataFile:
+    readings = _readings(path, options, wanted)
+    grid = to_grid(readings, options)
+    data = DataFile(
+        format=readings.format,
+        series=readings.series,
+        available_series=tuple(readings.available_series),
+        unit=readings.unit,
+        timezone=readings.times.timezone,
+        home_ids=tuple(readings.home_ids),
+        grid=grid,
+        counts=readings.counts,
+        notes=tuple(readings.notes),
+    )
+    return _finished(data)
+
+
+def _finished(data: DataFile) -> DataFile:
+    """Without the homes that ended up with no value, since nothing could fill their gaps."""
+    valued = ~np.isnan(data.grid.values).all(axis=1)
+    if not valued.any():
+        raise InputError(NO_VALUES)
+    if valued.all():
+        return data
+    ids = np.array(data.home_ids, dtype=object)
+    return replace(
+        data,
+        home_ids=tuple(ids[valued]),
+        grid=replace(data.grid, values=data.grid.values[valued]),
+        notes=(*data.notes, f"Left out for lack of values: {words.listing(list(ids[~valued]))}."),
+    )
+
+
+def _readings(path: Path, options: ReadOptions, wanted: Kind | None) -> Readings:
+    with open_text(path, MAX_TABLE_BYTES) as stream:
+        start = _CODE_FENCE.sub("", stream.read(4096)).lstrip()
+    if not start.startswith("<") and not _JSON_START.match(start):
+        file = DelimitedFile(path)
+        if nem12.is_nem12(file.head):
+            return nem12.read_nem12(file, options)
+        return read_table(file.table(), options, wanted)
+    with open_text(path, MAX_DOCUMENT_BYTES) as stream:
+        text = _CODE_FENCE.sub("", stream.read())
+    if start.startswith("<"):
+        return read_xml(text.lstrip(), options)
+    document = parse_json(text)
+    if events := openadr.events_in(document):
+        return openadr.read_events(events, options)
+    return read_table(json_table(document), options, wanted)

@@ -6,13 +6,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from gridparley.data.times.dates import DAY_SECONDS
 from protocol.arrays import Floats
 from protocol.calendar import instant_of
 from protocol.errors import InputError
 
 # Stands for the first reading of a file without stamps: a Monday, at midnight.
 UNDATED_START = datetime(2001, 1, 1, tzinfo=UTC)
-DAY_SECONDS = 86400
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Standard formats that state their own times and units."""

@@ -1,0 +1,77 @@
+"""Green Button's XML (NAESB ESPI): an Atom feed of readings and their types."""
+
+import math
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from gridparley.data.formats.blocks import Block
+from gridparley.data.formats.xml_numbers import number
+from gridparley.data.readings import SOLE_HOME
+from gridparley.data.times.dates import DAY_SECONDS
+from gridparley.data.units import Unit
+
+# ESPI's codes for the unit, the direction of flow and the commodity.
+_UNITS = {
+    72: Unit("Wh", "energy", 0.001, per_interval=True),
+    38: Unit("W", "power", 0.001),
+}
+_FLOWS = {4: "net", 19: "received"}
+_GAS = 7
+
+
+def green_button_blocks(root: Element) -> list[Block]:
+    blocks = list(_blocks(root))
+    # Daily or monthly totals beside the intervals would count the same energy twice.
+    return [block for block in blocks if block.length_seconds.min() < DAY_SECONDS - 3600] or blocks
+
+
+def _links(entry: Element, *relations: str) -> list[str]:
+    links = entry.findall("link")
+    return [link.get("href", "") for link in links if link.get("rel") in relations]
+
+
+def _blocks(root: Element) -> Iterator[Block]:
+    """Links tie blocks to a MeterReading, and that to a ReadingType; failing links, order does."""
+    entries = root.findall("entry") or [root]
+    types = [(entry, each) for entry in entries for each in entry.iter("ReadingType")]
+    if not types:
+        raise ValueError("it has no ReadingType, which gives the unit")
+    linked = {href: each for entry, each in types for href in _links(entry, "self")}
+    for entry in entries:
+        if next(entry.iter("MeterReading"), None) is not None:
+            related = _links(entry, "related")
+            for reading_type in [linked[href] for href in related if href in linked][:1]:
+                linked |= dict.fromkeys(related + _links(entry, "self"), reading_type)
+    latest = types[0][1]
+    for entry in entries:
+        latest = next(entry.iter("ReadingType"), latest)
+        hrefs = _links(entry, "self", "up")
+        parents = hrefs + [href.partition("/IntervalBlock")[0] for href in hrefs]
+        reading_type = next((linked[href] for href in parents if href in linked), latest)
+        point = "".join(hrefs[:1]).partition("UsagePoint/")[2].partition("/")[0]
+        if block := _block(entry, reading_type, point or SOLE_HOME):
+            yield block
+
+
+def _block(entry: Element, reading_type: Element, home_id: str) -> Block | None:
+    readings = list(entry.iter("IntervalReading"))
+    unit = _UNITS.get(int(number(reading_type, "uom"))) if readings else None
+    if unit is None or number(reading_type, "commodity", 0) == _GAS:
+        return None
+    power = number(reading_type, "powerOfTenMultiplier", 0)
+    if abs(power) > 12:
+        raise ValueError(f"its powerOfTenMultiplier of {power:g} is beyond belief")
+    usual_length = number(reading_type, "intervalLength", 0)
+    starts = [number(reading, "timePeriod/start") for reading in readings]
+    lengths = [number(reading, "timePeriod/duration", usual_length) for reading in readings]
+    values = [number(reading, "value", math.nan) for reading in readings]
+    return Block(
+        home_id,
+        _FLOWS.get(int(number(reading_type, "flowDirection", 1)), "delivered"),
+        unit,
+        np.array(starts, dtype=np.int64),
+        np.maximum(np.array(lengths, dtype=np.int64), 0),
+        np.array(values) * 10.0**power,
+    )

@@ -1,0 +1,151 @@
+"""A table's time cells as the file's own clock shows them, before any zone is applied."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridparley.data.options import ReadOptions, ask
+from gridparley.data.tables.publishers import Publisher
+from gridparley.data.tables.time_columns import TimeColumns, period_number
+from gridparley.data.times.dates import DAY_SECONDS, day_numbers
+from gridparley.data.times.stamps import Stamp, parse_stamp, split_range
+from protocol.arrays import Bools, Ints
+
+NONE = -(10**15)  # in place of a missing integer
+_PERIOD_MINUTES = {24: 60, 48: 30, 96: 15, 144: 10, 288: 5, 1440: 1}  # by periods in a day
+
+
+@dataclass
+class ClockTimes:
+    day: Ints  # since 1970
+    seconds: Ints  # since midnight
+    offset_seconds: Ints
+    length_seconds: Ints  # 0 where the file does not say
+    counted: bool = False  # from numbered periods
+
+    @property
+    def readable(self) -> Bools:
+        return np.asarray((self.day != NONE) & (self.seconds != NONE))
+
+    @property
+    def wall(self) -> Ints:
+        """Seconds since 1970 on the file's clock."""
+        return self.day * DAY_SECONDS + self.seconds
+
+    @property
+    def has_offsets(self) -> bool:
+        return bool((self.offset_seconds != NONE).all())
+
+    def take(self, stamps: Ints) -> "ClockTimes":
+        arrays = (self.day, self.seconds, self.offset_seconds, self.length_seconds)
+        day, seconds, offsets, lengths = (array[stamps] for array in arrays)
+        return ClockTimes(day, seconds, offsets, lengths, self.counted)
+
+
+def read_clock_times(
+    labels: Sequence[tuple[str, ...]],
+    columns: TimeColumns,
+    publisher: Publisher,
+    options: ReadOptions,
+    notes: list[str],
+) -> ClockTimes:
+    """One stamp for each label, or for each label and each column that is named by a time."""
+    cells = _cells_by_role(labels, columns)
+    starts, ends = _parse(cells["date"])
+    if "end" in cells:
+        ends = _parse(cells["end"])[0]
+    dates = list(dict.fromkeys(s.day for s in starts + ends if isinstance(s.day, str)))
+    known = day_numbers(dates, options.date_order, publisher.date_order, notes)
+    day, end_day = (
+        _ints([known[s.day] if isinstance(s.day, str) else s.day for s in stamps])
+        for stamps in (starts, ends)
+    )
+    if "period" in cells:
+        return _count_periods(day, cells, columns.hourly, options, notes)
+    if "time" in cells:
+        starts, range_ends = _parse([_spaced_range(cell) for cell in cells["time"]])
+        ends = ends if "end" in cells else range_ends
+    return _with_lengths(day, starts, end_day, ends, cells.get("zone"))
+
+
+def _ints(values: Sequence[int | None]) -> Ints:
+    return np.array([NONE if value is None else value for value in values], dtype=np.int64)
+
+
+def _cells_by_role(labels: Sequence[tuple[str, ...]], columns: TimeColumns) -> dict[str, list[str]]:
+    roles = list(columns.roles)
+    if columns.across:
+        roles.append("period" if columns.numbered else "time" if roles else "date")
+        labels = [(*cells, name) for cells in labels for name in columns.across.values()]
+    cells = {role: [label[place] for label in labels] for place, role in enumerate(roles)}
+    if "year" in cells:
+        parts = zip(cells["year"], cells["month"], cells["day"], strict=True)
+        cells["date"] = ["-".join(part.strip() for part in date) for date in parts]
+    return cells
+
+
+def _count_periods(
+    day: Ints, cells: dict[str, list[str]], hourly: bool, options: ReadOptions, notes: list[str]
+) -> ClockTimes:
+    number = _ints([period_number(cell) for cell in cells["period"]])
+    known = (number != NONE) & (day != NONE)
+    first = 0 if (number[known] == 0).any() or "minute" in cells else 1
+    length = 60 * _period_minutes(int(number[known].max(initial=0)) + 1 - first, hourly, options)
+    seconds = np.where(known, number - first, 0) * length
+    if within := cells.get("minute") or cells.get("part"):
+        inner = _ints([period_number(cell) for cell in within])
+        known &= (inner != NONE) & (inner < 60)
+        length = 0 if "minute" in cells else length // int(inner[known].max(initial=1))
+        seconds += inner * 60 if "minute" in cells else (inner - 1) * length
+    elif known.any():
+        notes.append(f"Period {first} is read as the first {length // 60} minutes of a day.")
+    seconds[~known | (seconds >= DAY_SECONDS + 3600)] = NONE
+    return ClockTimes(day, seconds, np.full_like(day, NONE), np.full_like(day, length), True)
+
+
+def _period_minutes(count: int, hourly: bool, options: ReadOptions) -> int:
+    for periods, minutes in _PERIOD_MINUTES.items():
+        if abs(count - periods) <= periods // 24 or (hourly and count <= 25):
+            return minutes
+    if options.interval_minutes is None:
+        raise ask(f"its {count} periods a day do not tell their length", "interval_minutes", 30)
+    return options.interval_minutes
+
+
+def _parse(cells: Sequence[str]) -> tuple[list[Stamp], list[Stamp]]:
+    """Each cell's start, and its end if it is a range."""
+    nothing = Stamp(None)
+    parsed = {}
+    for cell in dict.fromkeys(cells):
+        start, end = split_range(cell)
+        parsed[cell] = parse_stamp(start) or nothing, (parse_stamp(end) if end else None) or nothing
+    return [parsed[cell][0] for cell in cells], [parsed[cell][1] for cell in cells]
+
+
+def _spaced_range(cell: str) -> str:
+    """In a column of times alone, 00:00-01:00 is a range and not a time with an offset."""
+    return re.sub(r"^(\s*\d\d?(?:[:.]\d\d)?)\s*-\s*", r"\1 - ", cell)
+
+
+def _with_lengths(
+    day: Ints, starts: list[Stamp], end_day: Ints, ends: list[Stamp], zones: list[str] | None
+) -> ClockTimes:
+    seconds, end = _ints([s.seconds for s in starts]), _ints([s.seconds for s in ends])
+    offsets = _ints([s.offset_seconds for s in starts])
+    # No zone has so many offsets: the -01:00 in '2025-01-15 00:00-01:00' is an end.
+    if len(np.unique(offsets[(offsets != NONE) & (offsets <= 0)])) > 3:
+        end, offsets = np.where(offsets == NONE, NONE, -offsets), np.full_like(offsets, NONE)
+    if zones:
+        offsets = _ints([s.offset_seconds for s in _parse([f"0:00 {z}" for z in zones])[0]])
+    if (seconds != NONE).any():  # spreadsheets leave midnight out
+        seconds[[isinstance(s.day, str) and s.seconds is None for s in starts]] = 0
+    dated = (end_day != NONE) & (day != NONE)
+    days = np.where(dated, end_day - day, 0)
+    lengths = np.where(dated, days * DAY_SECONDS + end - seconds, (end - seconds) % DAY_SECONDS)
+    end_offsets = _ints([s.offset_seconds for s in ends])
+    lengths += np.where((offsets != NONE) & (end_offsets != NONE), offsets - end_offsets, 0)
+    lengths += lengths % 60 == 59  # an end may be the last second or minute that is included
+    lengths += 60 * (lengths % 300 == 240)
+    return ClockTimes(day, seconds, offsets, np.where((end != NONE) & (lengths > 0), lengths, 0))

@@ -1,0 +1,69 @@
+"""Which of a table's columns hold labels, which hold values, and which one names the homes."""
+
+import re
+from typing import NamedTuple
+
+from gridparley.data import words
+from gridparley.data.tables.table import Table
+from gridparley.data.tables.time_columns import TimeColumns
+from gridparley.data.units import find_unit
+from protocol.errors import InputError
+
+AREA_PREFIX = "BZN|"  # ENTSO-E's mark of a bidding zone, in a cell or over an empty column
+_IDENTIFIER_DIGITS = 11  # no meter has counted that far, even in Wh
+
+
+class Columns(NamedTuple):
+    labels: list[int]
+    values: list[int]
+    home: int | None
+
+
+def sort_columns(table: Table, when: TimeColumns) -> Columns:
+    labels, values = [], []
+    for column, (name, cells) in enumerate(zip(table.header, table.types, strict=True)):
+        if column in when.spent:
+            continue
+        if cells == "text" or (cells == "number" and _is_identifier(table, when, column)):
+            labels.append(column)
+        elif cells == "number" or (name and not name.upper().startswith(AREA_PREFIX)):
+            values.append(column)
+    if not values and not when.across:
+        raise InputError(
+            f"none of its columns ({words.listing(table.header)}) holds plain numbers; "
+            "export it again with its values"
+        )
+    return Columns(labels, values, _home_column(table, when, labels))
+
+
+def _is_identifier(table: Table, when: TimeColumns, column: int) -> bool:
+    name, cells = table.folded[column], table.cells(column)
+    if not all(cell.isdecimal() for cell in cells):
+        return False
+    if min(map(len, cells)) >= _IDENTIFIER_DIGITS:
+        return True
+    if when.across:
+        return column == 0 or bool(words.HOME.search(name))
+    measured = find_unit(name) or words.VALUE.search(name) or words.LOAD.search(name)
+    one_of_many = re.search(r"\d| \w$", name)  # 'home 1' and 'home b' hold loads
+    return bool(words.HOME.search(name)) and not measured and not one_of_many
+
+
+def _home_column(table: Table, when: TimeColumns, labels: list[int]) -> int | None:
+    named = [
+        column
+        for column in labels
+        if words.HOME.search(table.folded[column])
+        and not words.NOT_A_HOME.search(table.folded[column])
+        and not _numbers_the_rows(table, when, column)
+    ]
+    if when.across and not when.roles:
+        named = named or labels
+    # A connection keeps its number when its meter is replaced.
+    return min(named, key=lambda column: table.folded[column] in ("id", "meter"), default=None)
+
+
+def _numbers_the_rows(table: Table, when: TimeColumns, column: int) -> bool:
+    cells = table.cells(column)
+    times = {tuple(row[place] for place in when.roles.values()) for row in table.sample}
+    return len(set(cells)) == len(cells) > 2 and 2 * len(times) > len(cells)

@@ -1,0 +1,100 @@
+"""A CSV file's separator and rows, read as a stream."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridparley.data.limits import MAX_LINE_CHARS, MAX_TABLE_BYTES
+from gridparley.data.tables.heading import find_heading
+from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table
+from gridparley.data.text import open_text
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+_HEAD_CHARS = 300_000
+_FEWEST_HEAD_LINES = 20
+# Each with a sign of it. A comma before a digit may be a decimal mark, so it counts last.
+_SEPARATORS = (("\t", "\t"), (";", ";"), (",", r",[^ \d]"), ("|", r"\|"), (",", ","))
+
+
+class DelimitedFile:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        lines = self._first_lines()
+        self.separator = _separator(lines)
+        try:
+            self.head: list[Row] = [next(self._reader([line], strict=False), []) for line in lines]
+        except csv.Error:
+            raise InputError("its lines are too long for a table; export it as CSV") from None
+
+    def _first_lines(self) -> list[str]:
+        lines: list[str] = []
+        size = 0
+        for line in islice(self._lines(), SAMPLE_ROWS):
+            if len(line) == MAX_LINE_CHARS:
+                raise InputError(
+                    f"line {len(lines) + 1} is over the limit of {MAX_LINE_CHARS:,} characters; "
+                    "export the data with a row for each time"
+                )
+            lines.append(line)
+            size += len(line)
+            if size > (_HEAD_CHARS if len(lines) >= _FEWEST_HEAD_LINES else MAX_LINE_CHARS * 2):
+                break
+        return lines
+
+    def _lines(self) -> Iterator[str]:
+        with open_text(self._path, MAX_TABLE_BYTES) as stream:
+            yield from iter(partial(stream.readline, MAX_LINE_CHARS), "")
+
+    def _reader(self, lines: Iterator[str] | list[str], strict: bool = True) -> "Reader":
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
+
+    def rows(self, skip_lines: int = 0) -> Iterator[Row]:
+        reader = self._reader(islice(self._lines(), skip_lines, None))
+        try:
+            yield from reader
+        except csv.Error as error:
+            raise InputError(
+                f"line {skip_lines + reader.line_num} cannot be read as CSV ({error}); "
+                "look for a stray quotation mark there or above"
+            ) from None
+
+    def place(self, skip_lines: int, row: int) -> str:
+        reader = self._reader(islice(self._lines(), skip_lines, None))
+        next(islice(reader, row, None))
+        return f"line {skip_lines + reader.line_num}"
+
+    def table(self) -> Table:
+        lines = [line for line, row in enumerate(self.head) if any(map(str.strip, row))]
+        if not lines:
+            raise InputError("it is empty; export the data again")
+        rows = [self.head[line] for line in lines]
+        heading = find_heading(rows)
+        width, skip_lines = len(heading.header), lines[heading.rows]
+        table = Table(
+            syntax="csv",
+            header=heading.header,
+            title=heading.title,
+            sample=[(row + [""] * width)[:width] for row in rows[heading.rows :]],
+            rows=partial(self.rows, skip_lines),
+            place=partial(self.place, skip_lines),
+            usual_decimal=None if self.separator == ";" else "point",
+        )
+        return table.with_first_column("date", heading.date) if heading.date else table
+
+
+def _separator(lines: Sequence[str]) -> str:
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \n") for line in lines if line.strip()]
+    body = [line for line in unquoted if any(map(str.isdigit, line))] or unquoted
+    for separator, pattern in _SEPARATORS:
+        if 2 * sum(bool(re.search(pattern, line)) for line in body) > len(body):
+            return separator
+    # A date and a time with a space between them are two columns, which works as well as one.
+    spaced = body and all(len(line.split()) > 1 for line in body[len(body) // 2 :])
+    return " " if spaced else ","

@@ -1,0 +1,118 @@
+"""Where a CSV file's data starts, and which of the rows above it are header, units or title."""
+
+import re
+from collections.abc import Sequence
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from gridparley.data import words
+from gridparley.data.tables.publishers import header_under
+from gridparley.data.tables.table import CellType, Row, cell_type, column_types
+from gridparley.data.units import find_unit
+from protocol.errors import InputError
+
+_COLUMNS_COMPARED = 100
+
+
+class Heading(NamedTuple):
+    rows: int  # above the data
+    header: Row
+    title: str
+    date: str | None  # of one day's table that has its date only in the title
+
+
+def find_heading(rows: Sequence[Row]) -> Heading:
+    """`rows` are a file's first ones that are not empty."""
+    types = column_types(rows[len(rows) // 2 :])
+    first = _first_data_row(rows, types)
+    header, title = _header(rows[:first], rows[first:], types)
+    dates = {cell for cell in re.split("; |\n", title) if cell_type(cell) == "date"}
+    is_one_day = len(dates) == 1 and "date" not in types and ("time" in types or _counts_up(header))
+    return Heading(first, header, title, dates.pop() if is_one_day else None)
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _first_data_row(rows: Sequence[Row], types: Sequence[CellType]) -> int:
+    def fits(row: Row) -> list[CellType]:
+        """The types in which a row agrees with the table; none if it mostly disagrees."""
+        pairs = [
+            (usual, cell_type(cell))
+            for usual, cell in islice(zip(types, row, strict=False), _COLUMNS_COMPARED)
+            if usual in ("number", "date", "time") and cell_type(cell) != "blank"
+        ]
+        agreed: list[CellType] = [usual for usual, found in pairs if usual == found]
+        dated = (
+            "date" in agreed
+            if "date" in types[:_COLUMNS_COMPARED]
+            else 2 * len(agreed) > len(pairs)
+        )
+        return agreed if dated else []
+
+    for index, row in enumerate(rows):
+        whole = "number" in fits(row) or ("number" not in types and fits(row))
+        following = rows[index + 1 : index + 2]
+        is_header = _counts_up(row) and (index == 0 or not any(map(_counts_up, following)))
+        if whole and not is_header and all(map(fits, following)):
+            while index and fits(rows[index - 1]) and not _counts_up(rows[index - 1]):
+                index -= 1
+            return index
+    raise InputError(
+        "no rows of times and numbers were found in it; export the data again as CSV, JSON or XML"
+    )
+
+
+def _counts_up(row: Row) -> bool:
+    """Whether a row is a header of numbered columns, such as id,1,2,3..."""
+    numbers = [int(cell) for cell in row if cell.strip().isdecimal() and len(cell) < 9]
+    return (
+        len(numbers) >= max(12, _filled(row) - 5)
+        and all(abs(second - first) == 1 for first, second in pairwise(numbers))
+        and not any(cell_type(cell) == "date" for cell in row)
+    )
+
+
+def _header(
+    above: Sequence[Row], data: Sequence[Row], types: Sequence[CellType]
+) -> tuple[Row, str]:
+    """The columns' names, with any row of units joined to them, and the text above."""
+    width = sorted(map(len, data))[len(data) // 2]
+    needed = [column for column, each in enumerate(types) if each == "number"]
+    named = [
+        index
+        for index, row in enumerate(above)
+        if len(row) > max(needed[:1], default=0) and 2 * _filled(row) >= len(needed)
+    ]
+    if not named or (_filled(above[named[-1]]) == 1 and header_under(above[named[-1]][0])):
+        title = _as_text(above)
+        return header_under(title) or [f"column {number + 1}" for number in range(width)], title
+    index = named[-1]
+    header = above[index]
+    if index and _is_units_row(header, above[index - 1], types):
+        index -= 1
+        units = header + [""] * len(above[index])
+        header = [
+            f"{name} [{unit.strip(' []()')}]" if find_unit(unit) else name
+            for name, unit in zip(above[index], units, strict=False)
+        ]
+    return [" ".join(name.split()) for name in header], _as_text(above[:index])
+
+
+def _is_units_row(row: Row, above: Row, types: Sequence[CellType]) -> bool:
+    if _filled(above) < max(2, _filled(row)) or any(
+        name.strip() == "" and each == "number" for name, each in zip(above, types, strict=False)
+    ):
+        return False
+    cells = list(zip(row, types, strict=False))
+    if any(each == "date" and words.TIME.search(words.fold(cell)) for cell, each in cells):
+        return False
+    values = [cell for cell, each in cells if each == "number"]
+    timed_above = any(words.TIME.search(words.fold(name)) for name in above)
+    bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell.strip()) for cell in values)
+    return bracketed or (timed_above and any(map(find_unit, values)))
+
+
+def _as_text(rows: Sequence[Row]) -> str:
+    return "\n".join("; ".join(cell.strip() for cell in row if cell.strip()) for row in rows)

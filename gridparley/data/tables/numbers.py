@@ -1,0 +1,113 @@
+"""Numbers as people write them: either decimal mark, grouped digits, a unit beside them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from gridparley.data.options import ask
+from gridparley.data.units import find_currency, find_unit
+from protocol.arrays import Floats
+
+UNREADABLE = math.inf  # in place of a cell that is neither a number nor a mark for none
+_NO_VALUE = re.compile(
+    r"[-–—?.*]*|n[/. ]?[aevd]\.?|nan|null|none|nil|missing|unknown|unavailable|#.{2,12}", re.I
+)
+_NUMBER = re.compile(
+    r"(?P<sign>[-+(]?)(?P<before>[€£$]?) ?(?P<inner_sign>-?)"
+    r"(?P<digits>[.,]?\d(?:[\d.,'’ ]*\d)?\.?)(?P<exponent>[eE][-+]?\d+)?\)? ?(?P<after>\D{0,15})"
+)
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
+_WELL_FORMED = {
+    mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}'’ ]\d{{3}})+)(?:[{decimal}]\d*)?")
+    for mark, (decimal, group) in _MARKS.items()
+}
+
+
+def is_blank(cell: str) -> bool:
+    return _NO_VALUE.fullmatch(cell.strip()) is not None
+
+
+def is_number(cell: str) -> bool:
+    match = _match(cell)
+    return match is not None and bool(_fitting_marks(match))
+
+
+def unit_beside(cell: str) -> str:
+    match = _match(cell)
+    return match["before"] + match["after"] if match else ""
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    text = unicodedata.normalize("NFKC", cell[:80]).strip().replace("−", "-").replace("–", "-")
+    match = _NUMBER.fullmatch(text.removeprefix("'"))
+    if match and (after := match["after"]) and not (find_unit(after) or find_currency(after)):
+        return None
+    return match
+
+
+def _fitting_marks(match: re.Match[str]) -> list[str]:
+    return [mark for mark, form in _WELL_FORMED.items() if form.fullmatch(match["digits"])]
+
+
+class NumberReader:
+    """Reads one file's numbers. The first cells that settle the decimal mark settle it for all."""
+
+    def __init__(self, mark: str | None, usual_mark: str | None) -> None:
+        self.mark = mark
+        self._usual_mark = usual_mark
+        self._units: set[object] = set()
+
+    def learn(self, cells: Iterable[str]) -> None:
+        if self.mark:
+            return
+        fits = [_fitting_marks(match) for match in map(_match, set(cells)) if match]
+        commas, points = fits.count(["comma"]), fits.count(["point"])
+        if commas or points:
+            self.mark = "comma" if commas > points else "point"
+
+    def read(self, cells: Sequence[str]) -> Floats:
+        """NaN where a cell has no value, `UNREADABLE` where it has something else."""
+        self.learn(cells)
+        if self.mark:
+            with suppress(ValueError):
+                return self._read_plain(cells)
+        known = {cell: self._read_one(cell) for cell in dict.fromkeys(cells)}
+        return np.fromiter(map(known.__getitem__, cells), float, len(cells))
+
+    def _read_plain(self, cells: Sequence[str]) -> Floats:
+        plain = cells
+        if self.mark == "comma":
+            plain = [cell.replace(".", "!").replace(",", ".") for cell in cells]
+        if "" in plain:
+            plain = [cell or "nan" for cell in plain]
+        return np.fromiter(map(float, plain), float, len(plain))
+
+    def _read_one(self, cell: str) -> float:
+        if self.mark == "point":
+            with suppress(ValueError):
+                return float(cell)
+        if not (match := _match(cell)):
+            return math.nan if is_blank(cell) else UNREADABLE
+        if match["after"]:
+            self._units.add(find_unit(match["after"]))
+        mark = self.mark or self._unsettled_mark(match["digits"])
+        if len(self._units) > 1 or mark not in _fitting_marks(match):
+            return UNREADABLE
+        digits = re.sub(f"[{_MARKS[mark][1]}'’ ]", "", match["digits"]).replace(",", ".")
+        size = float(digits + (match["exponent"] or ""))
+        return -size if match["sign"] in ("-", "(") or match["inner_sign"] else size
+
+    def _unsettled_mark(self, digits: str) -> str:
+        if not re.fullmatch(r"\d+[.,]\d{3}", digits):
+            return "point"
+        if self._usual_mark and _MARKS[self._usual_mark][0] in digits:
+            return self._usual_mark
+        raise ask(
+            f"{digits} could have a decimal mark or a thousands mark, and no other value tells",
+            "decimal",
+            "comma" if "," in digits else "point",
+        )

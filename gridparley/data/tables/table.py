@@ -1,0 +1,74 @@
+"""A table of text, from CSV or JSON, and what a sample of its rows shows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import islice
+from typing import Literal
+
+from gridparley.data import words
+from gridparley.data.tables.numbers import is_blank, is_number
+from gridparley.data.times.stamps import parse_stamp, split_range
+
+Row = list[str]
+CellType = Literal["blank", "number", "date", "time", "text"]
+SAMPLE_ROWS = 200
+
+
+@lru_cache(maxsize=4096)
+def cell_type(cell: str) -> CellType:
+    if is_blank(cell):
+        return "blank"
+    if is_number(cell):
+        return "number"
+    if not (stamp := parse_stamp(split_range(cell)[0])):
+        return "text"
+    return "time" if stamp.day is None else "date"
+
+
+def column_types(rows: Sequence[Row]) -> list[CellType]:
+    """What most of each column's filled cells are."""
+    found: list[list[CellType]] = [[] for _ in range(max(map(len, rows)))]
+    for row in rows:
+        for types, cell in zip(found, row, strict=False):
+            if len(types) < 9 and (each := cell_type(cell)) != "blank":
+                types.append(each)
+    return [max(dict.fromkeys(types), key=types.count, default="blank") for types in found]
+
+
+@dataclass
+class Table:
+    syntax: Literal["csv", "json"]
+    header: Row
+    title: str  # whatever stands above or around the table
+    sample: list[Row]  # the first rows, as wide as the header
+    rows: Callable[[], Iterator[Row]]
+    place: Callable[[int], str]  # where a row is, for a message
+    usual_decimal: str | None = "point"
+
+    @cached_property
+    def folded(self) -> list[str]:
+        return [words.fold(name) for name in self.header]
+
+    @property
+    def title_lines(self) -> list[str]:
+        return self.title.split("\n")
+
+    @cached_property
+    def types(self) -> list[CellType]:
+        return column_types(self.sample)
+
+    def cells(self, column: int) -> list[str]:
+        """The sample's filled cells in a column."""
+        return [row[column].strip() for row in self.sample if not is_blank(row[column])]
+
+    def cell(self, row: int, column: int) -> str:
+        return next(islice(self.rows(), row, None))[column]
+
+    def with_first_column(self, name: str, cell: str) -> "Table":
+        return replace(
+            self,
+            header=[name, *self.header],
+            sample=[[cell, *row] for row in self.sample],
+            rows=lambda: ([cell, *row] for row in self.rows()),
+        )

@@ -1,0 +1,242 @@
+"""Which of a table's columns tell the time, and whether it runs down the rows or across them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gridparley.data import words
+from gridparley.data.tables.table import Table, cell_type
+from gridparley.data.times.dates import DAY_SECONDS
+from gridparley.data.times.stamps import OFFSET_HOURS, Stamp, parse_stamp, split_range
+from gridparley.data.times.zones import zone_named_in
+from protocol.errors import InputError
+
+_FEWEST_ACROSS = 12
+_NUMBERED = re.compile(r"(\D*?) ?(\d{1,6}) ?[ab]?")
+_PERIOD_PREFIX = re.compile(r"(h|hh|he|hr|v|t|p|q|qh|x|kwh|value|uur|ora)?")
+
+
+@dataclass
+class TimeColumns:
+    """Columns by their role: date (with or without a time), time, end, zone, year, month, day,
+    period (a number within the day), and minute or part (within that period)."""
+
+    roles: dict[str, int] = field(default_factory=dict)
+    across: dict[int, str] = field(default_factory=dict)  # columns that are named by a time
+    numbered: bool = False  # those names are numbers of periods
+    hourly: bool = False  # the periods are called hours
+    marks_start: bool = False
+    marks_end: bool = False
+    timezone: str | None = None  # as the header names it
+    spent: set[int] = field(default_factory=set)  # all that tell of time, used or not
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.roles) or (bool(self.across) and not self.numbered)
+
+
+def find_time_columns(table: Table) -> TimeColumns:
+    dates = _date_columns(table)
+    found = TimeColumns(spent={*dates, *(c for c, t in enumerate(table.types) if t == "time")})
+    dates = [c for c in dates if not words.BOOKKEEPING.search(table.folded[c])] or dates
+    calendar = _calendar_columns(table)
+    found.spent |= {*calendar.values(), *_counting_columns(table)}
+    _find_across(table, found, dated=bool(dates) or len(calendar) == 3)
+    timed = [column for column in dates if _has_times(table, column)]
+    if dates:
+        found.roles = {"date": _best(table, dates)}
+    elif len(calendar) == 3:
+        found.roles = calendar
+    if found.roles and not found.across:
+        if timed:
+            _set_start_and_end(table, found, "date", timed)
+        else:
+            _find_time_of_day(table, found)
+    _find_zone(table, found)
+    found.spent |= {*found.across, *found.roles.values()}
+    return found
+
+
+def _stamps(table: Table, column: int) -> list[Stamp]:
+    parsed = (parse_stamp(split_range(cell)[0]) for cell in table.cells(column))
+    return [stamp for stamp in parsed if stamp]
+
+
+def _date_columns(table: Table) -> list[int]:
+    def numeric_dates(column: int, least_digits: int) -> bool:
+        cells = table.cells(column) if table.types[column] == "number" else []
+        long = bool(cells) and len(re.split("[.,]", cells[0])[0]) >= least_digits
+        return long and 2 * sum(s.day is not None for s in _stamps(table, column)) > len(cells)
+
+    dates = [
+        column
+        for column, name in enumerate(table.folded)
+        if table.types[column] == "date" or (words.TIME.search(name) and numeric_dates(column, 5))
+    ]
+    unnamed = not words.HOME.search(table.folded[0])
+    return dates or ([0] if unnamed and numeric_dates(0, 8) else [])
+
+
+def _calendar_columns(table: Table) -> dict[str, int]:
+    patterns = {"year": words.YEAR, "month": words.MONTH, "day": words.DAY}
+    return {
+        role: column
+        for role, pattern in patterns.items()
+        for column, name in enumerate(table.folded)
+        if pattern.fullmatch(name) and table.types[column] == "number"
+    }
+
+
+def _counting_columns(table: Table) -> list[int]:
+    """Columns that number hours, periods or minutes."""
+    return [
+        column
+        for column, name in enumerate(table.folded)
+        if any(pattern.search(name) for pattern in (words.HOUR, words.PERIOD, words.MINUTE))
+        and not any(p.search(name) for p in (words.PRICE, words.LOAD, re.compile(r"wh?\b|\d")))
+        and 2 * sum(period_number(cell) is not None for cell in table.cells(column))
+        > len(table.cells(column))
+    ]
+
+
+def period_number(cell: str) -> int | None:
+    """The 3 in '3', 'H03', '3A' or '3.0'."""
+    match = re.fullmatch(r"[a-z]{0,4} ?(\d{1,6})(?:\.0|[abx*])?", cell.strip().lower())
+    return int(match[1]) if match else None
+
+
+def _has_times(table: Table, column: int) -> bool:
+    """False for dates alone, also where each has a needless midnight and the time is elsewhere."""
+    seconds = {stamp.seconds for stamp in _stamps(table, column)}
+    if seconds == {0}:
+        return "time" not in table.types and not _counting_columns(table)
+    return seconds != {None}
+
+
+def _is_end(table: Table, column: int) -> bool:
+    name = table.folded[column]
+    return bool(words.END.search(name)) and not words.START.search(name)
+
+
+def _best(table: Table, columns: Sequence[int]) -> int:
+    """Prefer times that vary, starts, and times that need no zone."""
+
+    def rank(column: int) -> tuple[bool, ...]:
+        stamps = _stamps(table, column)
+        offsets = {stamp.offset_seconds for stamp in stamps} - {None}
+        absolute = bool(offsets) or zone_named_in(table.header[column]) == "UTC"
+        return len(set(stamps)) > 1, not _is_end(table, column), absolute
+
+    return max(columns, key=rank)
+
+
+def _set_start_and_end(table: Table, found: TimeColumns, role: str, columns: list[int]) -> None:
+    start = found.roles[role] = _best(table, columns)
+    found.marks_start = bool(words.START.search(table.folded[start]))
+    found.marks_end = _is_end(table, start)
+    zone = zone_named_in(table.header[start])
+    ends = [c for c in columns if _is_end(table, c) and zone_named_in(table.header[c]) == zone]
+    if ends and not found.marks_end:
+        found.roles["end"] = ends[0]
+
+
+def _find_time_of_day(table: Table, found: TimeColumns) -> None:
+    counting = _counting_columns(table)
+    times = [
+        column
+        for column, name in enumerate(table.folded)
+        if table.types[column] == "time"
+        or (words.TIME.search(name) and _looks_like_times(table.cells(column)))
+    ]
+    if times:
+        found.spent |= set(times)
+        _set_start_and_end(table, found, "time", times)
+        return
+    minutes = [column for column in counting if words.MINUTE.search(table.folded[column])]
+    hours = [column for column in counting if words.HOUR.search(table.folded[column])]
+    periods = [column for column in counting if column not in minutes + hours]
+    if not hours + periods:
+        periods = _columns_that_count_up(table)[:1]
+    if not hours + periods:
+        raise InputError(
+            "it has dates but no time of day; export values for each hour or a shorter interval"
+        )
+    found.roles["period"] = (hours + periods)[0]
+    found.hourly = bool(hours)
+    if hours and minutes:
+        found.roles["minute"] = minutes[0]
+    elif hours and periods and set(table.cells(periods[0])) >= {"1", "2"}:
+        numbers = [period_number(cell) or 0 for cell in table.cells(periods[0])]
+        if max(numbers) > 12:
+            found.roles["period"], found.hourly = periods[0], False
+        elif max(numbers) in (2, 4, 12):
+            found.roles["part"] = periods[0]
+
+
+def _columns_that_count_up(table: Table) -> list[int]:
+    """Periods under a name that is not known: 1, 2, 3 and so on, starting again each day."""
+    dates = _date_columns(table)
+
+    def counts_up(column: int) -> bool:
+        days = defaultdict(list)
+        for row in table.sample:
+            days[tuple(row[date] for date in dates)].append(period_number(row[column]))
+        runs = [list(dict.fromkeys(numbers)) for numbers in days.values()]
+        return len(runs[0]) >= _FEWEST_ACROSS and all(
+            run[0] in (0, 1) and run == list(range(run[0], run[0] + len(run))) for run in runs[:2]
+        )
+
+    return [
+        column for column, each in enumerate(table.types) if each == "number" and counts_up(column)
+    ]
+
+
+def _looks_like_times(cells: list[str]) -> bool:
+    """Such as 00.30 or 0030, which pass for numbers."""
+    fitting = [cell for cell in cells if re.fullmatch(r"[012]\d\.?[0-5][05]", cell)]
+    return 2 * len(fitting) > len(cells)
+
+
+def _find_across(table: Table, found: TimeColumns, dated: bool) -> None:
+    free = [c for c, each in enumerate(table.types) if each in ("number", "blank")]
+    wanted = "time" if dated else "date"
+    labels = {c: re.sub(r"^[^\d(]*(?=\d\d?:)| ?[(\[].*", "", table.header[c]) for c in free}
+    named = {c: label for c, label in labels.items() if cell_type(label) == wanted}
+    if len(named) >= _FEWEST_ACROSS or (len(named) > 1 and len(named) == len(free)):
+        found.across = named
+        if dated:
+            _mark_closing_midnight(found)
+        return
+    if dated and any(_has_times(table, column) for column in _date_columns(table)):
+        return
+    families: dict[str, dict[int, str]] = defaultdict(dict)
+    for column in free:
+        if match := _NUMBERED.fullmatch(words.fold(labels[column])):
+            families[match[1]][column] = match[2]
+    prefix, family = max(families.items(), key=lambda item: len(item[1]), default=("", {}))
+    timelike = _PERIOD_PREFIX.fullmatch(prefix) or words.HOUR.search(prefix)
+    if len(family) >= _FEWEST_ACROSS and (timelike or words.PERIOD.search(prefix)):
+        if dated and ("time" in table.types or _counting_columns(table)):
+            return
+        found.across, found.numbered = family, True
+
+
+def _mark_closing_midnight(found: TimeColumns) -> None:
+    """In 0:30, 1:00, ..., 23:30, 0:00 each column is named by its end."""
+    columns = list(found.across)
+    stamps = [parse_stamp(split_range(label)[0]) for label in found.across.values()]
+    seconds = [stamp.seconds or 0 for stamp in stamps if stamp]
+    for edge, neighbour in ((0, 1), (-1, -2)):
+        if seconds[edge] == 0 and seconds[neighbour] == max(seconds) > DAY_SECONDS / 2:
+            found.across[columns[edge]] = "24:00"
+
+
+def _find_zone(table: Table, found: TimeColumns) -> None:
+    for column, name in enumerate(table.folded):
+        if found.roles and words.ZONE.search(name) and table.types[column] == "text":
+            found.spent.add(column)
+            if set(table.cells(column)) <= OFFSET_HOURS.keys():
+                found.roles.setdefault("zone", column)
+    names = (table.header[c] for role, c in found.roles.items() if role not in ("end", "zone"))
+    found.timezone = next(filter(None, map(zone_named_in, names)), None)

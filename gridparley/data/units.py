@@ -1,0 +1,136 @@
+"""Units of price, power and energy, found in a header, a cell or an option."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from gridparley.data import words
+from gridparley.data.options import ask
+
+Kind = Literal["prices", "loads"]
+UNKNOWN_CURRENCY = "XXX"  # ISO 4217's code for none
+
+_CODES = (
+    "eur gbp usd aud cad nzd chf nok sek dkk isk pln czk huf ron bgn rsd uah try jpy krw cny inr "
+    "sgd php zar brl mxn"
+)
+# How a currency is written: its code, and the worth of one in major units.
+_CURRENCIES = {
+    **{code: (code.upper(), 1.0) for code in _CODES.split()},
+    **dict.fromkeys(["€", "euro", "euros"], ("EUR", 1.0)),
+    **dict.fromkeys(["ct", "cts", "eurocent", "snt", "ceur"], ("EUR", 0.01)),
+    **dict.fromkeys(["c", "¢", "cent", "cents", "ore"], (UNKNOWN_CURRENCY, 0.01)),
+    **dict.fromkeys(["$", "dollar", "dollars", "kr"], (UNKNOWN_CURRENCY, 1.0)),
+    **dict.fromkeys(["p", "pence"], ("GBP", 0.01)),
+    "£": ("GBP", 1.0),
+    "rp": ("CHF", 0.01),
+    "zl": ("PLN", 1.0),
+    "kc": ("CZK", 1.0),
+}
+_ANY_CURRENCY = "|".join(map(re.escape, _CURRENCIES))
+_PRICE = re.compile(
+    rf"(?<!\S)(?:(?P<cents>c|ct|cents?) (?=€|eur))?(?P<currency>{_ANY_CURRENCY}) "
+    r"(?P<per>(?:per|pro|je|par|por|pr) )?(?P<prefix>[km])(?:wh(?: ?[er])?|(?:ilo|ega)watt ?hour)\b"
+)
+_LOAD = re.compile(r"(?<!per )\b(?P<prefix>k|m|kilo|mega)? ?(?:w|watts?)(?P<hours>h| ?hours?)?\b")
+_PREFIXES = {"": ("", 0.001), "k": ("k", 1.0), "m": ("M", 1000.0)}
+
+
+@dataclass(frozen=True)
+class Unit:
+    symbol: str
+    measure: Literal["price", "power", "energy", "counter"]
+    scale: float  # to major currency units per kWh, to kW or to kWh
+    currency: str = UNKNOWN_CURRENCY
+    per_interval: bool = False  # said outright, so not a counter however the values look
+
+    @property
+    def kind(self) -> Kind:
+        return "prices" if self.measure == "price" else "loads"
+
+    def __str__(self) -> str:
+        endings = {"power": " (mean)", "energy": " per interval", "counter": " (cumulative)"}
+        return self.symbol + endings.get(self.measure, "")
+
+
+def find_unit(text: str) -> Unit | None:
+    folded = words.fold(text)
+    price = _PRICE.search(folded)
+    # In 'house c kWh', the c is no cent.
+    if price and (price["per"] or price["currency"] not in "cp" or words.PRICE.search(folded)):
+        return _price_unit(price)
+    if not (load := _LOAD.search(folded)):
+        return None
+    prefix, scale = _PREFIXES[(load["prefix"] or "")[:1]]
+    if not load["hours"]:
+        return Unit(f"{prefix}W", "power", scale)
+    if words.COUNTER.search(folded):
+        return Unit(f"{prefix}Wh", "counter", scale)
+    return Unit(f"{prefix}Wh", "energy", scale, per_interval="interval" in folded)
+
+
+def _price_unit(match: re.Match[str]) -> Unit:
+    written = "ct" if match["cents"] else match["currency"]
+    currency, worth = _CURRENCIES[written]
+    prefix, kwh = _PREFIXES[match["prefix"]]
+    name = currency if worth == 1 and currency != UNKNOWN_CURRENCY else written
+    return Unit(f"{name}/{prefix}Wh", "price", worth / kwh, currency)
+
+
+def find_currency(text: str) -> str | None:
+    codes = (_CURRENCIES.get(word, (UNKNOWN_CURRENCY, 0)) for word in words.fold(text).split())
+    return next((code for code, worth in codes if worth == 1 and code != UNKNOWN_CURRENCY), None)
+
+
+def given_unit(text: str | None) -> Unit | None:
+    if text is None:
+        return None
+    if (unit := find_unit(text)) is None:
+        raise ask(
+            f"{words.quote(text)} is no unit such as kW, W, kWh, Wh, 'kWh (cumulative)', EUR/MWh, "
+            "ct/kWh or p/kWh",
+            "unit",
+            "kWh",
+        )
+    return unit
+
+
+def settle_unit(
+    kind: Kind, stated: Unit | None, given: Unit | None, usual: Unit | None, notes: list[str]
+) -> Unit:
+    """The file's own word comes first, then the user's, then what its publisher usually means."""
+    stated, usual = (unit if unit and unit.kind == kind else None for unit in (stated, usual))
+    unit = stated or (given if given and given.kind == kind else usual)
+    if unit is None:
+        if kind == "prices":
+            raise ask("it does not say what unit its prices are in", "unit", "EUR/MWh")
+        raise ask(
+            "it does not say whether its values are power (kW, W), energy for each interval "
+            "(kWh, Wh) or a counter ('kWh (cumulative)')",
+            "unit",
+            "kWh",
+        )
+    if unit is usual:
+        notes.append(f"The file names no unit; {unit} is the one this publisher uses.")
+    if usual:
+        unit = _refined(unit, usual)
+    if given:
+        unit = _refined(unit, given)
+        if not _alike(unit, given):
+            notes.append(f"The file is in {unit}, so the unit given ({given.symbol}) is not used.")
+    return unit
+
+
+def _alike(unit: Unit, other: Unit) -> bool:
+    same_measure = unit.measure == other.measure or unit.symbol == other.symbol
+    currencies = {unit.currency, other.currency} - {UNKNOWN_CURRENCY}
+    return same_measure and unit.scale == other.scale and len(currencies) < 2
+
+
+def _refined(unit: Unit, other: Unit) -> Unit:
+    """Take from a compatible unit what this one leaves open: which dollar, or a counter or not."""
+    if not _alike(unit, other):
+        return unit
+    if unit.kind == "prices":
+        return other if unit.currency == UNKNOWN_CURRENCY else unit
+    return other if other.measure == "counter" or other.per_interval else unit
