@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
-from protocol.calendar import Horizon
 from protocol.messages import Announcement, Commitment
 from protocol.node import Node, Packet, earliest
 from utility_node.agenda import Agenda, Attempt, Cause
@@ -109,7 +108,7 @@ class Dispatcher(Node):
             return
         missing = self.desk.book.missing(horizon)
         cause = self.agenda.cause(now, homes_online(self.roster), has_prices=not missing)
-        hold = cause and (self._lack_of_homes() or self._pause(now, cause, horizon, missing))
+        hold = cause and (self._lack_of_homes() or self._pause(now, cause, missing))
         priced = self.desk.priced(timetable.outlook(now)) if cause and not hold else None
         if cause and not hold and priced is None:
             hold = "there is no price for the present slot"
@@ -131,13 +130,11 @@ class Dispatcher(Node):
             return f"under {group.timing.quorum:.0%} of the {enrolled:,} homes are online"
         return None
 
-    def _pause(
-        self, now: datetime, cause: Cause, horizon: Horizon, missing: list[datetime]
-    ) -> str | None:
-        zone = horizon.timezone
+    def _pause(self, now: datetime, cause: Cause, missing: list[datetime]) -> str | None:
+        zone = self.agenda.timetable.timezone
         if cause is Cause.SCHEDULED and missing and (until := self.agenda.patience_ends(now)):
             return (
-                f"prices are late: {len(missing)} of {horizon.slots} slots have none, the first at "
+                f"prices are late: {len(missing)} slots have none, the first at "
                 f"{local(missing[0], zone)}; waiting until {local(until, zone)}"
             )
         if until := self.agenda.paused_until(now, cause):

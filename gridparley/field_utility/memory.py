@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from protocol.database import Schema
 from utility_node.agenda import Attempt
 from utility_node.price_book import PriceBook
-from utility_node.records import Record
+from utility_node.records import Entry
 from utility_node.store import UtilityStore
 
 _SCHEMA = Schema(
@@ -39,7 +39,7 @@ class ServiceMemory:
             sql.execute("DELETE FROM prices")
             sql.executemany("INSERT INTO prices VALUES (?, ?, ?)", rows)
 
-    def attempt(self, record: Record) -> Attempt | None:
+    def attempt(self, record: Entry) -> Attempt | None:
         """Its time is the service's clock's, where the record's is the machine's."""
         query = "SELECT opened_s, lacking_prices FROM attempts WHERE negotiation = ?"
         with self._database.reading():

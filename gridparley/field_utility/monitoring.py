@@ -46,7 +46,7 @@ def status_of(duty: Duty) -> Up:
             missing_slots=len(duty.desk.book.missing(timetable.horizon(now))),
             problem=duty.desk.problem,
         ),
-        plan=Plan(horizon=plan.horizon, lacking_prices=plan.lacking_prices)
+        plan=Plan(horizon=plan.horizon, end=plan.horizon.end, lacking_prices=plan.lacking_prices)
         if plan and duty.agenda.has_plan(now)
         else None,
         last_negotiation=duty.last,
@@ -65,7 +65,7 @@ def service_metrics(duty: Duty) -> Iterator[Metric]:
     yield gauge(
         "utility_plan_left_seconds",
         "How long the plan in force still lasts; 0 without one.",
-        (plan.horizon.end - status.time).total_seconds() if plan else 0,
+        (plan.end - status.time).total_seconds() if plan else 0,
     )
     yield gauge(
         "utility_next_negotiation_seconds",

@@ -27,16 +27,19 @@ def main(config: Path, *, check: bool, json_logs: bool) -> None:
             say(line)
         return
     with closing(UtilityStore(site.config.state_file, keep=site.config.keep_negotiations)) as store:
-        run_until_stopped(_serve(Duty(site, store)))
+        run_until_stopped(_serve(site, store))
     _log.info("stopped")
 
 
-async def _serve(duty: Duty) -> None:
+async def _serve(site: Site, store: UtilityStore) -> None:
+    duty = Duty(site, store)
+
     def status() -> Page:
         return Page(status_of(duty).model_dump_json().encode(), "application/json")
 
-    broker, http = duty.site.broker, duty.site.config.http
-    pages = {**live_pages(duty.utility), "/status": status}
+    broker, http = site.broker, site.config.http
+    report = live_pages(duty.utility, currency=site.config.supply.currency, earlier=store.load())
+    pages = {**report, "/status": status}
     host = Host(broker, http.port, http.host)
     async with host.hosting([duty.node()], lambda: service_metrics(duty), pages):
         _log.info("the utility runs on %s, with HTTP on %s:%d", broker.url, http.host, http.port)

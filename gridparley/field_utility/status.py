@@ -80,6 +80,7 @@ class Prices(_Part):
 
 class Plan(_Part):
     horizon: Horizon
+    end: datetime
     lacking_prices: int
 
 
