@@ -95,6 +95,9 @@ class Model:
 
     def draw(self, slots: Ints, variables: Ints, kw_per_unit: Numbers = 1.0) -> None:
         """Each variable draws power in its slot; a negative factor feeds power in."""
+        is_inside = 0 <= np.min(slots, initial=0) <= np.max(slots, initial=0) < self.slots
+        if np.shape(slots) != np.shape(variables) or not is_inside:
+            raise ValueError("draw() needs one variable for each slot, inside the horizon")
         power = self._devices[-1].power
         self._devices[-1].power = Matrix(
             np.concatenate([power.rows, slots]),
@@ -188,7 +191,7 @@ class Model:
             utility=self._joined_utility(),
             switching=self._switching,
             devices=self._devices,
-            limits=self._limits(lowest_kw, highest_kw, least_kw, most_kw),
+            limits=reach.limits(lowest_kw, highest_kw, self.slot_hours),
             fixed_kw=fixed_kw,
             power=power,
             imports=imports,
@@ -219,16 +222,6 @@ class Model:
                 self.never_both(variables[own], exported[shared])
         return slots, exported
 
-    def _limits(self, lowest: Floats, highest: Floats, least: Floats, most: Floats) -> list[Wish]:
-        # A limit that the devices cannot reach would only slow the solvers.
-        over, under = np.flatnonzero(most > highest), np.flatnonzero(least < lowest)
-        hours = self.slot_hours
-        limits = [
-            Wish("import_limit_kw", over, np.full(len(over), -np.inf), highest[over], hours, True),
-            Wish("export_limit_kw", under, lowest[under], np.full(len(under), np.inf), hours, True),
-        ]
-        return [limit for limit in limits if len(limit.variables)]
-
     def _charge_fee(self, fee_per_kwh: Floats, least: Floats, most: Floats) -> tuple[Ints, Ints]:
         fee = self.slot_hours * fee_per_kwh
         self._columns[0][2] = np.where(least >= 0, fee, 0)
@@ -248,4 +241,6 @@ class Model:
 
 def _rows(terms: Terms, at_least: Numbers, at_most: Numbers) -> Rows:
     ones = np.ones(len(terms[0][1]))
+    if any(len(variables) != len(ones) for _, variables in terms):
+        raise ValueError("each term of a constraint needs the same number of variables, or of rows")
     return Rows.of(terms, at_least * ones, at_most * ones)

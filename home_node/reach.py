@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from home_node.program import Matrix, Rows
+from home_node.program import Matrix, Rows, Wish
 from protocol.arrays import Bools, Floats, Ints
 
 
@@ -27,6 +27,17 @@ class Reach:
 
     def most_kw(self) -> Floats:
         return self.fixed_kw + self._by_slot(self.highest_kw)
+
+    def limits(self, lowest_kw: Floats, highest_kw: Floats, hours: float) -> list[Wish]:
+        """The connection's limits, less those out of reach, which would only slow the solvers."""
+        over = np.flatnonzero(self.most_kw() > highest_kw)
+        under = np.flatnonzero(self.least_kw() < lowest_kw)
+        none = np.full(self.power.height, np.inf)
+        limits = [
+            Wish("import_limit_kw", over, -none[over], highest_kw[over], hours, True),
+            Wish("export_limit_kw", under, lowest_kw[under], none[under], hours, True),
+        ]
+        return [limit for limit in limits if len(limit.variables)]
 
     def within_consumption(self, supplies: Bools, slots: Ints) -> Rows:
         """Rows that keep these entries from giving more than the rest of the home consumes."""

@@ -6,8 +6,9 @@ from pytest import approx
 
 from home_node.devices.state import DeviceState, restated
 from home_node.home import Home
+from home_node.model import Model
 from protocol.errors import InputError
-from tests.support.plain_homes import device_plan, plans_of
+from tests.support.plain_homes import device_plan, horizon_of, plans_of
 
 EV = {"kind": "ev", "energy_kwh": 5, "max_kw": 4}
 LENDER = EV | {"energy_kwh": 0, "discharge_kw": 3, "spare_kwh": 10, "round_trip_efficiency": 0.8}
@@ -154,3 +155,14 @@ def test_one_state_restates_every_kind_and_keeps_its_wishes():
 def test_settings_that_disagree_are_refused(device, message):
     with pytest.raises((InputError, ValueError), match=message):
         device_plan(device, [0.1])
+
+
+def test_a_device_is_told_at_once_of_arrays_that_do_not_match():
+    model = Model(horizon_of(3))
+    model.begin_device("own", "")
+    power = model.variables(2, upper=1)
+    for slots in ([0, 1, 2], [2, 3], [-1, 0]):
+        with pytest.raises(ValueError, match="one variable for each slot"):
+            model.draw(np.array(slots), power)
+    with pytest.raises(ValueError, match="the same number of variables"):
+        model.constrain([(1.0, power), (1.0, power[:1])], at_most=1)
