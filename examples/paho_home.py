@@ -3,7 +3,8 @@
     python examples/paho_home.py --port 1883 --id paho
     gridparley utility examples/street.toml --homes 1 --broker mqtt://127.0.0.1:1883
 
-It keeps its plan in memory. A real home stores the plan before it acknowledges.
+It keeps its plans in memory, and starts each negotiation cold. A real home stores the committed
+plan before it acknowledges.
 """
 
 import argparse

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gridparley.comparison import compare as compare
     from gridparley.conformance import check_device as check_device
     from gridparley.conformance import check_mechanism as check_mechanism
+    from gridparley.days.roll import run_days as run_days
     from gridparley.mechanism import Mechanism as Mechanism
     from gridparley.report.folder import write_run as write_run
     from gridparley.report.stored import load_result as load_result
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from gridparley.testbed.run import run_async as run_async
     from home_node.devices.base import Device as Device
     from home_node.devices.base import WindowedDevice as WindowedDevice
+    from home_node.devices.state import Stateful as Stateful
     from home_node.model import Model as Model
     from home_node.responses.base import Answer as Answer
     from home_node.responses.base import Offer as Offer
@@ -40,6 +42,7 @@ _NAMES_BY_MODULE = {
     "gridparley.central.solve": ("solve_central",),
     "gridparley.comparison": ("Comparison", "compare"),
     "gridparley.conformance": ("check_device", "check_mechanism"),
+    "gridparley.days.roll": ("run_days",),
     "gridparley.mechanism": ("Mechanism",),
     "gridparley.report.folder": ("write_run",),
     "gridparley.report.stored": ("load_result",),
@@ -48,6 +51,7 @@ _NAMES_BY_MODULE = {
     "gridparley.scenario.resolve": ("Scenario", "build_scenario", "load_scenario"),
     "gridparley.testbed.run": ("run", "run_async"),
     "home_node.devices.base": ("Device", "WindowedDevice"),
+    "home_node.devices.state": ("Stateful",),
     "home_node.model": ("Model",),
     "home_node.responses.base": ("Answer", "Offer", "Response"),
     "protocol.errors": ("InputError",),

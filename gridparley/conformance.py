@@ -113,21 +113,23 @@ def _numbers(program: Program) -> list[Floats]:
 def _check_result(scenario: Scenario, result: Result) -> None:
     _require(not result.absent, f"{scenario.source}: {', '.join(result.absent)} made no plan")
     slack = _TOLERANCE * scenario.supply.scale(result.objective, result.load_kw)
+    own_costs = sum(home.own_cost for home in result.homes.values())
+    _require(
+        abs(scenario.supply.cost(result.load_kw) + own_costs - result.objective) <= slack,
+        f"{scenario.source}: the homes report other costs than their plans have; make each answer "
+        "with self.schedule",
+    )
     nothing = np.zeros(scenario.horizon.slots)
-    stiffness = np.full_like(nothing, 1e3 * (np.abs(result.wholesale_per_kwh).max() or 1.0))
+    stiffness = np.full_like(nothing, 1e4 * (np.abs(result.wholesale_per_kwh).max() or 1.0))
     for home in scenario.homes:
         plan, planner = result.homes[home.id], Planner(home, scenario.horizon)
         nearest = planner.cheapest_near(nothing, plan.load_kw, stiffness)
         if nearest is None:
             continue
-        place = f"{scenario.source}: home {home.id!r}"
         _require(
             np.allclose(planner.load_kw(nearest), plan.load_kw, rtol=0, atol=_TOLERANCE_KW),
-            f"{place} cannot carry out its plan; answer with plans from self.planner, or mixtures",
-        )
-        _require(
-            plan.own_cost >= planner.program.own_cost(nearest) - slack,
-            f"{place} claims less than its plan costs it; make the answer with self.schedule",
+            f"{scenario.source}: home {home.id!r} cannot carry out its plan; answer with plans "
+            "from self.planner, or with mixtures of them",
         )
     optimum = solve_central(scenario, max_seconds=5)
     if optimum.lower_bound is not None and not result.overloads:

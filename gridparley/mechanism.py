@@ -47,7 +47,8 @@ class Mechanism:
         gap: float | None = None,
     ) -> Task:
         """A negotiation by this mechanism. `source` names where the options came from."""
-        checked = validated(self.pricing.Options, options, f"{source}: [mechanism] {self.name}")
+        with plugins.blamed(self.pricing.Options):
+            checked = validated(self.pricing.Options, options, f"{source}: [mechanism] {self.name}")
         rounds = max_rounds or self.pricing.rounds_needed(horizon.slots, checked)
         return Task(horizon, supply, self.name, self.pricing, checked, seed, rounds, gap)
 

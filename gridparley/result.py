@@ -16,7 +16,7 @@ def _array(values: Any) -> Floats:
         array = np.asarray(values, dtype=float)
     except TypeError:
         array = np.zeros(())
-    if array.ndim != 1:
+    if array.ndim != 1 or not np.isfinite(array).all():
         raise ValueError("it must be a list of numbers")
     return array
 

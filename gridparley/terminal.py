@@ -94,6 +94,8 @@ def show_result(result: Result) -> None:
     say(verdict(result), style="bold green" if result.converged else "bold yellow")
     for line in warnings(result):
         say(line)
+    if result.faults:
+        say(f"Faults: {', '.join(f'{kind} {count:,}' for kind, count in result.faults.items())}.")
 
 
 def verdict(result: Result) -> str:
@@ -101,7 +103,7 @@ def verdict(result: Result) -> str:
         f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
         f"{result.reason}."
     )
-    if result.lower_bound is None:
+    if result.lower_bound is None or result.overloads:
         return f"{text} There is no certificate."
     return (
         f"{text} No plan costs under {amount(result.lower_bound)}: a gap of {percent(result.gap)}."

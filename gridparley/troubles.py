@@ -15,7 +15,7 @@ def troubles(result: Result) -> Iterator[Trouble]:
     for fault in result.overloads:
         slots = zip(fault.slots, fault.excess_kw, strict=True)
         places = [f"{result.slot_starts[slot]:%a %H:%M} ({kw:+.3g} kW)" for slot, kw in slots]
-        yield Trouble(f"Outside the limit of {fault.group} in {counted(places, 'slot')}", places)
+        yield Trouble(f"Outside the limit of {fault.group}", places)
     for heading, items in (
         ("Shortfalls", list(_shortfalls(result))),
         ("Left out of the certificate", result.left_out),

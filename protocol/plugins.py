@@ -12,7 +12,7 @@ from pathlib import Path
 from protocol.errors import InputError
 from protocol.plugin_files import import_file
 
-_OWN_PACKAGES = ("home_node.", "utility_node.")
+_OWN_PACKAGES = ("home_node.", "protocol.settings", "utility_node.")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

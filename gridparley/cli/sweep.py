@@ -21,13 +21,11 @@ def command(
     scenario_path: options.ScenarioPath = None,
     mechanism: Annotated[
         list[str] | None,
-        typer.Option(
-            help="Names or path.py:Name, with commas or repeated; by default, the file's."
-        ),
+        typer.Option(metavar="A,B", help="Names or path.py:Name; by default, the scenario's."),
     ] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", help="KEY=A,B,C: the values of a scenario key; may be repeated."),
+        typer.Option("--set", metavar="KEY=A,B", help="A scenario key's values; may be repeated."),
     ] = None,
     seeds: Annotated[str, typer.Option(help="A count (from 1), a range 11-20 or a list.")] = "5",
     max_rounds: options.MaxRounds = None,

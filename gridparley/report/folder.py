@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from gridparley.report.files import draft_of, write_text, writing
 from gridparley.report.page import page_html
-from gridparley.report.resolved import resolve
+from gridparley.report.resolved import Resolved, resolve
 from gridparley.report.tables import TABLE_FILES, write_tables
 from gridparley.report.view import comparison_view, run_view
 from gridparley.result import Result
@@ -44,7 +44,9 @@ def write_run(folder: Path | str, result: Result, scenario: Scenario | None = No
     write_text(folder / RESULT, result.model_dump_json())
     write_tables(folder, [result])
     write_text(folder / REPORT, page_html(run_view(result)))
-    _write_scenario(folder, scenario, result.mechanism_table)
+    if scenario is not None:
+        days = len(getattr(result, "days", ()))
+        _write_scenario(folder, resolve(scenario, result.mechanism_table, days))
 
 
 def write_comparison(
@@ -58,13 +60,10 @@ def write_comparison(
     write_text(folder / REPORT, page_html(comparison_view(comparison)))
     table = scenario.tables.mechanism.model_dump(mode="json", exclude_none=True)
     asked = {key: value for key, value in limits.items() if value is not None}
-    _write_scenario(folder, scenario, table | asked)
+    _write_scenario(folder, resolve(scenario, table | asked))
 
 
-def _write_scenario(folder: Path, scenario: Scenario | None, table: Mapping[str, Any]) -> None:
-    if scenario is None:
-        return
-    resolved = resolve(scenario, table)
+def _write_scenario(folder: Path, resolved: Resolved) -> None:
     write_text(folder / SCENARIO, resolved.text)
     for name, source in resolved.code.items():
         with draft_of(folder / name) as draft:

@@ -5,9 +5,11 @@ so that it is still labelled synthetic when it is run again.
 """
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import tomli_w
@@ -18,16 +20,23 @@ from protocol.errors import InputError
 from protocol.plugins import file_of
 from protocol.settings import Settings
 
+_NUMBERS = re.compile(r"\[\n((?: +[-+.e\d]+,\n)* +[-+.e\d]+),\n *\]")
+
 
 @dataclass(frozen=True)
 class Resolved:
     tables: dict[str, Any]
+    command: str  # that repeats the run
     code: dict[str, bytes] = field(default_factory=dict)  # plugins, by the path that it names
 
     @property
     def text(self) -> str:
-        heading = f"# Resolved by gridparley {version('gridparley')}. To repeat the run, run this."
-        return f"{heading}\n\n{tomli_w.dumps(self.tables)}"
+        heading = f"# Resolved by gridparley {version('gridparley')}. To repeat: {self.command}"
+        # The writer gives each number a line, which would make a home a hundred lines long.
+        body = _NUMBERS.sub(
+            lambda found: f"[{' '.join(found[1].split())}]", tomli_w.dumps(self.tables)
+        )
+        return f"{heading}\n\n{body}"
 
     def carry(self, table: dict[str, Any], key: str) -> None:
         """If this key names a user's Python file, take a copy and name that instead."""
@@ -42,32 +51,48 @@ class Resolved:
         table[key] = f"{copy}:{table[key].rpartition(':')[2]}"
 
 
-def resolve(scenario: Scenario, mechanism_table: Mapping[str, Any]) -> Resolved:
-    file, horizon = scenario.tables, scenario.horizon
-    tables = _dumped(file)
-    tables |= {"name": file.name or scenario.source[-200:], "seed": scenario.seed}
+def resolve(scenario: Scenario, mechanism_table: Mapping[str, Any], days: int = 0) -> Resolved:
+    """A run of several `days` reads its data files far and wide, so it goes on naming them."""
+    file = scenario.tables
+    name = file.name or Path(scenario.source).name[-200:]
+    tables: dict[str, Any] = _dumped(file) | {"name": name, "seed": scenario.seed}
+    tables["mechanism"] = dict(mechanism_table) or tables["mechanism"]
+    tables.get("population", {}).pop("seed", None)
+    (_name_files if days else _take_in_files)(tables, scenario)
+    resolved = Resolved(
+        {key: value for key, value in tables.items() if value != []},
+        f"gridparley run THIS_FILE{f' --days {days}' if days else ''}",
+    )
+    resolved.carry(tables["mechanism"], "name")
+    for home in tables["home"]:
+        for device in home["device"]:
+            resolved.carry(device, "kind")
+    return resolved
+
+
+def _take_in_files(tables: dict[str, Any], scenario: Scenario) -> None:
+    horizon = scenario.horizon
     tables["horizon"] = {
         "start": horizon.local_starts()[0],
         "timezone": horizon.timezone,
         "hours": horizon.slots * horizon.slot_minutes / 60,
         "slot_minutes": horizon.slot_minutes,
     }
-    tables["mechanism"] = dict(mechanism_table) or tables["mechanism"]
     if scenario.prices is not None:
         unread = {"price_file", *ReadOptions.model_fields}
         supply = {key: value for key, value in tables["supply"].items() if key not in unread}
         prices = scenario.supply.price_per_kwh.tolist()
         tables["supply"] = supply | {"currency": scenario.currency, "price_per_kwh": prices}
-    if scenario.loads is not None or horizon != file.horizon.horizon():
-        tables.pop("population", None)
+    if scenario.loads is not None:
+        del tables["population"]
         tables["home"] = [_dumped(home) for home in scenario.homes]
-    tables.get("population", {}).pop("seed", None)
-    resolved = Resolved({key: value for key, value in tables.items() if value != []})
-    resolved.carry(tables["mechanism"], "name")
-    for home in tables["home"]:
-        for device in home["device"]:
-            resolved.carry(device, "kind")
-    return resolved
+
+
+def _name_files(tables: dict[str, Any], scenario: Scenario) -> None:
+    if scenario.prices is not None:
+        tables["supply"]["price_file"] = Path(scenario.prices.source).resolve().as_posix()
+    if scenario.loads is not None:
+        tables["population"]["load_file"] = Path(scenario.loads.table.source).resolve().as_posix()
 
 
 def _dumped(table: Settings) -> dict[str, Any]:

@@ -119,7 +119,7 @@ def _read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is no result of gridparley's; {_REMEDY}")
     if document.get("version") != 1:
         raise InputError(
-            f"{path}: its format is version {str(document.get('version'))[:20]} and this "
+            f"{path}: its format is version {document.get('version')!r:.20} and this "
             "gridparley reads version 1; upgrade gridparley"
         )
     return document

@@ -103,6 +103,7 @@ def _run(result: Result, is_open: bool) -> View:
         "gap_target": result.gap_target,
         "gaps": [(each.round, each.gap) for each in _thinned(result.history, _MOST_GAPS)],
         "first_within_limits": wording.first_within_limits(result),
+        "returned_round": None if is_open else _returned_round(result),
         "frames": [
             {
                 "round": each.round,
@@ -147,6 +148,16 @@ def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:
     status = "under way" if is_open else result.status.replace("_", " ")
     homes = counted(result.history[-1].answered if result.history else result.homes, "home")
     yield "Rounds", f"{result.rounds:,}", f"{result.mechanism}, {homes}: {status}"
+
+
+def _returned_round(result: Result) -> int | None:
+    """The best round is returned, and that need not be the last."""
+    rounds = (
+        each.round
+        for each in reversed(result.history)
+        if np.allclose(each.load_kw, result.load_kw, rtol=0)
+    )
+    return next(rounds, None)
 
 
 def _gain(home: HomeResult) -> float | None:

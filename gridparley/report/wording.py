@@ -103,7 +103,7 @@ def caveats(result: Result) -> Iterator[str]:
         yield "The prices are synthetic."
     if realised := getattr(result, "realised", None):
         yield (
-            "These are the days' plans, made on forecasts. The meters showed a peak of "
+            "Each day was planned on forecasts, and certified alone. The meters showed a peak of "
             f"{kilowatts(realised.peak_kw)} and a cost of {money(realised.cost, result.currency)}."
         )
     yield from (f"Note: {note}." for note in result.notes)
@@ -113,7 +113,7 @@ def faults(result: Result) -> Iterator[Trouble]:
     """The plan's troubles, and those of the network."""
     yield from troubles(result)
     if result.faults:
-        yield Trouble("Faults injected", _counts(result.faults))
+        yield Trouble("The scenario's faults", _counts(result.faults))
     if result.rejected:
         yield Trouble("Messages set aside", _counts(result.rejected))
     if result.repeated_requests:

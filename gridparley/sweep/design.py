@@ -12,7 +12,7 @@ from typing import Any
 
 from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, distinct_mechanisms, find_mechanism
 from gridparley.report.resolved import resolve
-from gridparley.scenario.built_in import synthetic_scenario
+from gridparley.scenario.built_in import synthetic_tables
 from gridparley.scenario.resolve import Scenario, build_scenario
 from gridparley.scenario.tables import MechanismTable
 from gridparley.sweep.parameters import MAX_RUNS, assign, label
@@ -65,10 +65,7 @@ def design_sweep(
     limits: Mapping[str, Any],
 ) -> Design:
     """Every cell is checked before any is run. `limits` may hold `max_rounds` and `gap`."""
-    if path is None:
-        tables = synthetic_scenario().tables.model_dump(by_alias=True, exclude_unset=True)
-    else:
-        tables = read_toml(path)
+    tables = read_toml(path) if path else synthetic_tables()
     folder, source = (path.parent, str(path)) if path else (Path(), "built-in scenario")
     base = build_scenario(tables, folder=folder, source=source)
     own = find_mechanism(base.tables.mechanism.name or DEFAULT_MECHANISM)
@@ -124,6 +121,6 @@ def _fingerprint(cells: list[Cell]) -> str:
             scenario = cell.scenario(seed=0)
             mechanism, task = task_for(scenario, mechanism=cell.mechanism)
             resolved = resolve(scenario, mechanism.table(task))
-        del resolved.tables["name"]  # it may be the file's path, which can be spelled many ways
+        del resolved.tables["name"]  # it decides nothing
         digest.update(f"{cell}\n{resolved.text}".encode())
     return digest.hexdigest()

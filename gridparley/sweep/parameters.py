@@ -19,7 +19,7 @@ def parse_parameters(settings: Sequence[str]) -> dict[str, list[Any]]:
     for setting in settings:
         key, _, text = (part.strip() for part in setting.partition("="))
         values = _values(text)
-        if not all(key.split(".")) or not values:
+        if not all(key.split(".")) or not values or "" in values:
             raise InputError(f"--set {setting!r}: write it like supply.slope=0.001,0.002")
         if key in _SET_ELSEWHERE:
             raise InputError(f"--set {key}: vary that with {_SET_ELSEWHERE[key]}")
@@ -75,4 +75,6 @@ def _values(text: str) -> list[Any]:
         return list(tomllib.loads(f"values = [{text}]")["values"])
     except (ValueError, RecursionError):
         parts = [part.strip() for part in text.split(",")]
-        return [text] if len(parts) == 1 else [value for part in parts for value in _values(part)]
+    if len(parts) > 1:
+        return [value for part in parts for value in _values(part) or [""]]
+    return [float(text) if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", text) else text]

@@ -42,7 +42,7 @@ function draw(id, traces, layout) {
     dragmode: false,
     uirevision: id,
     ...layout,
-  }, { displayModeBar: false, responsive: true });
+  }, { displayModeBar: false, responsive: true, doubleClick: "autosize", showAxisDragHandles: false });
 }
 
 // Time runs along categories, one for each slot's edge, so an hour that occurs twice is drawn twice.
@@ -50,14 +50,17 @@ function timeLabels({ time }) {
   return time.clocks.map((clock, n) => `${time.days[n]} ${clock} ${time.offsets[n]}`.trim());
 }
 
+let zoom = null; // the first and last edge that all charts over time show
+
 function timeAxis(id, view) {
   const { time } = view;
   const slots = time.clocks.length - 1;
-  const hours = (slots * time.slot_minutes) / 60;
+  const [first, last] = zoom && zoom[1] <= slots ? zoom : [0, slots];
+  const hours = ((last - first) * time.slot_minutes) / 60;
   const room = Math.max(2, (byId(id).clientWidth - 70) / 58);
   const stepHours = [0.25, 0.5, 1, 2, 3, 6, 12, 24].find((step) => hours / step <= room) ?? 24;
   const minuteOf = (n) => 60 * Number(time.clocks[n].slice(0, 2)) + Number(time.clocks[n].slice(3));
-  const edges = [...time.clocks.keys()];
+  const edges = [...time.clocks.keys()].slice(first, last + 1);
   const round = edges.filter((n) => minuteOf(n) % (60 * stepHours) === 0);
   const candidates = round.length > 1 ? round : edges;
   const ticks = candidates.filter((_, n) => n % Math.ceil(candidates.length / (room + 2)) === 0);
@@ -66,7 +69,8 @@ function timeAxis(id, view) {
     return [time.clocks[n], ifNew(time.days), ifNew(time.offsets)].filter(Boolean).join("<br>");
   });
   return axis(`Local time (${inert(time.zone)})`, {
-    type: "category", range: [0, slots], tickvals: ticks, ticktext, tickangle: 0,
+    type: "category", range: [first, last], tickvals: ticks, ticktext, tickangle: 0,
+    fixedrange: false, uirevision: `${first} ${last}`,
   });
 }
 
@@ -78,8 +82,17 @@ function steps(view, name, values, line, more = {}) {
   };
 }
 
-function drawOverTime(id, view, traces, title, yaxis = {}) {
-  return draw(id, traces, { xaxis: timeAxis(id, view), yaxis: axis(title, yaxis) });
+async function drawOverTime(id, view, traces, title, yaxis = {}) {
+  // On a touch screen, a drag has to scroll the page.
+  const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
+  const chart = await draw(id, traces, { xaxis: timeAxis(id, view), yaxis: axis(title, yaxis), dragmode });
+  chart.removeAllListeners("plotly_relayout");
+  chart.on("plotly_relayout", (change) => {
+    const [from, to] = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+    if (from === undefined && !change["xaxis.autorange"]) return;
+    zoom = from === undefined ? null : [Math.max(0, Math.floor(from)), Math.ceil(to)];
+    dispatchEvent(new Event("zoomed"));
+  });
 }
 
 function limitTraces(view) {

@@ -113,7 +113,7 @@ async function showGains(view, homes) {
     showlegend: false,
     hovermode: "x",
     bargap: bars > 60 ? 0 : 0.2,
-    xaxis: axis("Homes, ranked by saving", { showspikes: false, dtick: bars <= 8 ? 1 : undefined }),
+    xaxis: axis("Homes, ranked by saving", { showspikes: false, tickformat: ",", dtick: bars <= 8 ? 1 : undefined }),
     yaxis: axis(view.currency ? `Saving (${inert(view.currency)})` : "Saving"),
   });
   chart.removeAllListeners("plotly_click");

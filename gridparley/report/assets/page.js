@@ -28,6 +28,7 @@ async function showRun(view, run) {
     element("div", element("dt", heading), element("dd", figure), element("dd", remark))
   )));
   showFaults(run);
+  byId("gap").parentElement.hidden = !run.gaps.length;
   await showLoad(view, run);
   await drawOverTime("prices", view, priceTraces(view, run.plan_label, run.price_per_kwh), priceTitle(view));
   await showGap(run);
@@ -90,7 +91,8 @@ async function poll() {
   setTimeout(poll, POLL_MS);
 }
 
-// The ticks depend on the width, and the colours on the theme.
+// The ticks depend on the zoom and the width, and the colours on the theme.
+addEventListener("zoomed", () => show(current));
 addEventListener("resize", () => {
   if (Math.abs(innerWidth - drawnWidth) < 80) return;
   drawnWidth = innerWidth;

@@ -41,7 +41,6 @@ function showGap(run) {
     ? `How far the best plan so far lies above the lower bound.${hollow}`
     : "No round has a lower bound, and so none has a gap.";
   byId("gap").hidden = !hasGaps(run);
-  byId("gap").parentElement.hidden = !run.gaps.length;
   if (hasGaps(run)) return drawGaps("gap", [gapTrace(run, "Gap", colour("plan"))], run.gap_target);
 }
 
@@ -61,7 +60,7 @@ function pause() {
   byId("play").textContent = "Play";
 }
 
-function showReplay(view, { frames }) {
+function showReplay(view, { frames, returned_round: returned }) {
   const slider = byId("round");
   byId("replay").hidden = !frames.length;
   if (!frames.length) return undefined;
@@ -75,7 +74,8 @@ function showReplay(view, { frames }) {
   function showFrame() {
     const frame = frames[slider.valueAsNumber];
     const name = `Round ${frame.round}`;
-    byId("round-text").textContent = `${name} of ${frames.at(-1).round}: ${frame.text}.`;
+    const outcome = returned ? ` The plan that counts is that of round ${returned}.` : "";
+    byId("round-text").textContent = `${name} of ${frames.at(-1).round}: ${frame.text}.${outcome}`;
     slider.setAttribute("aria-valuetext", name);
     const first = steps(view, "First round", frames[0].load_kw, { color: colour("uncontrolled"), width: 1 });
     const loads = [first, planTrace(view, name, frame.load_kw), ...limitTraces(view)];
