@@ -20,14 +20,13 @@ from protocol.settings import Settings
 from utility_node.certificate import Certificate, Proof, worst_kw
 from utility_node.group import Timing
 from utility_node.pricing.base import DEFAULT_MAX_ROUNDS, Precedent, PricingRule, Standing
+from utility_node.questions import Questions
 from utility_node.supply import Supply
 from utility_node.totals import Totals
 
 CONVEX_GAP, ON_OFF_GAP = 0.001, 0.005
 _MOST_ROUNDS_WITHOUT_QUORUM = 5
-_MOST_HOMES_FOR_EVERY_BOUND = 200
-_FIRST_PROBE, _PROBE_EVERY, _MOST_ROUNDS_AFTER_PROOF = 8, 4, 40
-_FIRST_EXACT_BOUND, _EXACT_BOUND_EVERY = 10, 5
+_MOST_ROUNDS_AFTER_PROOF = 40
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,7 @@ class Negotiation:
         self._timing = timing
         self._rule = task.rule(task.supply, max(homes, 1), task.options)
         self._certificate = Certificate(task.supply)
+        self._questions = Questions(self._certificate, homes, task.max_rounds)
         self._gap_target = CONVEX_GAP if task.gap is None else task.gap
         self._rounds_without_quorum = 0
         self._rounds_since_proof = 0
@@ -92,6 +92,7 @@ class Negotiation:
             self._gap_target = ON_OFF_GAP
         self._certificate.add(totals, self.price)
         proof = self._proof()
+        self._questions.note(proof.gap, self._gap_target)
         self.history.append(self._demand(totals, proof, seconds))
         if proof.certifies(self._gap_target):
             return self._decide(Status.CONVERGED, f"certified within {self._gap_target:.2%}")
@@ -169,52 +170,28 @@ class Negotiation:
         )
 
     def _price(self, round_number: int, rounds_in_use: frozenset[int]) -> Price:
-        quote, certificate = self._quote, self._certificate
+        quote, certificate, questions = self._quote, self._certificate, self._questions
         kept = [plan.totals.rounds_used for plan in (certificate.best, certificate.latest) if plan]
-        bound_price = quote.bound_price_per_kwh
-        if bound_price is None:
-            bound_price = quote.price_per_kwh
-        wants_bound = self._wants_bound(round_number)
-        is_exact_round = (
-            round_number >= _FIRST_EXACT_BOUND and not round_number % _EXACT_BOUND_EVERY
-        )
+        bound_price = probe_weights = None
+        if self._rule.certifies and questions.wants_bound(round_number, self._gap_target):
+            guess = quote.bound_price_per_kwh
+            bound_price = listed(
+                self.task.supply.bounded(quote.price_per_kwh if guess is None else guess)
+            )
+        if self._rule.certifies and questions.wants_probe(round_number):
+            probe_weights = listed(certificate.probe_weights())
         return Price(
             negotiation=self.announcement.negotiation,
             round=round_number,
             price_per_kwh=listed(quote.price_per_kwh),
-            bound_price_per_kwh=listed(self.task.supply.bounded(bound_price))
-            if wants_bound
-            else None,
-            exact_bound=wants_bound and is_exact_round,
-            probe_weights=listed(certificate.probe_weights())
-            if self._wants_probe(round_number)
-            else None,
+            bound_price_per_kwh=bound_price,
+            exact_bound=bound_price is not None and questions.wants_exact_bound(round_number),
+            probe_weights=probe_weights,
             numbers={key: capped(value) for key, value in quote.numbers.items()},
             profiles={key: listed(values) for key, values in quote.profiles.items()},
             keep_rounds=sorted(rounds_in_use.union(*kept)),
             deadline_s=self._timing.round_timeout_s,
         )
-
-    def _wants_bound(self, round_number: int) -> bool:
-        """A bound costs each home a solve, so among many it waits until it could end the run."""
-        if not self._rule.certifies:
-            return False
-        if self.homes <= _MOST_HOMES_FOR_EVERY_BOUND or round_number >= self.task.max_rounds:
-            return True
-        latest = self._certificate.latest
-        if latest is None or len(self.history) < 2:
-            return self._quote.bound_price_per_kwh is not None and self._quote.supply_kw is None
-        progress = abs(self.history[-2].objective - self.history[-1].objective)
-        is_near_limits = latest.overload_kw <= 0.02 * np.abs(latest.totals.load_kw).max()
-        is_near = is_near_limits and progress <= 3 * self._gap_target * latest.scale
-        return is_near or round_number % _FIRST_EXACT_BOUND == 0
-
-    def _wants_probe(self, round_number: int) -> bool:
-        best = self._certificate.best
-        if best is None or not best.overloads or not self._rule.certifies:
-            return False
-        is_due = round_number >= _FIRST_PROBE and round_number % _PROBE_EVERY == 0
-        return is_due or round_number >= self.task.max_rounds or self._rounds_since_proof > 0
 
     def _demand(self, totals: Totals, proof: Proof, seconds: float) -> Demand:
         latest = self._certificate.latest

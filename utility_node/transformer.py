@@ -3,7 +3,7 @@
 import numpy as np
 
 from protocol.arrays import Floats
-from protocol.messages import Price, listed
+from protocol.messages import Price, capped, listed
 from utility_node.limits import Limits
 from utility_node.pricing.balance import Balance
 from utility_node.pricing.congestion import CongestionPrice
@@ -11,8 +11,9 @@ from utility_node.pricing.proximal import room_profiles
 from utility_node.supply import Supply, price_spread
 from utility_node.totals import Totals
 
-# Homes feel this price and those above it at once, so each may take only part of a full step.
-_SHARE_OF_STEP = 0.7
+# Homes feel this price and those above it at once, and the steps of all must add up to one. So a
+# transformer that has met its limit stiffens its homes, which makes room for a step of its own.
+_STIFFENING = 1.8
 
 
 class Transformer:
@@ -26,6 +27,7 @@ class Transformer:
         self._congestion: CongestionPrice | None = None
         self._bound_per_kwh = self._zeros
         self._probe_weights = self._zeros
+        self._has_met_limit = False
         self.posted_per_kwh = self._zeros
 
     @property
@@ -37,11 +39,14 @@ class Transformer:
 
     def localise(self, price: Price, last: Totals | None) -> Price:
         """The price to pass down, given the group's answer to the one before."""
-        profiles = dict(price.profiles)
+        numbers, profiles = dict(price.numbers), dict(price.profiles)
         if last is not None:
             load_kw = last.load_kw + last.profile("relaxed_kw")
             self._update(price, load_kw, last.numbers.get("swing_kw", 0))
             self._probe_weights = self.excess_kw(last.load_kw)
+            self._has_met_limit |= bool(self.posted_per_kwh.any())
+            if self._has_met_limit and "pull" in numbers:
+                numbers["pull"] = capped(_STIFFENING * numbers["pull"])
             if price.numbers.get("settled"):
                 for name, room_kw in room_profiles(self._supply.limits, load_kw).items():
                     profiles[name] = listed(np.minimum(room_kw, profiles.get(name, np.inf)))
@@ -54,6 +59,7 @@ class Transformer:
                 "price_per_kwh": plus(price.price_per_kwh, self.posted_per_kwh),
                 "bound_price_per_kwh": plus(price.bound_price_per_kwh, self._bound_per_kwh),
                 "probe_weights": plus(price.probe_weights, self._probe_weights),
+                "numbers": numbers,
                 "profiles": profiles,
             }
         )
@@ -74,7 +80,7 @@ class Transformer:
         price_per_kwh = np.array(price.price_per_kwh)
         if price.numbers.get("pull", 0) > 0:
             value = self._supply.slot_hours * float(np.abs(price_per_kwh) @ np.abs(load_kw))
-            step = _SHARE_OF_STEP * price.numbers["pull"] / max(swing_kw, 1e-3)
+            step = price.numbers["pull"] / max(swing_kw, 1e-3)
             self._balance.step(load_kw, step, self._gap_target * value / 4)
             self.posted_per_kwh = self._balance.posted_per_kwh
             self._bound_per_kwh = self._balance.price_per_kwh

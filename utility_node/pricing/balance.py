@@ -7,10 +7,10 @@ from utility_node.supply import Supply
 
 # Where demand stays outside a limit, no home is at the margin, and the price may move faster than
 # the theory's safe step. That holds for one slot, and more so for all limited slots together, as
-# cars only trade one for another. The licence runs out, which keeps the proof of convergence.
-_SLOT_GROWTH, _MOST_SLOT_GAIN = 1.5, 3.0
-_COMMON_GROWTH, _MOST_COMMON_GAIN = 1.7, 16.0
-_LICENCE_ROUNDS = 40
+# cars only trade one for another. Each gain lasts a fixed number of rounds in all; after that the
+# method is plain ADMM, which converges, and finds the least overload where a limit is impossible.
+_SLOT_GAIN = (1.5, 3.0, 8)  # growth in a round, most, rounds
+_COMMON_GAIN = (1.7, 16.0, 16)
 _PERSISTENCE = 0.65  # an imbalance that keeps this share of itself is stuck
 _MOST_MARGIN = 0.01  # of the peak
 
@@ -18,18 +18,18 @@ _MOST_MARGIN = 0.01  # of the peak
 class _Gain:
     """A factor on the step that grows while an imbalance persists, and falls fast once it moves."""
 
-    def __init__(self, count: int, growth: float, most: float) -> None:
+    def __init__(self, count: int, growth: float, most: float, rounds: int) -> None:
         self._growth, self._most = growth, most
         self._gain = np.ones(count)
         self._imbalance_kw = np.zeros(count)
-        self._steps = 0
+        self._rounds_left = np.full(count, rounds)
 
     def after(self, imbalance_kw: Floats) -> Floats:
-        self._steps += 1
-        stuck = imbalance_kw * self._imbalance_kw > _PERSISTENCE * self._imbalance_kw**2
-        most = 1 + (self._most - 1) * min(1.0, (_LICENCE_ROUNDS / self._steps) ** 2)
+        last_kw, self._imbalance_kw = self._imbalance_kw, imbalance_kw
+        stuck = (imbalance_kw * last_kw > _PERSISTENCE * last_kw**2) & (self._rounds_left > 0)
+        self._rounds_left -= stuck
         gain = np.where(stuck, self._gain * self._growth, self._gain / self._growth**3)
-        self._gain, self._imbalance_kw = np.clip(gain, 1, most), imbalance_kw
+        self._gain = np.clip(gain, 1, self._most)
         return self._gain
 
 
@@ -43,8 +43,8 @@ class Balance:
         self.price_per_kwh = supply.marginal_per_kwh(self.supply_kw) + congestion_per_kwh
         self.posted_per_kwh = self.price_per_kwh  # runs one step ahead, which damps the exchange
         self.residual = 0.0  # in money, like the homes' `movement`, so that the two compare
-        self._slot_gain = _Gain(len(load_kw), _SLOT_GROWTH, _MOST_SLOT_GAIN)
-        self._common_gain = _Gain(1, _COMMON_GROWTH, _MOST_COMMON_GAIN)
+        self._slot_gain = _Gain(len(load_kw), *_SLOT_GAIN)
+        self._common_gain = _Gain(1, *_COMMON_GAIN)
 
     def step(self, load_kw: Floats, step_per_kwh_kw: float, margin_budget: float) -> None:
         """Take one step of the given size.

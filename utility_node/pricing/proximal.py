@@ -19,6 +19,7 @@ _STEP_PER_SLOPE = 0.4
 _STEP_PER_SPREAD = 0.5
 _IMBALANCE = 100.0  # the ratio of the squared residuals at which the step is doubled or halved
 _FIRST_URGENT_ROUND = 6  # from then on, an overload that outlasts the homes' moves lifts the step
+_ADAPTING_ROUNDS = 30  # later the step changes seldom, or it could chase itself for ever
 _STEP_RANGE = 1e4
 _MOST_RELAXED_ROUNDS, _MOST_SETTLED_ROUNDS = 25, 40
 
@@ -69,7 +70,8 @@ class ProximalPricing(PricingRule):
         else:
             self._suit_limits(load_kw, is_overloaded)
             self._balance.step(load_kw, self._step, standing.gap_target * standing.scale / 2)
-            self._balance_residuals(totals, self._balance.residual, is_overloaded)
+            if self._rounds_in_stage < _ADAPTING_ROUNDS or not self._rounds_in_stage % 4:
+                self._balance_residuals(totals, self._balance.residual, is_overloaded)
         self._advance_stage(totals, load_kw, standing)
         numbers = {"pull": self._step * max(totals.numbers.get("swing_kw", 0), 1e-3)}
         profiles = {}
