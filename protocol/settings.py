@@ -1,5 +1,6 @@
 """What every table of a scenario or configuration file has in common."""
 
+import re
 from typing import Annotated, Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _keys_are_known(cls, table: Any) -> Any:
+    def _check_keys(cls, table: Any) -> Any:
         if isinstance(table, dict) and cls.model_config["extra"] == "forbid":
             fields = cls.model_fields
             for key in (key for key in table if key not in fields):
@@ -44,6 +45,10 @@ class Settings(BaseModel):
                 if key not in known:
                     remedy = suggestion(str(key), known) if known else "remove it"
                     raise ValueError(f"unknown key {key!r}; {remedy}")
+            for key in (key for key, value in table.items() if isinstance(value, bool)):
+                # Pydantic would read true as 1.
+                if key in fields and re.search(r"\b(float|int)\b", str(fields[key].annotation)):
+                    raise ValueError(f"{key} must be a number, not {str(table[key]).lower()}")
         return table
 
 

@@ -1,6 +1,7 @@
 """The command line. Each command is the function `command` in the module of its name."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -45,6 +46,11 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
 def main() -> None:
     # The matrices are small: BLAS threads would only fight the nodes for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                errors="replace"
+            )  # a home's name may not fit the terminal's encoding
     # Loading one command alone keeps a home's process small.
     asked = tuple(name for name in sys.argv[1:2] if name in COMMANDS)
     try:
