@@ -1,7 +1,6 @@
 """A meter that publishes to MQTT. The home's own connection subscribes and passes messages in."""
 
 import asyncio
-import json
 from collections.abc import AsyncGenerator
 from datetime import UTC, datetime
 from typing import Any
@@ -10,9 +9,9 @@ from zoneinfo import ZoneInfo
 from home_node.meters.guard import Guard
 from home_node.meters.reading import Clock, Fault, Reading
 from home_node.meters.settings import MqttSettings, Term
+from home_node.payloads import MAX_PAYLOAD_BYTES, parse, value_at
 from protocol.settings import MAX_MAGNITUDE
 
-MAX_PAYLOAD_BYTES = 65_536
 MAX_WAITING_READINGS = 256
 PER_KILO = {"W": 1000, "Wh": 1000, "kW": 1, "kWh": 1}
 
@@ -44,8 +43,8 @@ class MqttDecoder:
         if len(payload) > MAX_PAYLOAD_BYTES:
             return Fault.GARBAGE
         try:
-            document = _parse(payload)
-            found = {term: _at(document, term.path) for term in self._terms[topic]}
+            document = parse(payload)
+            found = {term: value_at(document, term.path) for term in self._terms[topic]}
             fresh = {term: _kilo(term, value) for term, value in found.items() if value is not None}
         except (ValueError, RecursionError):
             return Fault.MALFORMED
@@ -63,7 +62,7 @@ class MqttDecoder:
 
     def _time(self, document: object) -> datetime | None:
         path, zone = self._settings.time_path, self._settings.timezone
-        stamp = None if path is None else _at(document, path)
+        stamp = None if path is None else value_at(document, path)
         try:
             if isinstance(stamp, float):
                 return datetime.fromtimestamp(stamp, UTC)
@@ -75,25 +74,9 @@ class MqttDecoder:
             return None
 
 
-def _parse(payload: bytes) -> object:
-    try:
-        return float(payload)  # a bare 0012.5 is not JSON
-    except ValueError:
-        return json.loads(payload, parse_int=float)
-
-
-def _at(value: object, path: tuple[str, ...]) -> object:
-    for key in path:
-        if isinstance(value, list):
-            value = {str(index): item for index, item in enumerate(value)}
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
-
-
 def _kilo(term: Term[Any], value: object) -> float:
-    parts: list[Any] = (
-        value if isinstance(value, list) else [value]
-    )  # a list has a number for each phase
+    # A list has a number for each phase.
+    parts: list[Any] = value if isinstance(value, list) else [value]
     if not parts or not all(isinstance(part, float | str) for part in parts):
         raise ValueError("not a number")
     total = sum(map(float, parts)) / PER_KILO[term.unit]

@@ -14,7 +14,7 @@ from home_node.meters.settings import P1Settings, PortSettings
 FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 1.0, 60.0
 FAST_BAUD, SLOW_BAUD = 115_200, 9600  # DSMR 4 and 5; DSMR 2 and 3, and SML
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("gridparley.meter")
 
 
 class PortMeter:

@@ -3,30 +3,19 @@
 from pathlib import Path
 from typing import Annotated, Any, Generic, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from home_node.kinds import one_kind_of
 from home_node.meters.decoders import DEFAULT_TIMEZONE
+from home_node.payloads import JsonPath, Topic
 from protocol.calendar import ZoneName
 from protocol.settings import Positive, Settings
-
-
-def _topic(topic: str) -> str:
-    if not topic or set(topic) & set("+#\0"):
-        raise ValueError("give one whole topic, without the wildcards + and #")
-    return topic
-
-
-def _keys(path: Any) -> Any:
-    return path.removeprefix("$.").split(".") if isinstance(path, str) else path
 
 
 def _listed(terms: Any) -> Any:
     return terms if isinstance(terms, list | tuple) else [terms]
 
 
-Topic = Annotated[str, AfterValidator(_topic)]
-# "ENERGY.Power", or ["SML", "1.8.0"] where a key holds a dot.
-JsonPath = Annotated[tuple[str, ...], BeforeValidator(_keys)]
 Unit = TypeVar("Unit", bound=str)
 
 
@@ -104,5 +93,7 @@ class ReplaySettings(_Source):
 
 
 MeterSettings = Annotated[
-    P1Settings | SmlSettings | MqttSettings | ReplaySettings, Field(discriminator="kind")
+    P1Settings | SmlSettings | MqttSettings | ReplaySettings,
+    Field(discriminator="kind"),
+    one_kind_of("p1", "sml", "mqtt", "replay"),
 ]

@@ -146,11 +146,11 @@ async def test_replay_keeps_the_meters_pace_and_guards_by_it(tmp_path):
 @pytest.mark.parametrize(
     ("table", "cause"),
     [
-        ({"kind": "p2"}, "'p1', 'sml', 'mqtt', 'replay'"),
+        ({"kind": "p2"}, "p1, replay, sml"),
         ({"kind": "p1"}, "either device"),
         ({"kind": "sml", "host": "gateway"}, "both host and port"),
         ({"kind": "p1", "device": "tty", "host": "gateway", "port": 23}, "either device"),
-        ({"kind": "p1", "device": "tty", "speed": 9600}, "Extra inputs"),
+        ({"kind": "p1", "device": "tty", "speed": 9600}, "unknown key"),
         ({"kind": "p1", "device": "tty", "timezone": "Europe"}, "time zone"),
         ({"kind": "mqtt", "topic": "t"}, "give power or imported"),
         ({"kind": "mqtt", "power": {"unit": "W"}}, "give a topic"),

@@ -1,0 +1,1 @@
+"""`gridparley home --config`: read a home's configuration, and put its service together."""

@@ -1,0 +1,1 @@
+"""How each kind of device follows its plan. `base.py` has what they share."""

@@ -1,0 +1,25 @@
+"""What a home remembers across a restart. Waits count down, so no clock can cut them short."""
+
+from dataclasses import dataclass, field
+
+from home_node.switches.actuators import SwitchState
+
+
+@dataclass(slots=True)
+class LoadState:
+    kind: str
+    switch: SwitchState = field(default_factory=SwitchState)
+    closes_s: float = 0.0  # the window that `due_kwh` and `is_done` are about
+    due_kwh: float = 0.0
+    charge_now_kwh: float = 0.0
+    minutes_run: float = 0.0
+    is_done: bool = False
+    level: float | None = None  # kWh in a battery, or degrees Celsius
+
+
+@dataclass(slots=True)
+class HomeState:
+    is_live: bool  # what a dry run delivered was never delivered
+    saved_at_s: float = 0.0
+    opt_out_left_s: float = 0.0
+    loads: dict[str, LoadState] = field(default_factory=dict)

@@ -1,0 +1,17 @@
+import pytest
+
+from tests.support.bench_home import Bench
+
+
+@pytest.fixture
+def bench_for(tmp_path):
+    benches = []
+
+    def make(devices, *plugs, start="2026-01-14 17:00", **options):
+        benches.append(Bench(tmp_path, devices, plugs, start, **options))
+        return benches[-1]
+
+    yield make
+    for bench in benches:
+        if bench.household:
+            bench.kill()

@@ -1,0 +1,214 @@
+"""The field home's cores, a made-up house and a stand-in utility, in memory on virtual time."""
+
+import json
+import tomllib
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from home_node.control.household import Household
+from home_node.control.local_node import LocalNode
+from home_node.control.member import FieldMember
+from home_node.control.settings import HouseholdSettings
+from home_node.meters.reading import Reading
+from home_node.store import HomeStore
+from protocol.calendar import Horizon
+from protocol.memory import MemoryNetwork
+from protocol.messages import Announcement, Commitment, Presence, Price, decode, encode
+from protocol.node import Node, Packet
+from protocol.topics import Topics
+from tests.support.house import House
+
+BERLIN = ZoneInfo("Europe/Berlin")
+TOPICS = Topics()
+CAR = """
+[[device]]
+id = "car"
+kind = "ev"
+energy_kwh = 10
+max_kw = 4
+from = "18:00"
+by = "07:00"
+switch = { kind = "tasmota", topic = "car" }
+"""
+WASHER = """
+[[device]]
+id = "washer"
+kind = "appliance"
+power_kw = 2
+minutes = 70
+from = "19:00"
+by = "06:00"
+switch = { kind = "tasmota", topic = "washer" }
+"""
+BATTERY = """
+[[device]]
+id = "battery"
+kind = "battery"
+capacity_kwh = 10
+max_kw = 3
+initial_kwh = 5
+min_kwh = 1
+switch = { kind = "set_point", topic = "battery/set", payload = "{watts}" }
+level = { topic = "battery/state", path = "soc", unit = "%" }
+"""
+
+
+def local(text):
+    return datetime.fromisoformat(text).replace(tzinfo=BERLIN).astimezone(UTC)
+
+
+def cheap_at_two(hour):
+    return 0.2 + 0.01 * min(abs(hour - 2), 26 - hour)
+
+
+class PiClock:
+    """What the home believes, which is `wrong_by` off the truth."""
+
+    speed = 1.0
+
+    def __init__(self, bench):
+        self._bench, self.wrong_by, self.is_synchronised = bench, timedelta(), True
+
+    def now(self):
+        return self._bench.now() + self.wrong_by
+
+    def monotonic(self):
+        return self._bench.network.now
+
+
+class Onlooker(Node):
+    """Stands for the utility and for Home Assistant: it keeps what it hears."""
+
+    name = "onlooker"
+    subscriptions = ("gridparley/#", "homeassistant/#")
+
+    def __init__(self):
+        self.last, self.readings = {}, []
+
+    def receive(self, packet, now):
+        self.last[packet.topic] = packet.payload
+        if packet.topic == TOPICS.home("h", "reading"):
+            self.readings.append(decode(packet.payload))
+        return []
+
+
+class Bench:
+    def __init__(self, folder, devices, plugs, start, *, battery=None, tick_s=60, **tables):
+        self.network, self.start, self.tick_s = MemoryNetwork(), local(start), tick_s
+        self.path, self.clock, self.onlooker = folder / "home.db", PiClock(self), Onlooker()
+        self.tables = tomllib.loads(devices) | {
+            "home": {"timezone": "Europe/Berlin"} | tables.get("home", {}),
+            "control": {"enabled": True} | tables.get("control", {}),
+        }
+        self.house = House(self.now, plugs, battery)
+        self.household, self.sequence = None, 0
+        self.meter_has_clock, self.each_beat = False, lambda: None
+        self.network.connect(self.house)
+        self.network.connect(self.onlooker)
+        self.utility_is(online=True)
+        self.network.call_at(0, self._beat)
+
+    def now(self):
+        return self.start + timedelta(seconds=self.network.now)
+
+    def boot(self):
+        self.store = HomeStore(self.path)
+        settings = HouseholdSettings.model_validate(self.tables)
+        self.household = Household(
+            "h", settings, self.store, self.clock, lambda: self.clock.is_synchronised
+        )
+        self.node = LocalNode(self.household, tick_s=self.tick_s)
+        self.member = FieldMember(self.household, TOPICS)
+        self.network.connect(self.node)
+        self.network.connect(self.member)
+        return self
+
+    def kill(self):
+        self.network.remove(self.node)
+        self.network.remove(self.member)
+        self.store.close()
+        self.household = None
+
+    def stop(self):
+        self.node.stop(self.network.now)
+        for packet in self.node.tick(self.network.now):
+            self.network.publish(packet)
+        self.wait(seconds=3)
+        assert self.node.finished
+        self.household.close()
+        self.kill()
+
+    def until(self, text):
+        self.wait(seconds=(local(text) - self.now()).total_seconds())
+
+    def wait(self, **span):
+        is_over = []
+        self.network.call_at(
+            self.network.now + timedelta(**span).total_seconds(), lambda: is_over.append(True)
+        )
+        self.network.run(until=lambda: is_over)
+
+    def say(self, topic, payload, retain=False):
+        self.network.publish(Packet(topic, str(payload).encode(), retain))
+        self.wait(seconds=1)
+
+    def press(self, plug, on):
+        for packet in plug.set(on, self.house.advance()):
+            self.network.publish(packet)
+        self.wait(seconds=1)
+
+    def utility_is(self, *, online):
+        self.network.publish(Packet(TOPICS.status, encode(Presence(online=online)), retain=True))
+
+    def negotiate(self, hours=24, price_at=cheap_at_two, *, pull=0.0, start=None):
+        """One round from the quarter-hour in progress. With `pull`, the plan spreads out."""
+        now = self.now()
+        start = start or now - timedelta(seconds=now.timestamp() % 900)
+        horizon = Horizon(start=start, slot_minutes=15, slots=4 * hours, timezone="Europe/Berlin")
+        prices = [price_at(at.hour + at.minute / 60) for at in horizon.local_starts()]
+        self.sequence += 1
+        name = f"n{self.sequence}"
+        self._tell(
+            Announcement(
+                negotiation=name,
+                sequence=self.sequence,
+                horizon=horizon,
+                mechanism="proximal" if pull else "uniform",
+            ),
+            Price(negotiation=name, round=1, price_per_kwh=prices, numbers={"pull": pull}),
+        )
+        load_kw = decode(self.onlooker.last[TOPICS.home("h", "plan")]).load_kw
+        self._tell(
+            Commitment(
+                negotiation=name, round=1, status="converged", load_kw=load_kw, price_per_kwh=prices
+            )
+        )
+        assert self.store.committed.negotiation == name
+        return {each.name: np.array(each.power_kw) for each in self.store.committed.plan.devices}
+
+    @property
+    def shown(self):
+        return json.loads(self.onlooker.last["gridparley/home/h/state"])
+
+    @property
+    def commands(self):
+        return [(at, packet) for at, packet in self.house.heard if packet.payload]
+
+    def _tell(self, *messages):
+        for message in messages:
+            self.network.publish(Packet(TOPICS.home("h", "inbox"), encode(message)))
+        self.wait(milliseconds=1)
+
+    def _beat(self):
+        house = self.house
+        at = house.advance()
+        if self.household:
+            totals = round(house.import_kwh, 3), round(house.export_kwh, 3)
+            meter_time = at if self.meter_has_clock else None
+            self.household.metered(Reading(*totals, house.power_kw, meter_time))
+        if house.battery and self.network.now % 300 == 0:
+            self.network.publish(house.battery.report())
+        self.each_beat()
+        self.network.call_at(self.network.now + self.tick_s, self._beat)
