@@ -24,7 +24,7 @@ from gridparley.data.units import Kind, Unit
 from protocol.errors import InputError
 
 _CODE_FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
-_JSON_START = re.compile(r"\{|\[\s*[\[\]{]|\[\s*$")
+_JSON_START = re.compile(r"\{|//.*\s*[\[{]|\[\s*[\[\]{]|\[\s*$")
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ _MOST_LISTED = 5
 
 def summary_lines(summary: Summary) -> Iterator[str]:
     facts = _capture(summary) if summary["kind"] == "meter" else _series(summary)
-    yield f"  {'format':<11}{summary['format']} ({summary['kind']})"
-    yield from (f"  {label:<11}{text}" for label, text in facts if text)
+    yield f"  {'format':<12}{summary['format']} ({summary['kind']})"
+    yield from (f"  {label:<12}{text}" for label, text in facts if text)
     yield from (f"Note: {note}" for note in summary.get("notes", ()))
 
 
@@ -26,8 +26,10 @@ def _series(summary: Summary) -> Iterator[tuple[str, str]]:
     if summary["time_zone"]:
         yield "starts", f"{summary['first_start_utc']} to {summary['last_start_utc']}"
     yield "gaps", _gaps(summary)
+    if empty := summary.get("rows_without_value"):
+        yield "empty rows", f"{empty:,}"
     days = summary["days_with_other_interval_count"]
-    yield "odd days", _some([f"{day} has {count} intervals" for day, count in days.items()])
+    yield "odd days", _some([f"{day} has {count}" for day, count in days.items()])
     if summary["kind"] == "prices":
         spread = "mean {mean_price:.6g}, from {min_price:g} to {max_price:g}".format(**summary)
         yield "prices", f"{spread}; {summary['negative_intervals']:,} below zero"

@@ -86,6 +86,7 @@ def _encoding(head: bytes) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\0" in head.rstrip(b"\0"):
+    body = head.rstrip(b"\0")  # a logger that loses power leaves zeros at the end
+    if body.count(0) > len(body) / 10 or sum(map(body.count, range(1, 7))) > len(body) / 100:
         raise InputError("this is not a text file; export the data as text")
     return "utf-8-sig"

@@ -20,7 +20,7 @@ _CURRENCIES = {
     **dict.fromkeys(["€", "euro", "euros"], ("EUR", 1.0)),
     **dict.fromkeys(["ct", "cts", "eurocent", "snt", "ceur"], ("EUR", 0.01)),
     **dict.fromkeys(["c", "¢", "cent", "cents", "ore"], (UNKNOWN_CURRENCY, 0.01)),
-    **dict.fromkeys(["$", "dollar", "dollars", "kr"], (UNKNOWN_CURRENCY, 1.0)),
+    **dict.fromkeys(["xxx", "$", "dollar", "dollars", "kr"], (UNKNOWN_CURRENCY, 1.0)),
     **dict.fromkeys(["p", "pence"], ("GBP", 0.01)),
     "£": ("GBP", 1.0),
     "rp": ("CHF", 0.01),
@@ -73,7 +73,8 @@ def _price_unit(match: re.Match[str]) -> Unit:
     written = "ct" if match["cents"] else match["currency"]
     currency, worth = _CURRENCIES[written]
     prefix, kwh = _PREFIXES[match["prefix"]]
-    name = currency if worth == 1 and currency != UNKNOWN_CURRENCY else written
+    has_code = worth == 1 and (currency != UNKNOWN_CURRENCY or written == "xxx")
+    name = currency if has_code else written
     return Unit(f"{name}/{prefix}Wh", "price", worth / kwh, currency)
 
 

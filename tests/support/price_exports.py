@@ -139,6 +139,7 @@ PRICE_EXPORTS = {
         {"timezone": "Pacific/Auckland", "series": "HAY2201"}),
     "periods-under-an-unknown-name": Export(rows(
         "Diena,Valanda,Kaina (EUR/MWh)", "{s:%Y/%m/%d},{n},{v}"), "EUR/MWh", options=BERLIN),
+    "no-currency": Export(rows("start,price_per_kwh", "{iso},{v}"), "XXX/kWh"),
     "hours-across": Export(day_rows(
         "Prices in EUR/MWh\nDate;" + ";".join(f"H{n:02}" for n in range(1, 25)),
         "{s:%Y-%m-%d}", ";"), "EUR/MWh", options=BERLIN, clock_changes=False),

@@ -10,6 +10,8 @@ from gridparley.data.times.spacing import believed_lengths, commonest, stretch_l
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 
+_MOST_CORRECTED = 0.05  # of the readings; more are another home or series, not corrections
+
 
 def from_intervals(readings: Readings, step: int) -> Grid:
     starts, lengths = _starts_and_lengths(readings, step)
@@ -78,7 +80,7 @@ def _report_duplicates(readings: Readings, grid: Grid, conflicts: Ints, total: i
     home, column = divmod(int(conflicts[0]), len(grid.opens))
     whose = f" for {words.quote(readings.home_ids[home])}" if len(readings.home_ids) > 1 else ""
     where = f"the first at {utc_text(grid.start_seconds + column * grid.step_seconds)}{whose}"
-    if len(conflicts) > max(total // 5, 1):
+    if len(conflicts) > max(total * _MOST_CORRECTED, 1):
         raise InputError(
             f"{len(conflicts):,} readings have the time of another but a different value, {where}; "
             "add a column named 'home' or 'area' that tells them apart"

@@ -65,9 +65,15 @@ def read_clock_times(
     if "period" in cells:
         return _count_periods(day, cells, columns.hourly, options, notes)
     if "time" in cells:
-        starts, range_ends = _parse([_spaced_range(cell) for cell in cells["time"]])
+        starts, range_ends = _parse(_plain_times(cells["time"]))
         ends = ends if "end" in cells else range_ends
-    return _with_lengths(day, starts, end_day, ends, cells.get("zone"))
+    times = _with_lengths(day, starts, end_day, ends, cells.get("zone"))
+    closing, midnights = _closing_midnights(times), times.seconds == 0
+    # One such midnight could be a row out of order, unless times are known to be ends.
+    fewest = 1 if columns.marks_end or options.stamps == "end" else 2
+    if not times.length_seconds.any() and closing.sum() >= max(fewest, midnights.sum() / 2):
+        times.seconds[midnights] = DAY_SECONDS
+    return times
 
 
 def _ints(values: Sequence[int | None]) -> Ints:
@@ -124,9 +130,19 @@ def _parse(cells: Sequence[str]) -> tuple[list[Stamp], list[Stamp]]:
     return [parsed[cell][0] for cell in cells], [parsed[cell][1] for cell in cells]
 
 
-def _spaced_range(cell: str) -> str:
-    """In a column of times alone, 00:00-01:00 is a range and not a time with an offset."""
-    return re.sub(r"^(\s*\d\d?(?:[:.]\d\d)?)\s*-\s*", r"\1 - ", cell)
+def _plain_times(cells: Sequence[str]) -> list[str]:
+    """In a column of times alone, 00:00-01:00 is a range, and 30 beside 2330 is 00:30."""
+    width = 4 if any(len(cell) == 4 and cell.isdecimal() for cell in cells) else 0
+    padded = (cell.zfill(width) if cell.isdecimal() else cell for cell in cells)
+    return [re.sub(r"^(\s*\d\d?(?:[:.]\d\d)?)\s*-\s*", r"\1 - ", cell) for cell in padded]
+
+
+def _closing_midnights(times: ClockTimes) -> Bools:
+    """The stamps of 00:00 that stand beside their own date's last hours."""
+    is_late = times.seconds >= DAY_SECONDS - 3600
+    same_day = times.day[1:] == times.day[:-1]
+    beside_late = np.r_[False, same_day & is_late[:-1]] | np.r_[same_day & is_late[1:], False]
+    return np.asarray(beside_late & (times.seconds == 0))
 
 
 def _with_lengths(

@@ -4,11 +4,11 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridparley.data.limits import MAX_LINE_CHARS, MAX_TABLE_BYTES
+from gridparley.data.limits import MAX_COLUMNS, MAX_LINE_CHARS, MAX_TABLE_BYTES
 from gridparley.data.tables.heading import find_heading
 from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table
 from gridparley.data.text import open_text
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _HEAD_CHARS = 300_000
 _FEWEST_HEAD_LINES = 20
+_MOST_RECORD_LINES = 10
 # Each with a sign of it. A comma before a digit may be a decimal mark, so it counts last.
 _SEPARATORS = (("\t", "\t"), (";", ";"), (",", r",[^ \d]"), ("|", r"\|"), (",", ","))
 
@@ -26,12 +27,15 @@ _SEPARATORS = (("\t", "\t"), (";", ";"), (",", r",[^ \d]"), ("|", r"\|"), (",", 
 class DelimitedFile:
     def __init__(self, path: Path) -> None:
         self._path = path
-        lines = self._first_lines()
-        self.separator = _separator(lines)
+        self._records = _whole_records(self._first_lines())
+        texts = list(self._records.values())
+        self.separator = _separator(texts)
         try:
-            self.head: list[Row] = [next(self._reader([line], strict=False), []) for line in lines]
+            self.head: list[Row] = [next(self._reader([text], strict=False), []) for text in texts]
         except csv.Error:
             raise InputError("its lines are too long for a table; export it as CSV") from None
+        if max(map(len, self.head), default=0) > MAX_COLUMNS:
+            raise InputError(f"it has over the limit of {MAX_COLUMNS:,} columns; split it")
 
     def _first_lines(self) -> list[str]:
         lines: list[str] = []
@@ -71,10 +75,11 @@ class DelimitedFile:
         return f"line {skip_lines + reader.line_num}"
 
     def table(self) -> Table:
-        lines = [line for line, row in enumerate(self.head) if any(map(str.strip, row))]
-        if not lines:
+        head = zip(self._records, self.head, strict=True)
+        filled = {line: row for line, row in head if any(map(str.strip, row))}
+        if not filled:
             raise InputError("it is empty; export the data again")
-        rows = [self.head[line] for line in lines]
+        lines, rows = list(filled), list(filled.values())
         heading = find_heading(rows)
         width, skip_lines = len(heading.header), lines[heading.rows]
         table = Table(
@@ -86,12 +91,24 @@ class DelimitedFile:
             place=partial(self.place, skip_lines),
             usual_decimal=None if self.separator == ";" else "point",
         )
-        return table.with_first_column("date", heading.date) if heading.date else table
+        return table.on_day(heading.date) if heading.date else table
+
+
+def _whole_records(lines: Sequence[str]) -> dict[int, str]:
+    """By their first line. A quote that is not closed soon is a title's, and joins no lines."""
+    records, first = {}, 0
+    while first < len(lines):
+        quotes = accumulate(line.count('"') for line in lines[first : first + _MOST_RECORD_LINES])
+        length = next((taken for taken, count in enumerate(quotes, 1) if count % 2 == 0), 1)
+        records[first] = "".join(lines[first : first + length])
+        first += length
+    return records
 
 
 def _separator(lines: Sequence[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \n") for line in lines if line.strip()]
-    body = [line for line in unquoted if any(map(str.isdigit, line))] or unquoted
+    filled = [line for line in lines if line.strip()]
+    numeric = [line for line in filled if any(map(str.isdigit, line))] or filled
+    body = [re.sub(r'"[^"]*"', "_", line).strip(" \n") for line in numeric]
     for separator, pattern in _SEPARATORS:
         if 2 * sum(bool(re.search(pattern, line)) for line in body) > len(body):
             return separator

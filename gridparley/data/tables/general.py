@@ -1,7 +1,7 @@
 """The general reader: any table of times and values, whoever published it."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,7 +31,8 @@ _COLUMNS_SAMPLED = 20
 def read_table(table: Table, options: ReadOptions, wanted: Kind | None) -> Readings:
     publisher = publisher_of(table.syntax, table.folded, table.title)
     when = find_time_columns(table)
-    return _Reader(table, publisher, when, sort_columns(table, when), options).read(wanted)
+    columns = sort_columns(table, when)
+    return _Reader(table, publisher, when, columns, options, list(table.notes)).read(wanted)
 
 
 @dataclass
@@ -41,7 +42,7 @@ class _Reader:
     when: TimeColumns
     columns: Columns
     options: ReadOptions
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
 
     def read(self, wanted: Kind | None) -> Readings:
         table, publisher, options, notes = self.table, self.publisher, self.options, self.notes

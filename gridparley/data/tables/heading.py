@@ -8,10 +8,11 @@ from typing import NamedTuple
 from gridparley.data import words
 from gridparley.data.tables.publishers import header_under
 from gridparley.data.tables.table import CellType, Row, cell_type, column_types
-from gridparley.data.units import find_unit
+from gridparley.data.units import find_currency, find_unit
 from protocol.errors import InputError
 
 _COLUMNS_COMPARED = 100
+_MOST_COLUMNS_OF_A_DAY = 110
 
 
 class Heading(NamedTuple):
@@ -23,11 +24,13 @@ class Heading(NamedTuple):
 
 def find_heading(rows: Sequence[Row]) -> Heading:
     """`rows` are a file's first ones that are not empty."""
-    types = column_types(rows[len(rows) // 2 :])
+    types = column_types(rows[(len(rows) + 1) // 2 :] or rows)
     first = _first_data_row(rows, types)
     header, title = _header(rows[:first], rows[first:], types)
     dates = {cell for cell in re.split("; |\n", title) if cell_type(cell) == "date"}
-    is_one_day = len(dates) == 1 and "date" not in types and ("time" in types or _counts_up(header))
+    numbers = [re.sub(r"\D", "", name) for name in header]
+    has_periods = len(header) <= _MOST_COLUMNS_OF_A_DAY and _counts_up(numbers)
+    is_one_day = len(dates) == 1 and "date" not in types and ("time" in types or has_periods)
     return Heading(first, header, title, dates.pop() if is_one_day else None)
 
 
@@ -58,10 +61,20 @@ def _first_data_row(rows: Sequence[Row], types: Sequence[CellType]) -> int:
         if whole and not is_header and all(map(fits, following)):
             while index and fits(rows[index - 1]) and not _counts_up(rows[index - 1]):
                 index -= 1
-            return index
+            return index - (index > 1 and _is_damaged_data(rows[index - 1], rows[index - 2], types))
     raise InputError(
         "no rows of times and numbers were found in it; export the data again as CSV, JSON or XML"
     )
+
+
+def _is_damaged_data(row: Row, above: Row, types: Sequence[CellType]) -> bool:
+    """Numbers under a whole row of names are data, and no header, whatever their date is like."""
+
+    def found(cells: Row) -> set[CellType]:
+        return {cell_type(c) for c, usual in zip(cells, types, strict=False) if usual == "number"}
+
+    is_named = found(above) == {"text"} and _filled(above) >= _filled(row) > 1
+    return is_named and found(row) == {"number"} and not _counts_up(row)
 
 
 def _counts_up(row: Row) -> bool:
@@ -111,7 +124,7 @@ def _is_units_row(row: Row, above: Row, types: Sequence[CellType]) -> bool:
     values = [cell for cell, each in cells if each == "number"]
     timed_above = any(words.TIME.search(words.fold(name)) for name in above)
     bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell.strip()) for cell in values)
-    return bracketed or (timed_above and any(map(find_unit, values)))
+    return bracketed or (timed_above and any(find_unit(c) or find_currency(c) for c in values))
 
 
 def _as_text(rows: Sequence[Row]) -> str:

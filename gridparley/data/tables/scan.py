@@ -1,5 +1,7 @@
 """One pass over a table's rows that keeps only what is needed, as arrays."""
 
+import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ from protocol.arrays import Bools, Floats
 from protocol.errors import InputError
 
 Label = TypeVar("Label")
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\0\u200b\ufeff]")
 _CHUNK_CELLS = 6000  # small enough to stay in the processor's cache
 
 
@@ -108,6 +111,6 @@ def _fit_to_header(table: Table, chunk: list[Row], first_row: int) -> None:
 
 
 def _trimmed(column: Coded[str]) -> Coded[str]:
-    """Without padding, or the ="..." that keeps a spreadsheet from rounding a long number."""
-    names = [label.strip().removeprefix('="').strip('"') for label in column.labels]
-    return column.renamed(names)
+    """Labels that look the same are the same, with or without a spreadsheet's ="..." around."""
+    names = (unicodedata.normalize("NFC", _UNSEEN.sub("", label)) for label in column.labels)
+    return column.renamed([" ".join(x.split()).removeprefix('="').strip('"') for x in names])

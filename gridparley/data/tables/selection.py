@@ -38,7 +38,10 @@ def _narrow(places: list[int], test: Callable[[int], object]) -> list[int]:
 
 @dataclass
 class Selection:
-    """Each word of the series option picks a column, or rows by a label."""
+    """Each comma-separated term of the series option picks a column, or rows by a label.
+
+    Without a term, the likeliest is taken and noted. Among equals, the user must choose.
+    """
 
     table: Table
     publisher: Publisher
@@ -72,23 +75,30 @@ class Selection:
             self._terms.remove(asked[0])
             filled = [columns[place] for place in find_series(asked[0], self._names(columns))]
         may_be_homes = kind == "loads" and one_home and not asked
-        if self._every and may_be_homes and len(filled) > 1:
+        if self._every and may_be_homes and len(columns) > 1:
             self._every = False
-            return self._as_homes(filled)
+            return self._as_homes(columns)
         left = self._likeliest(filled, kind)
+        if may_be_homes and (homes := self._home_columns(left, columns)):
+            return self._as_homes(homes)
         if len(left) > 1:
-            homes = _narrow(left, lambda column: not words.TOTAL.match(self.table.folded[column]))
-            if may_be_homes and len(homes) > 1 and _look_like_homes(self._names(homes)):
-                return self._as_homes(homes)
             names = [short_name(name) for name in self._names(left)]
             names = names if len(set(names)) == len(names) else self._names(left)
             raise self._which(names, may_be_homes)
         name = short_name(self.table.header[left[0]])
-        in_part = asked and words.squeeze(asked[0]) != words.squeeze(name)
-        if len(filled) > 1 or (in_part and len(self.available) > 1):
+        if len(columns) > 1 and not (asked and words.squeeze(name) in words.squeeze(asked[0])):
             self.notes.append(f"The column {words.quote(name)} is read (option series).")
         self.chosen.append(name)
         return left
+
+    def _home_columns(self, likely: list[int], columns: list[int]) -> list[int]:
+        """Those that are named like homes, also if they start too late to show in the sample."""
+        late = [column for column in columns if self.table.types[column] == "blank"]
+        for group in (sorted({*likely, *late}), likely):
+            homes = [column for column in group if not words.TOTAL.match(self.table.folded[column])]
+            if len(homes) > 1 and _look_like_homes(self._names(homes)):
+                return homes
+        return []
 
     def _as_homes(self, columns: list[int]) -> list[int]:
         self.notes.append(f"Each of {len(columns):,} columns is read as a home (option series).")

@@ -1,5 +1,6 @@
 """What a table says of its unit: in a column's name, beside its values, in a column or above."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 from gridparley.data import words
@@ -8,7 +9,14 @@ from gridparley.data.tables.numbers import unit_beside
 from gridparley.data.tables.publishers import Publisher
 from gridparley.data.tables.scan import Scan
 from gridparley.data.tables.table import Table
-from gridparley.data.units import Kind, Unit, find_currency, find_unit, settle_unit
+from gridparley.data.units import (
+    UNKNOWN_CURRENCY,
+    Kind,
+    Unit,
+    find_currency,
+    find_unit,
+    settle_unit,
+)
 from protocol.arrays import Bools
 from protocol.errors import InputError
 
@@ -36,17 +44,15 @@ def likely_kinds(
     filled = filled or columns.values
     texts = [cell for column in columns.labels for cell in table.cells(column)[:1]]
     elsewhere = next(filter(None, map(find_unit, [*texts, *table.title_lines])), None)
+    units = list(filter(None, [elsewhere, *(column_unit(table, column) for column in filled)]))
+    # A meter's export may give prices too, but a market's never has volumes in kWh.
+    metered = any(unit.kind == "loads" and unit.scale <= 1 for unit in units)
     kinds = {column_kind(table, column) for column in asked} - {None}
-    if not kinds and publisher.unit:
+    if not kinds and publisher.unit and not metered:
         return ["prices" if "/" in publisher.unit else "loads"]
     kinds = kinds or {column_kind(table, column) for column in filled} - {None}
-    if not kinds:
-        return [elsewhere.kind] if elsewhere else []
-    # A meter's export may give prices too, but a market's never has volumes in kWh.
-    units = [elsewhere, *(column_unit(table, column) for column in filled)]
-    metered = any(unit and unit.kind == "loads" and unit.scale <= 1 for unit in units)
     order: list[Kind] = ["loads", "prices"] if metered else ["prices", "loads"]
-    return [kind for kind in order if kind in kinds]
+    return [kind for kind in order if kind in kinds] or [unit.kind for unit in units[:1]]
 
 
 def series_unit(
@@ -70,6 +76,10 @@ def series_unit(
     usual = find_unit((publisher.unit or "").format(currency=currency))
     if not stated and usual and usual.currency == currency and given and given.scale == usual.scale:
         stated = usual  # the file's own currency outweighs the one given
+    per = re.search(r"\bper ([km])wh\b", table.folded[columns[0]])
+    if per and kind == "prices" and not (stated or given or usual):
+        stated = find_unit(f"{currency or UNKNOWN_CURRENCY}/{per[1]}wh")
+        notes.append("Prices are read in whole units of their currency, not cents (option unit).")
     return settle_unit(kind, stated, given, usual, notes)
 
 

@@ -45,6 +45,7 @@ class Table:
     rows: Callable[[], Iterator[Row]]
     place: Callable[[int], str]  # where a row is, for a message
     usual_decimal: str | None = "point"
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def folded(self) -> list[str]:
@@ -65,10 +66,12 @@ class Table:
     def cell(self, row: int, column: int) -> str:
         return next(islice(self.rows(), row, None))[column]
 
-    def with_first_column(self, name: str, cell: str) -> "Table":
+    def on_day(self, date: str) -> "Table":
+        """With a first column that gives every row this date."""
         return replace(
             self,
-            header=[name, *self.header],
-            sample=[[cell, *row] for row in self.sample],
-            rows=lambda: ([cell, *row] for row in self.rows()),
+            header=["date", *self.header],
+            sample=[[date, *row] for row in self.sample],
+            rows=lambda: ([date, *row] for row in self.rows()),
+            notes=(f"The date, {words.quote(date)}, is taken from above the table.",),
         )

@@ -6,15 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gridparley.data import words
-from gridparley.data.tables.table import Table, cell_type
-from gridparley.data.times.dates import DAY_SECONDS
+from gridparley.data.tables.across import FEWEST_PERIODS, columns_named_by_time, numbered_columns
+from gridparley.data.tables.table import Table
 from gridparley.data.times.stamps import OFFSET_HOURS, Stamp, parse_stamp, split_range
 from gridparley.data.times.zones import zone_named_in
 from protocol.errors import InputError
-
-_FEWEST_ACROSS = 12
-_NUMBERED = re.compile(r"(\D*?) ?(\d{1,6}) ?[ab]?")
-_PERIOD_PREFIX = re.compile(r"(h|hh|he|hr|v|t|p|q|qh|x|kwh|value|uur|ora)?")
 
 
 @dataclass
@@ -42,8 +38,13 @@ def find_time_columns(table: Table) -> TimeColumns:
     dates = [c for c in dates if not words.BOOKKEEPING.search(table.folded[c])] or dates
     calendar = _calendar_columns(table)
     found.spent |= {*calendar.values(), *_counting_columns(table)}
-    _find_across(table, found, dated=bool(dates) or len(calendar) == 3)
     timed = [column for column in dates if _has_times(table, column)]
+    dated = bool(dates) or len(calendar) == 3
+    found.across = columns_named_by_time(table, dated)
+    runs_down = timed or (dated and ("time" in table.types or _counting_columns(table)))
+    if not found.across and not runs_down:
+        found.across = numbered_columns(table)
+        found.numbered = bool(found.across)
     if dates:
         found.roles = {"date": _best(table, dates)}
     elif len(calendar) == 3:
@@ -74,8 +75,10 @@ def _date_columns(table: Table) -> list[int]:
         for column, name in enumerate(table.folded)
         if table.types[column] == "date" or (words.TIME.search(name) and numeric_dates(column, 5))
     ]
-    unnamed = not words.HOME.search(table.folded[0])
-    return dates or ([0] if unnamed and numeric_dates(0, 8) else [])
+    if dates or words.HOME.search(table.folded[0]):
+        return dates
+    # A spreadsheet's five-digit days could be any number, unless they head the rows unnamed.
+    return [0] if numeric_dates(0, 8 if table.folded[0] else 5) else []
 
 
 def _calendar_columns(table: Table) -> dict[str, int]:
@@ -101,17 +104,19 @@ def _counting_columns(table: Table) -> list[int]:
 
 
 def period_number(cell: str) -> int | None:
-    """The 3 in '3', 'H03', '3A' or '3.0'."""
+    """The 3 in '3', 'H03', '3A' or '3.0'. Quarters are counted through: 'H2Q1' is 5."""
+    if quarter := re.fullmatch(r"H(\d\d?)Q([1-4])", cell.strip()):
+        return 4 * (int(quarter[1]) - 1) + int(quarter[2])
     match = re.fullmatch(r"[a-z]{0,4} ?(\d{1,6})(?:\.0|[abx*])?", cell.strip().lower())
     return int(match[1]) if match else None
 
 
 def _has_times(table: Table, column: int) -> bool:
     """False for dates alone, also where each has a needless midnight and the time is elsewhere."""
-    seconds = {stamp.seconds for stamp in _stamps(table, column)}
-    if seconds == {0}:
+    seconds = [stamp.seconds for stamp in _stamps(table, column)]
+    if set(seconds) == {0}:
         return "time" not in table.types and not _counting_columns(table)
-    return seconds != {None}
+    return 2 * seconds.count(None) <= len(seconds)
 
 
 def _is_end(table: Table, column: int) -> bool:
@@ -183,7 +188,7 @@ def _columns_that_count_up(table: Table) -> list[int]:
         for row in table.sample:
             days[tuple(row[date] for date in dates)].append(period_number(row[column]))
         runs = [list(dict.fromkeys(numbers)) for numbers in days.values()]
-        return len(runs[0]) >= _FEWEST_ACROSS and all(
+        return len(runs[0]) >= FEWEST_PERIODS and all(
             run[0] in (0, 1) and run == list(range(run[0], run[0] + len(run))) for run in runs[:2]
         )
 
@@ -198,40 +203,6 @@ def _looks_like_times(cells: list[str]) -> bool:
     return 2 * len(fitting) > len(cells)
 
 
-def _find_across(table: Table, found: TimeColumns, dated: bool) -> None:
-    free = [c for c, each in enumerate(table.types) if each in ("number", "blank")]
-    wanted = "time" if dated else "date"
-    labels = {c: re.sub(r"^[^\d(]*(?=\d\d?:)| ?[(\[].*", "", table.header[c]) for c in free}
-    named = {c: label for c, label in labels.items() if cell_type(label) == wanted}
-    if len(named) >= _FEWEST_ACROSS or (len(named) > 1 and len(named) == len(free)):
-        found.across = named
-        if dated:
-            _mark_closing_midnight(found)
-        return
-    if dated and any(_has_times(table, column) for column in _date_columns(table)):
-        return
-    families: dict[str, dict[int, str]] = defaultdict(dict)
-    for column in free:
-        if match := _NUMBERED.fullmatch(words.fold(labels[column])):
-            families[match[1]][column] = match[2]
-    prefix, family = max(families.items(), key=lambda item: len(item[1]), default=("", {}))
-    timelike = _PERIOD_PREFIX.fullmatch(prefix) or words.HOUR.search(prefix)
-    if len(family) >= _FEWEST_ACROSS and (timelike or words.PERIOD.search(prefix)):
-        if dated and ("time" in table.types or _counting_columns(table)):
-            return
-        found.across, found.numbered = family, True
-
-
-def _mark_closing_midnight(found: TimeColumns) -> None:
-    """In 0:30, 1:00, ..., 23:30, 0:00 each column is named by its end."""
-    columns = list(found.across)
-    stamps = [parse_stamp(split_range(label)[0]) for label in found.across.values()]
-    seconds = [stamp.seconds or 0 for stamp in stamps if stamp]
-    for edge, neighbour in ((0, 1), (-1, -2)):
-        if seconds[edge] == 0 and seconds[neighbour] == max(seconds) > DAY_SECONDS / 2:
-            found.across[columns[edge]] = "24:00"
-
-
 def _find_zone(table: Table, found: TimeColumns) -> None:
     for column, name in enumerate(table.folded):
         if found.roles and words.ZONE.search(name) and table.types[column] == "text":
@@ -239,4 +210,5 @@ def _find_zone(table: Table, found: TimeColumns) -> None:
             if set(table.cells(column)) <= OFFSET_HOURS.keys():
                 found.roles.setdefault("zone", column)
     names = (table.header[c] for role, c in found.roles.items() if role not in ("end", "zone"))
-    found.timezone = next(filter(None, map(zone_named_in, names)), None)
+    lines = (line for line in table.title_lines if words.ZONE.match(words.fold(line)))
+    found.timezone = next(filter(None, map(zone_named_in, [*names, *lines])), None)

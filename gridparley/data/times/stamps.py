@@ -25,8 +25,10 @@ _TIME = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)(?:[.,]\d+)?)?)?"
     r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?| ?Uhr| ?h)?"
     rf"(?: ?\(?(?P<zone>{'|'.join(OFFSET_HOURS)})?"
-    r"(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?\)?(?:\[[\w/]+\])?)"
+    r"(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?\)?"
+    r"(?:\[[\w/]+\]| \([^\d()]+ Time\))?)"
 )
+_BEFORE_TIME = re.compile(r"^[T_,:. ]*(?:(?:at|um|kl\.?|klo) )?")
 _RANGE = re.compile(r" (?:-|to|bis|à) | ?[–—~] ?|/(?=\d{4}-)|(?<=:\d\d)-(?=\d+[-./]\d+[-./])")
 
 
@@ -38,7 +40,8 @@ class Stamp(NamedTuple):
 
 def split_range(text: str) -> tuple[str, str]:
     """The start and the end in '00:00 - 01:00'; the end is empty if there is none."""
-    parts = _RANGE.split(" ".join(unicodedata.normalize("NFKC", text[:120]).split()), maxsplit=1)
+    plain = unicodedata.normalize("NFKC", text[:120].replace("&nbsp;", " "))
+    parts = _RANGE.split(" ".join(plain.split()), maxsplit=1)
     return parts[0].strip("'=\""), parts[1] if len(parts) > 1 else ""
 
 
@@ -48,7 +51,7 @@ def parse_stamp(text: str) -> Stamp | None:
         return _numeric_stamp(text)
     if not (match := _DATE.match(text)):
         return _time_of_day(text)
-    day, rest = match["date"], text[match.end() :].lstrip("T_,:. ")
+    day, rest = match["date"], _BEFORE_TIME.sub("", text[match.end() :])
     if not date_fields(day):
         return None
     if not rest:

@@ -2,7 +2,8 @@
 
 import re
 from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
@@ -26,9 +27,13 @@ _ZONES_WITH_SUMMER_TIME = (
     "Europe/Berlin Europe/London Europe/Athens America/New_York America/Chicago America/Denver "
     "America/Los_Angeles America/Halifax Australia/Sydney Australia/Adelaide Pacific/Auckland"
 )
+_zone_names = cache(available_timezones)
 
 
 def zone_named_in(text: str) -> str | None:
+    full_name = re.search(r"\b[A-Z][a-z]+(?:/[A-Z]\w+)+", text)
+    if full_name and full_name[0] in _zone_names():
+        return full_name[0]
     folded = words.fold(text)
     named = (zone for names, zone in _NAMED_CLOCKS.items() if re.search(rf"\b({names})\b", folded))
     zone = next(named, None)
@@ -39,8 +44,9 @@ def zone_named_in(text: str) -> str | None:
 
 
 def is_fixed(timezone: str) -> bool:
-    """For the zones that a header or a publisher can name: whether the clock never changes."""
-    return timezone in ("UTC", NEM_TIME) or timezone.startswith("Etc/")
+    """Whether a zone's clock is the same in summer and in winter."""
+    zone = ZoneInfo(timezone)
+    return zone.utcoffset(datetime(2025, 1, 1)) == zone.utcoffset(datetime(2025, 7, 1))
 
 
 def _fixed_zone(offset_seconds: int) -> str | None:

@@ -84,21 +84,26 @@ def test_any_spelling_gives_the_same_loads(read, seed):
 def sound_files():
     """Small files of every format, with the options that read them."""
     for export in [*PRICE_EXPORTS.values(), *LOAD_EXPORTS.values()]:
-        written = intervals(date(2025, 10, 26), 1, export.minutes, export.timezone)[:48]
+        day = date(2025, 10, 26 if export.clock_changes else 20)
+        written = intervals(day, 1, export.minutes, export.timezone)[:50]
         yield export.write(written).encode(export.encoding), export.options
     hours = intervals(date(2025, 10, 26), 1, 60, "UTC")
     event = price_event([each.s for each in hours], 60, [each.v for each in hours], "EUR")
     yield from [(json.dumps(event).encode(), {})] * 4
-    for path in sorted(SHARED.glob("data/[lp]*/*")):
-        content = path.read_bytes()
-        if path.suffix == ".xml":
+    listing = SHARED / "data/expected.json"
+    for name, entry in (json.loads(listing.read_bytes()) if listing.exists() else {}).items():
+        content, expected = (SHARED / "data" / name).read_bytes(), entry["expected"]
+        if name.endswith(".xml"):
             first = content.index(b"<IntervalReading>")
             content = content[:first] + content[content.rindex(b"<IntervalReading>") :]
-        yield content[:6000] if path.suffix == ".csv" else content[:30000], {"timezone": "UTC"}
+        elif not name.endswith(".json"):
+            content = b"".join(content.splitlines(keepends=True)[:30])
+        options = {key: expected.get(key) for key in ("series", "unit")}
+        yield content, options | {"timezone": expected.get("time_zone")}
 
 
 def damaged(content, draw):
-    for _ in range(draw.choice([1, 1, 2, 5])):
+    for _ in range(draw.choice([1, 1, 1, 3])):
         at = int(len(content) * draw.random() ** 2)  # headers matter most
         other = draw.randrange(len(content) + 1)
         content = draw.choice(

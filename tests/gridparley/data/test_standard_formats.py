@@ -58,6 +58,13 @@ def test_a_list_of_events_is_one_series_and_other_payloads_are_left(read):
     assert_allclose(read(json.dumps(events)).grid.values, [[0.1, 0.2]])
 
 
+def test_a_notification_is_read_and_export_prices_can_be_chosen(read):
+    both = event(interval(0.3), interval(0.1, kind="EXPORT_PRICE", start=NOON))
+    text = json.dumps({"objectType": "EVENT", "operation": "CREATE", "object": both})
+    assert_allclose(read(text, unit="USD/kWh").grid.values, [[0.3]])
+    assert_allclose(read(text, unit="USD/kWh", series="EXPORT_PRICE").grid.values, [[0.1]])
+
+
 @pytest.mark.parametrize(
     ("broken", "message"),
     [

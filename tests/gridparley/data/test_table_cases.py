@@ -1,6 +1,6 @@
 """Small tables that can be checked by hand."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -56,12 +56,14 @@ def test_the_files_own_unit_stands_and_the_other_is_reported(read):
         (["time,kWh", *hours(1, 2, "1..5", 4)], r"line 4, column 'kWh': '1..5' is not a number"),
         (["time,kWh", *hours(1, 2, "inf", 4)], "line 4, column 'kWh': 'inf' is not a number"),
         (["time,kWh", *hours(1, 2), "2025-02-30T00:00Z,1"], "line 4: '2025-02-30T00:00Z' is not"),
+        (["time,kWh", "soon,1", *hours(1, 2, 3)], "line 2: 'soon' is not a date"),
         (["time,kWh", *hours(1, 2, "3,5", 4)], "line 4 has 3 fields but the header has 2"),
         (["time,kWh", *hours(1, 2, '"3', 4)], "stray quotation mark"),
         (["time,kWh", *hours(1, 2), *hours(3, 4)], "the time of another but a different value"),
         (["time,kWh", *hours("", "")], "no values"),
         (["day,kWh", "2025-01-15,9", "2025-01-16,8"], "no time of day"),
         (["time,kWh"], "no rows"),
+        (["1," * 200_000], "over the limit of 100,100 columns"),
         ([""], "empty"),
         ([b"PK\x03\x04"], "save the sheet as CSV"),
         (["<!DOCTYPE html><html/>"], "web page"),
@@ -111,6 +113,32 @@ def test_columns_named_alike_are_homes(read, header):
     data = read(header, *hours("1,2", "3,1"), unit="kW")
     assert data.home_ids == tuple(header.split(",")[1:])
     assert_allclose(data.grid.values, [[1, 3], [2, 1]])
+
+
+def test_a_home_that_starts_late_is_kept(read):
+    start = datetime(2025, 1, 1, tzinfo=UTC)
+    lines = [f"{start + timedelta(hours=n)},{n % 2},{'' if n < 300 else 1}" for n in range(310)]
+    data = read("time,home 1,home 2", *lines, unit="kW")
+    assert_allclose(np.nansum(data.grid.values, axis=1), [155, 10])
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ['"time","Use', '(kW)"', *hours(1, 2, 1)],
+        ['The 3" meter', "time,kW", *hours(1, 2, 1)],
+        ["time,power", ",kW", *hours(1, 2, 1)],
+        ["time (UTC),kW", "45672,1", "45672.041667,2", "45672.083333,1"],
+        [
+            "home,time,kW",
+            *map("".join, zip(["é,", "e\u0301,", " é\0,"], hours(1, 2, 1), strict=True)),
+        ],
+    ],
+)
+def test_what_other_programs_leave_in_a_file_is_read_through(read, lines):
+    data = read(*lines)
+    assert data.start == datetime(2025, 1, 15, tzinfo=UTC)
+    assert_allclose(data.grid.values, [[1, 2, 1]])
 
 
 def test_other_columns_are_homes_or_added_only_on_request(read):
