@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 
 from gridparley.field_home.config import LOCAL_ENVIRONMENT, HomeConfig
@@ -35,7 +34,7 @@ def try_out(config: HomeConfig) -> list[str]:
 
 def findings(config: HomeConfig) -> Iterator[str]:
     tables, doubts = config.tables, try_out(config)
-    _try_state_file(config.state_file)
+    doubts += _state_doubts(config.state_file)
     yield f"{config.path} is valid: home {config.id}, with the utility on {config.broker.url}"
     yield "control is ON" if tables.control.enabled else "dry run: nothing is sent to any device"
     yield f"meter: {tables.meter.kind}" if tables.meter else "no meter: the base load is a guess"
@@ -76,10 +75,11 @@ def _doubts(config: HomeConfig, device: WiredDevice) -> Iterator[str]:
         )
 
 
-def _try_state_file(path: Path) -> None:
+def _state_doubts(path: Path) -> Iterator[str]:
     if path.exists():
-        with closing(HomeStore(path, read_only=True)):
-            return
+        HomeStore(path, read_only=True).close()
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir():
         raise InputError(f"{folder}: it is a file; give state_dir a folder")
+    if not os.access(folder, os.W_OK):
+        yield f"this user cannot write to {folder}; the one that runs the service must"

@@ -126,9 +126,8 @@ class Household:
         if (committed := self.store.committed) is not self._adopted and committed is not None:
             self._adopted = committed
             self.planning.adopt(committed)
-            _log.info(
-                "took on the plan of %s, until %s", committed.negotiation, committed.horizon.end
-            )
+            hours = committed.horizon.slots * committed.horizon.slot_hours
+            _log.info("took on the plan of %s, for %g hours", committed.negotiation, hours)
         return moment
 
     def act(self, now: float) -> list[Packet]:

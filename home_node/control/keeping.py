@@ -48,6 +48,7 @@ class Keeper:
         return self.state.opt_out_left_s > 0, [
             (
                 load.switch.was_on,
+                load.switch.awaited,
                 load.switch.override_left_s > 0,
                 load.charge_now_kwh > 0,
                 load.minutes_run > 0,

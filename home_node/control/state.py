@@ -12,6 +12,7 @@ class LoadState:
     closes_s: float = 0.0  # the window that `due_kwh` and `is_done` are about
     due_kwh: float = 0.0
     charge_now_kwh: float = 0.0
+    charge_now_left_s: float = 0.0  # a car that is full takes nothing, however long it is given
     minutes_run: float = 0.0
     is_done: bool = False
     level: float | None = None  # kWh in a battery, or degrees Celsius

@@ -28,6 +28,7 @@ class SwitchState:
     """What survives a restart."""
 
     was_on: bool | None = None
+    awaited: bool | None = None  # commanded, and not yet confirmed
     held_s: float = 1e9  # since it last went on or off
     override_left_s: float = 0.0
 
@@ -97,7 +98,6 @@ class RelayActuator(Actuator):
         super().__init__(name, relay, most_kw, state)
         self.topics = [*relay.state_paths, relay.presence_topic]
         self._relay = relay
-        self._awaited: bool | None = None  # commanded, and not yet confirmed
         self._asked_at = self._commanded_at = -math.inf
         self._waiting_since: float | None = None
 
@@ -118,8 +118,8 @@ class RelayActuator(Actuator):
             self._hear(is_on)
 
     def _hear(self, is_on: bool) -> None:
-        if is_on == self._awaited:
-            self._awaited = None
+        if is_on == self.state.awaited:
+            self.state.awaited = None
         elif self.state.was_on not in (None, is_on):
             was_watched = self.power_kw is not None
             if was_watched and self.is_overridden:
@@ -127,7 +127,7 @@ class RelayActuator(Actuator):
                 self.state.override_left_s = 0.0
             elif was_watched or is_on:  # found off, it may just have lost power
                 self._give_way()
-        if self._awaited is None or self.power_kw is None:
+        if self.state.awaited is None or self.power_kw is None:
             self._waiting_since = None
         self._now_at(self.most_kw if is_on else 0.0)
 
@@ -137,15 +137,15 @@ class RelayActuator(Actuator):
         is_known = self.power_kw is not None
         on = bool(wanted_kw)
         if wanted_kw is None or (is_known and on == bool(self.power_kw)):
-            if now - self._commanded_at > _LONGEST_RETRY_S:
-                self._awaited = None  # so late a change would be the owner's
+            if is_known and now - self._commanded_at > _LONGEST_RETRY_S:
+                self.state.awaited = None  # so late a change would be the owner's
         # A command waits for the first report, which may show that the owner has switched.
         elif (is_known or waited_s >= ANSWER_S) and (
-            on != self._awaited or now - self._commanded_at >= retry_s
+            on != self.state.awaited or now - self._commanded_at >= retry_s
         ):
-            if on != self._awaited:
+            if on != self.state.awaited:
                 _log.info("%s: switching %s", self.name, "on" if on else "off")
-            self._awaited, self._commanded_at = on, now
+            self.state.awaited, self._commanded_at = on, now
             self.commands += 1
             return self._awaiting(self._relay.command(on), now)
         if now - self._asked_at >= (_POLL_S if self._waiting_since is None else retry_s):
@@ -164,7 +164,7 @@ class SetPointActuator(Actuator):
 
     def __init__(self, name: str, point: SetPoint, most_kw: float, state: SwitchState) -> None:
         super().__init__(name, point, most_kw, state)
-        self.topics = [point.topic]
+        self.topics = [point.topic] if point.yield_to_others else []
         self.least_kw = point.step_kw
         self.most_kw = max(math.floor(most_kw / point.step_kw + 1e-6), 1) * point.step_kw
         self._point = point

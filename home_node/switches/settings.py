@@ -141,6 +141,7 @@ class SetPoint(Switch):
     payload: Annotated[str, Field(max_length=1000), AfterValidator(_template)]
     off_payload: str | None = Field(default=None, max_length=1000)  # in place of a zero
     safe_payload: str | None = Field(default=None, max_length=1000)  # in place of the safe state
+    yield_to_others: bool = True  # who publish on its topic
     invert: bool = False
     volts: Positive = 230
     phases: int = Field(default=1, ge=1, le=3)

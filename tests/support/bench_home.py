@@ -104,7 +104,7 @@ class Bench:
         }
         self.house = House(self.now, plugs, battery)
         self.household, self.sequence = None, 0
-        self.meter_has_clock, self.each_beat = False, lambda: None
+        self.meter_has_clock, self.each_beat, self.beat_s = False, lambda: None, tick_s
         self.network.connect(self.house)
         self.network.connect(self.onlooker)
         self.utility_is(online=True)
@@ -211,4 +211,4 @@ class Bench:
         if house.battery and self.network.now % 300 == 0:
             self.network.publish(house.battery.report())
         self.each_beat()
-        self.network.call_at(self.network.now + self.tick_s, self._beat)
+        self.network.call_at(self.network.now + self.beat_s, self._beat)

@@ -4,7 +4,7 @@ import logging
 import math
 
 from home_node.control.loads.base import IDLE_KW, Site
-from home_node.control.loads.daily import DailyLoad
+from home_node.control.loads.daily import NO_KWH, DailyLoad
 from home_node.control.settings import WiredAppliance
 from home_node.control.state import LoadState
 from home_node.control.timeline import Step
@@ -76,7 +76,7 @@ class Machine(DailyLoad[WiredAppliance]):
     def departs(self, moment: Moment, step: Step) -> bool:
         is_for_later = 60 * self._hours_after(self.plan.end_s, self.window) >= self.device.minutes
         is_waiting = not (self.state.is_done or self.is_running or is_for_later)
-        return is_waiting and self._fits(moment) and not self._planned_kwh(moment.at_s)
+        return is_waiting and self._fits(moment) and self._planned_kwh(moment.at_s) < NO_KWH
 
     def restated(self, horizon: Horizon, at_s: float | None) -> Device:
         jobs = super().restated(horizon, at_s)
@@ -91,7 +91,8 @@ class Machine(DailyLoad[WiredAppliance]):
         state = self.state
         if state.is_done or state.minutes_run or not self._is_open(moment.at_s):
             return False
-        is_planned = self.plan.value_at(moment.at_s) != 0
+        planned_kw = self.plan.value_at(moment.at_s)
+        is_planned = planned_kw is None or planned_kw > IDLE_KW
         is_due = is_planned or self._is_last_chance(60 * self.device.minutes, moment)
         return is_due and self._fits(moment)
 
@@ -101,7 +102,7 @@ class Machine(DailyLoad[WiredAppliance]):
 
     def _job(self, window: Window, before_kwh: float, hours_after: float) -> Device | None:
         is_done = self.state.is_done and window.closes_s == self.state.closes_s
-        if is_done or before_kwh or 60 * hours_after >= self.device.minutes:
+        if is_done or before_kwh > NO_KWH or 60 * hours_after >= self.device.minutes:
             return None
         return self.device.restated(DeviceState(minutes_run=0))
 

@@ -3,7 +3,7 @@
 import logging
 
 from home_node.control.loads.base import Site
-from home_node.control.loads.daily import DailyLoad
+from home_node.control.loads.daily import NO_KWH, DailyLoad
 from home_node.control.settings import WiredCar
 from home_node.control.state import LoadState
 from home_node.control.timeline import Step
@@ -13,7 +13,7 @@ from home_node.devices.base import Device
 from home_node.devices.state import DeviceState
 from protocol.node import Packet
 
-_FULL_KWH, _NOTABLE_KWH = 1e-3, 0.1
+_NOTABLE_KWH = 0.1
 _LEAST_SHARE = 0.1  # of its power: no charger trickles below that
 _log = logging.getLogger("gridparley.home")
 
@@ -37,13 +37,13 @@ class Car(DailyLoad[WiredCar]):
 
     def charge_now(self, on: bool) -> None:
         """At full power, for what it lacks or else for one night's energy."""
+        state = self.state
         if on and not self.is_charging_now:
-            self.state.charge_now_kwh = (
-                self._lacking_kwh or self.state.due_kwh or self.device.energy_kwh
-            )
-            self.state.switch.override_left_s = 0.0
+            state.charge_now_kwh = self._lacking_kwh or state.due_kwh or self.device.energy_kwh
+            state.charge_now_left_s = 2 * 3600 * state.charge_now_kwh / self.actuator.most_kw
+            state.switch.override_left_s = 0.0
         elif not on:
-            self.state.charge_now_kwh = 0.0
+            state.charge_now_kwh = 0.0
 
     def wanted_kw(self, moment: Moment) -> float:
         due_kwh, most_kw = self.state.due_kwh, self.actuator.most_kw
@@ -56,7 +56,7 @@ class Car(DailyLoad[WiredCar]):
             return most_kw
         behind_kwh, least_kw = self._behind_kwh(moment.at_s), self.actuator.least_kw
         paced_kw = self._paced_kw(behind_kwh, step, least_kw, moment.at_s)
-        if not paced_kw and self._planned_kwh(moment.at_s) < _FULL_KWH < behind_kwh:
+        if not paced_kw and self._planned_kwh(moment.at_s) < NO_KWH < behind_kwh:
             return least_kw  # a rest too small to start for, with no later slot to take it
         return paced_kw
 
@@ -79,7 +79,7 @@ class Car(DailyLoad[WiredCar]):
             self.state.due_kwh if window.closes_s == self.state.closes_s else device.energy_kwh
         )
         due_kwh -= before_kwh + self.actuator.most_kw * hours_after
-        if due_kwh < _FULL_KWH:
+        if due_kwh < NO_KWH:
             return None
         return device.restated(DeviceState(delivered_kwh=device.energy_kwh - due_kwh))
 
@@ -95,6 +95,9 @@ class Car(DailyLoad[WiredCar]):
     def _count(self, energy_kwh: float, moment: Moment) -> None:
         state, energy_kwh = self.state, max(energy_kwh, 0.0)
         state.charge_now_kwh = max(state.charge_now_kwh - energy_kwh, 0.0)
+        state.charge_now_left_s = max(state.charge_now_left_s - moment.elapsed_s, 0.0)
+        if not state.charge_now_left_s:
+            self.charge_now(False)
         if self._lacking_kwh is not None:
             self._lacking_kwh = max(self._lacking_kwh - energy_kwh, 0.0)
         # Without a level, a charge by day was for driving, and takes nothing from the night's.

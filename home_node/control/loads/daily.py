@@ -14,6 +14,7 @@ from home_node.devices.base import Device
 from protocol.calendar import Horizon
 
 Daily = TypeVar("Daily", bound=WiredCar | WiredAppliance)
+NO_KWH = 1e-3  # a solver's rounding
 _MARGIN_S = 600.0
 _SHARE_LEFT_FOR_LATER = 0.75
 

@@ -1,8 +1,10 @@
 """What a home must never do to its devices, and what it must not forget."""
 
+import random
 import sqlite3
 from contextlib import closing
 from datetime import timedelta
+from itertools import pairwise
 
 import pytest
 
@@ -345,3 +347,59 @@ def test_a_disk_that_fails_is_reported_and_the_car_still_charges(bench_for, car)
     with closing(sqlite3.connect(bench.path)) as sql:
         assert sql.execute("SELECT count(*) FROM base_load").fetchone() == (16,)
     assert troubles(bench) == ""
+
+
+def test_a_crash_between_a_command_and_its_answer_is_not_taken_for_the_owner(bench_for, car):
+    bench = bench_for(CAR, car).boot()
+    bench.network.run(until=lambda: car.is_on)
+    crash(bench)
+    bench.until("2026-01-14 22:00")
+    assert car.runs() == [(near("2026-01-14 18:00"), near("2026-01-14 20:30"))]
+
+
+def test_charge_now_ends_for_a_car_that_takes_nothing(bench_for, car):
+    bench = bench_for(
+        CAR + 'power = { topic = "car/kw", unit = "kW" }', car, start="2026-01-14 08:00"
+    )
+    bench.each_beat = lambda: bench.network.publish(Packet("car/kw", b"0"))
+    bench.boot().wait(seconds=1)
+    bench.say(CHARGE_NOW, "ON")
+    bench.until("2026-01-14 17:00")
+    assert car.runs() == [(near("2026-01-14 08:00"), near("2026-01-14 13:00"))]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_deadlines_and_minimum_times_hold_through_any_run_of_mishaps(bench_for, car, washer, seed):
+    rng = random.Random(seed)
+    bench = bench_for(CAR + WASHER, car, washer, tick_s=120).boot()
+
+    def outage(begin, end):
+        begin()
+        bench.wait(minutes=rng.uniform(0, 40))
+        end()
+
+    def renegotiate():
+        prices = [rng.uniform(-0.1, 0.4) for _ in range(24)]
+        bench.negotiate(rng.randint(1, 30), lambda hour: prices[int(hour)], pull=rng.choice([0, 1]))
+
+    network = bench.network
+    mishaps = [
+        renegotiate,
+        renegotiate,
+        lambda: outage(bench.kill, bench.boot),
+        lambda: outage(lambda: network.disconnect(bench.node), lambda: network.connect(bench.node)),
+        lambda: outage(
+            lambda: network.disconnect(bench.house), lambda: network.connect(bench.house)
+        ),
+    ]
+    while bench.now() < local("2026-01-15 02:00"):
+        rng.choice(mishaps)()
+        bench.wait(minutes=rng.uniform(1, 60))
+    bench.until("2026-01-15 07:00")
+    assert car.got_kwh >= 10 - 1e-3
+    ((start, end),) = washer.runs()
+    assert local("2026-01-14 19:00") <= start <= end - timedelta(minutes=70)
+    assert end <= local("2026-01-15 06:00")
+    assert car.switchings[0][0] >= local("2026-01-14 18:00")
+    spells = [later - sooner for (sooner, _), (later, _) in pairwise(car.switchings)]
+    assert min(spells, default=timedelta.max) >= timedelta(minutes=5)
