@@ -91,8 +91,9 @@ class Link:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(2):
                     await self._publish(self._goodbye())
-            connection.cancel()
-            await asyncio.wait([connection])
+            # Before Python 3.12, the client's time-outs can swallow a cancellation.
+            while connection.cancel():
+                await asyncio.wait([connection], timeout=2)
         if not connection.cancelled():
             connection.result()
 
@@ -208,6 +209,7 @@ class Link:
             will=will and aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
             keepalive=self._broker.keepalive_s,
             logger=_client_log,
+            max_inflight_messages=_MAX_PUBLISHING,
             max_queued_incoming_messages=_MAX_QUEUED_IN_CLIENT,
             max_queued_outgoing_messages=_MAX_QUEUED_IN_CLIENT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

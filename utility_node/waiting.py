@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 _RETRY_GROWTH = 1.25
+# Each gets two messages, and Mosquitto by default queues 1,000. More would also bury a busy shard.
+_MOST_ASKED_AT_ONCE = 250
 
 
 class Wait:
@@ -18,6 +20,8 @@ class Wait:
         self._retry_s = self._quiet_s = retry_s
         self._retry_at = now + retry_s
         self._has_retried = self._has_expired = False
+        self._in_line: list[str] = []  # those whose turn to be asked again is yet to come
+        self._answers_before_next_turn = 0
 
     @property
     def wake_at(self) -> float:
@@ -42,7 +46,9 @@ class Wait:
     def heard(self, name: str, now: float) -> None:
         if name in self.missing:
             self._quiet_s = self._retry_s
-            self._retry_at = now + self._quiet_s
+            self._answers_before_next_turn -= 1
+            is_next_turn = self._in_line and self._answers_before_next_turn <= 0
+            self._retry_at = now if is_next_turn else now + self._quiet_s
         self.release(name)
 
     def to_ask_again(self, now: float) -> list[str]:
@@ -52,4 +58,9 @@ class Wait:
         self._has_retried, self._has_expired = True, now >= self.deadline
         self._quiet_s *= _RETRY_GROWTH
         self._retry_at = now + self._quiet_s
-        return [] if self._has_expired else sorted(self.missing)
+        if self._has_expired:
+            return []
+        line = [name for name in self._in_line if name in self.missing] or sorted(self.missing)
+        self._in_line = line[_MOST_ASKED_AT_ONCE:]
+        self._answers_before_next_turn = _MOST_ASKED_AT_ONCE // 2
+        return line[:_MOST_ASKED_AT_ONCE]

@@ -112,16 +112,15 @@ class Victim(Node):
         self.counts["joined"] += self._is_away and not is_away
         self.counts["partitioned"] += is_cut_off and not self._is_cut_off
         self._is_away, self._is_cut_off = is_away, is_cut_off
-        has_died = self._restart_if_due(now)
+        self._restart_if_due(now)
         if self._is_reachable:
             return [] if was_reachable else self._reconnect(now)
         self._line.cut()
-        # A partition is silent: the broker has yet to notice, so no will is sent.
-        return self._last_will() if has_left or has_died else []
+        # A partition or a power cut is silent: the broker has yet to notice, so no will is sent.
+        return self._last_will() if has_left else []
 
-    def _restart_if_due(self, now: float) -> bool:
+    def _restart_if_due(self, now: float) -> None:
         due = [each for each in self._restarts if self._progress.has_reached(each.round)]
-        was_alive = self._dead_until is None
         for restart in due:
             self._restarts.remove(restart)
             if restart.node == BROKER:
@@ -130,7 +129,6 @@ class Victim(Node):
             elif self._dead_until is None:
                 self.counts["node_restarts"] += 1
                 self._dead_until = now + restart.down_s
-        return was_alive and self._dead_until is not None
 
     def _reconnect(self, now: float) -> list[Packet]:
         if not self._is_reachable:

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gridparley.report.live import live_pages
+from gridparley.report.utility_side import result_so_far
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.services.hosting import Host
-from gridparley.testbed.summary import utility_result
+from gridparley.testbed.summary import scenario_fields, trouble_fields
 from protocol.messages import Announcement, Demand
 from protocol.topics import Topics
 from utility_node.group import Timing
@@ -81,8 +82,28 @@ async def serve_scenario(
     pages = live_pages(utility, scenario)
     async with host.hosting([utility], lambda: utility_metrics(utility), pages):
         await progress.is_over.wait()
-        result = utility_result(utility, scenario, time.perf_counter() - began)
+        result = _result(utility, scenario, time.perf_counter() - began)
         on_result(result)
         if stay:
             await asyncio.Event().wait()
     return result
+
+
+def _result(utility: Utility, scenario: Scenario, seconds: float) -> Result:
+    decision, negotiation, traffic = utility.last_decision, utility.negotiation, utility.traffic
+    assert decision is not None and negotiation is not None
+    roster = utility.group.roster
+    expected = roster.seats if roster.is_closed else roster.online()
+    return result_so_far(
+        decision.announcement,
+        negotiation.task.supply,
+        negotiation.history,
+        decision,
+        **scenario_fields(scenario),
+        **trouble_fields(traffic),
+        messages=traffic.sent + traffic.received,
+        bytes=traffic.sent_bytes + traffic.received_bytes,
+        seconds=round(seconds, 3),
+        unacknowledged=utility.group.unacknowledged,
+        absent=[name for name in expected if name not in decision.reports],
+    )

@@ -18,7 +18,6 @@ from protocol.node import Traffic
 from protocol.topics import UTILITY
 from utility_node.negotiation import Decision
 from utility_node.supply import Supply
-from utility_node.utility import Utility
 
 
 def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[str, Any]) -> Result:
@@ -48,8 +47,7 @@ def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[s
         baselines=baselines,
         unacknowledged=ending.unacknowledged,
         absent=[name for name in everyone if name not in homes],
-        repeated_requests=traffic.repeated,
-        rejected=_rejected(traffic),
+        **trouble_fields(traffic),
         faults=dict(sorted(ending.injected.items())),
         history=[RoundResult.model_validate(demand) for demand in ending.history],
         **scenario_fields(scenario),
@@ -78,31 +76,6 @@ def _planned_alone(
     )
 
 
-def utility_result(utility: Utility, scenario: Scenario, seconds: float) -> Result:
-    """What the utility knows by itself: its members' loads, but no devices and no baselines."""
-    decision, negotiation, traffic = utility.last_decision, utility.negotiation, utility.traffic
-    assert decision is not None and negotiation is not None
-    return Result(
-        **decided_fields(decision, negotiation.task.horizon, negotiation.task.supply),
-        **scenario_fields(scenario),
-        objective=decision.objective or 0.0,
-        load_kw=decision.load_kw,
-        peak_kw=float(decision.load_kw.max()),
-        messages=traffic.sent + traffic.received,
-        bytes=traffic.sent_bytes + traffic.received_bytes,
-        seconds=round(seconds, 3),
-        homes={
-            name: HomeResult(load_kw=np.array(report.load_kw), own_cost=report.own_cost, devices=[])
-            for name, report in decision.reports.items()
-        },
-        baselines={},
-        unacknowledged=utility.group.unacknowledged,
-        repeated_requests=traffic.repeated,
-        rejected=_rejected(traffic),
-        history=[RoundResult.model_validate(demand) for demand in negotiation.history],
-    )
-
-
 def scenario_fields(scenario: Scenario) -> dict[str, Any]:
     return {
         "scenario": scenario.tables.name or scenario.source,
@@ -113,8 +86,9 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _rejected(traffic: Traffic) -> dict[str, int]:
-    return {reason.value: count for reason, count in traffic.rejected.items() if count}
+def trouble_fields(traffic: Traffic) -> dict[str, Any]:
+    rejected = {reason.value: count for reason, count in traffic.rejected.items() if count}
+    return {"repeated_requests": traffic.repeated, "rejected": rejected}
 
 
 def decided_fields(decision: Decision, horizon: Horizon, supply: Supply) -> dict[str, Any]:

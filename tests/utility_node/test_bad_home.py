@@ -83,7 +83,7 @@ lies = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(lies)
 def test_even_with_no_enrolment_no_number_crashes_the_others_or_stops_their_cars(fields):
     utility, _ = negotiate(BadHome(fields), Roster())

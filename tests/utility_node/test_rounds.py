@@ -85,6 +85,15 @@ def test_a_silent_home_costs_two_deadlines_and_is_awaited_again_once_it_answers(
     assert office.plan("a")[1]["answered"] == 2
 
 
+def test_a_crowd_is_asked_again_in_turns_that_fit_a_brokers_queue():
+    office = Office([f"h{number}" for number in range(600)])
+    first = asked_again(office.wait(1))
+    for name in first[:125]:
+        office.plan(name)
+    second, third = asked_again(office.wait(0)), asked_again(office.wait(1.25))
+    assert (len(first), len(second), len({*first, *second, *third})) == (250, 250, 600)
+
+
 def test_a_last_will_ends_the_wait_and_a_returning_home_is_asked_at_once(office):
     office.plan("a")
     office.plan("b")
