@@ -6,6 +6,7 @@ import numpy as np
 
 from home_node.home import Home
 from home_node.program import Box, Rows, within
+from home_node.solvers.filling import Filling
 from home_node.solvers.linear import LinearSolver, Solution, SolverError, solve_switched
 from home_node.solvers.quadratic import QuadraticSolver, solve_with_utility
 from home_node.wishes import attainable
@@ -24,6 +25,7 @@ class Planner:
         self.program = home.program(horizon)
         self.box, self.fallback = attainable(self.program)
         self.is_tightened = False
+        self._filling = Filling.of(self.program, self.box)
         self._latest = self.fallback
         self._switched: tuple[Floats, Solution] | None = None
 
@@ -92,7 +94,7 @@ class Planner:
         """The least that weights @ load can be, whatever it costs."""
         cost = np.zeros(len(self.program.cost))
         cost[: self.program.slots] = weights
-        return self._linear.solve(cost).bound
+        return self._solve_linear(cost).bound
 
     def keeps_limits(self, values: Floats) -> bool:
         slots = self.program.slots
@@ -108,6 +110,8 @@ class Planner:
         return True
 
     def _solve_linear(self, cost: Floats) -> Solution:
+        if self._filling and (values := self._filling.solve(cost)) is not None:
+            return Solution(values, float(cost @ values))
         solution = self._linear.solve(cost)
         return self._linear.solve(cost) if self.tighten_for(solution.values) else solution
 
@@ -120,6 +124,9 @@ class Planner:
 
     def _solve_smooth(self, cost: Floats, curvature: Floats, box: Box) -> Floats | None:
         program = self.program
+        filling = self._filling if box is self.box and curvature.any() else None
+        if filling and (values := filling.solve(cost, curvature)) is not None:
+            return values
         if program.is_curved:
             values = solve_with_utility(
                 lambda cost, curvature: self._quadratic.solve(cost, curvature, box),

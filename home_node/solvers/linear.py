@@ -6,10 +6,12 @@ import highspy
 import numpy as np
 
 from home_node.program import Box, Rows, Switching, join
+from home_node.solvers.allowance import Allowance
 from protocol.arrays import Floats, Ints
 
 # A count and not a time, so that a slow machine makes the same plan as a fast one.
 _MAX_NODES = 60
+KEPT_MODELS = Allowance(100_000_000)
 
 
 class SolverError(Exception):
@@ -23,24 +25,41 @@ class Solution:
 
 
 class LinearSolver:
-    """One model kept warm: each solve changes the costs and starts from the last basis."""
+    """One model kept warm: each solve changes the costs and starts from the last basis.
+
+    Past the process's allowance only the basis is kept, and the model is loaded for each solve.
+    """
 
     def __init__(self, rows: Rows, box: Box) -> None:
-        self._box = box
-        self._columns = np.arange(len(box.lower), dtype=np.int32)
-        self._highs = _load(rows, box, np.zeros(len(box.lower)), join([]))
-        self._highs.setOptionValue("presolve", "off")
+        self._rows, self._box = rows, box
+        self._kept: highspy.Highs | None = None
+        self._basis: highspy.HighsBasis | None = None
+        self._may_keep = KEPT_MODELS.grants(self, 200_000 + 500 * len(box.lower))
 
     def solve(self, cost: Floats) -> Solution:
-        self._highs.changeColsCost(len(cost), self._columns, cost / _scale(cost))
-        _run(self._highs)
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self._highs.clearSolver()
-            _run(self._highs)
-            if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                raise SolverError(self._highs.modelStatusToString(self._highs.getModelStatus()))
-        values = np.clip(self._highs.getSolution().col_value, self._box.lower, self._box.upper)
+        highs = self._prepared(cost / _scale(cost))
+        _run(highs)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            highs.clearSolver()
+            _run(highs)
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
+        if self._may_keep:
+            self._kept = highs
+        else:
+            self._basis = highs.getBasis()
+        values = np.clip(highs.getSolution().col_value, self._box.lower, self._box.upper)
         return Solution(values, float(cost @ values))
+
+    def _prepared(self, cost: Floats) -> highspy.Highs:
+        if self._kept is not None:
+            self._kept.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+            return self._kept
+        highs = _load(self._rows, self._box, cost, join([]))
+        highs.setOptionValue("presolve", "off")
+        if self._basis is not None:
+            highs.setBasis(self._basis)
+        return highs
 
 
 def solve_switched(

@@ -1,15 +1,19 @@
 """Quadratic programs with a diagonal curvature, on PIQP: set up once, then updated."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import piqp
 from scipy.sparse import csc_matrix
 
 from home_node.program import TOLERANCE, Box, LogUtility, Matrix, Rows
+from home_node.solvers.allowance import Allowance
 from protocol.arrays import Bools, Floats
 
 _MAX_NEWTON_STEPS = 60
+KEPT_SOLVERS = Allowance(250_000_000)
 
 
 class QuadraticSolver:
@@ -18,48 +22,50 @@ class QuadraticSolver:
     def __init__(self, rows: Rows, box: Box, *, max_iterations: int = 80) -> None:
         self._rows, self._box = rows, box
         self._max_iterations = max_iterations
-        self._curvature: Floats | None = None
-        self._solver = piqp.SparseSolver()
+        self._curvature = np.zeros(0)
+        self._kept: Any = None
+        # Past the allowance it is set up for each solve, which gives the same answer.
+        self._may_keep = KEPT_SOLVERS.grants(self, 40_000 + 600 * len(box.lower))
 
     def solve(self, cost: Floats, curvature: Floats, box: Box) -> Floats | None:
         """The solution, or None if none was found, as when the box leaves no room."""
-        if self._curvature is None:
-            self._set_up(cost, curvature, box)
+        solver = self._kept
+        if solver is None:
+            solver = self._set_up(cost, curvature, box)
         else:
             changes: dict[str, object] = {"c": cost}
             if not np.array_equal(curvature, self._curvature):
                 changes["P"] = _diagonal(curvature)
             if box is not self._box:
                 changes |= {"x_l": box.lower, "x_u": box.upper}
-            self._solver.update(**changes)
-        self._curvature, self._box = curvature, box
-        solved = self._solver.solve() == piqp.PIQP_SOLVED
-        values: Floats = np.clip(self._solver.result.x, box.lower, box.upper)
+            solver.update(**changes)
+        if self._may_keep:
+            self._kept, self._curvature, self._box = solver, curvature, box
+        status = solver.solve()
+        values: Floats = np.clip(solver.result.x, box.lower, box.upper)
         # An interior point never quite reaches a bound, and "off" should read as 0.
         values[np.abs(values) < TOLERANCE / 100] = 0.0
-        stalled_nearby = self._solver.result.info.status == piqp.PIQP_MAX_ITER_REACHED
-        return values if solved or (stalled_nearby and self._rows.hold(values)) else None
+        stalled_nearby = status == piqp.PIQP_MAX_ITER_REACHED and self._rows.hold(values)
+        return values if status == piqp.PIQP_SOLVED or stalled_nearby else None
 
-    def _set_up(self, cost: Floats, curvature: Floats, box: Box) -> None:
-        rows, width = self._rows, len(cost)
-        equal = rows.lower == rows.upper
-        settings = self._solver.settings
+    def _set_up(self, cost: Floats, curvature: Floats, box: Box) -> Any:
+        solver = piqp.SparseSolver()
+        settings = solver.settings
         settings.max_iter = self._max_iterations
         settings.eps_rel = 1e-11
         settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-7, 1e-9
-        ranges = {}
+        solver.setup(_diagonal(curvature), cost, x_l=box.lower, x_u=box.upper, **self._constraints)
+        return solver
+
+    @cached_property
+    def _constraints(self) -> dict[str, object]:
+        rows, width = self._rows, len(self._box.lower)
+        equal = rows.lower == rows.upper
+        constraints = {"A": _select(rows.matrix, equal, width), "b": rows.lower[equal]}
         if not equal.all():
             matrix = _select(rows.matrix, ~equal, width)
-            ranges = {"G": matrix, "h_l": rows.lower[~equal], "h_u": rows.upper[~equal]}
-        self._solver.setup(
-            _diagonal(curvature),
-            cost,
-            A=_select(rows.matrix, equal, width),
-            b=rows.lower[equal],
-            x_l=box.lower,
-            x_u=box.upper,
-            **ranges,
-        )
+            constraints |= {"G": matrix, "h_l": rows.lower[~equal], "h_u": rows.upper[~equal]}
+        return constraints
 
 
 def solve_with_utility(
