@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from home_node.methods.appliance_bid import Bid, bid
-from home_node.methods.deadline_appliance import DeadlineAppliance
-from home_node.methods.joint_policy import JointPolicy, all_states, state_shape
-from home_node.methods.q_learning import q_learning
+from home_node.methods.deadlines.appliance import DeadlineAppliance
+from home_node.methods.deadlines.bid import Bid, bid
+from home_node.methods.deadlines.joint_policy import JointPolicy, all_states, state_shape
+from home_node.methods.deadlines.q_learning import q_learning
 from protocol.argument_checks import counts
 from protocol.arrays import Ints
 from protocol.load_price import LoadPrice

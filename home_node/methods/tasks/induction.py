@@ -9,9 +9,9 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from home_node.methods.convex_tariffs import BlockRates
-from home_node.methods.task_days import Outlook
-from home_node.methods.task_home import Decision, HomeState, TaskHome, common_unit_kwh
+from home_node.methods.tasks.convex_tariffs import BlockRates
+from home_node.methods.tasks.days import Outlook
+from home_node.methods.tasks.home import Decision, HomeState, TaskHome, common_unit_kwh
 from protocol.argument_checks import check_period, refuse_above
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from home_node.methods.convex_tariffs import BlockRates, RisingPrice
-from home_node.methods.task_adp import learn_adp
-from home_node.methods.task_days import Outlook, SampleDays, simulate
-from home_node.methods.task_home import Storage, TaskHome
-from home_node.methods.task_induction import exact_induction
-from home_node.methods.task_policies import Myopic, NoControl, best_decision
+from home_node.methods.tasks.adp import learn_adp
+from home_node.methods.tasks.convex_tariffs import BlockRates, RisingPrice
+from home_node.methods.tasks.days import Outlook, SampleDays, simulate
+from home_node.methods.tasks.home import Storage, TaskHome
+from home_node.methods.tasks.induction import exact_induction
+from home_node.methods.tasks.policies import Myopic, NoControl, best_decision
 from protocol.errors import InputError
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.convex_tariffs import Tariff
+from home_node.methods.tasks.convex_tariffs import Tariff
 from protocol.argument_checks import counts, numbers, series
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError

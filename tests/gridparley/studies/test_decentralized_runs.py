@@ -5,9 +5,9 @@ import pytest
 from pytest import approx
 
 from gridparley.studies.decentralized_runs import RUNS, START, Heuristic, learnt_policy
-from home_node.methods.appliance_bid import bid
-from home_node.methods.joint_induction import backward_induction, rolling_induction
-from home_node.methods.joint_policy import evaluate, no_control
+from home_node.methods.deadlines.bid import bid
+from home_node.methods.deadlines.joint_induction import backward_induction, rolling_induction
+from home_node.methods.deadlines.joint_policy import evaluate, no_control
 from protocol.errors import InputError
 from protocol.load_price import LoadPrice
 from protocol.price_belief import UpdateRule

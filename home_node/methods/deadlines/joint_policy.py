@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.deadline_appliance import DeadlineAppliance
+from home_node.methods.deadlines.appliance import DeadlineAppliance
 from protocol.argument_checks import check_period, counts, refuse_above
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.task_home import Decision, HomeState, TaskHome
+from home_node.methods.tasks.home import Decision, HomeState, TaskHome
 from protocol.argument_checks import counts, distribution, numbers, series
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError

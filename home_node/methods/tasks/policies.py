@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from home_node.methods.budget_knapsack import largest_budget, solve_knapsacks
-from home_node.methods.task_days import Outlook
-from home_node.methods.task_home import Decision, HomeState, TaskHome, aged
+from home_node.methods.tasks.budget_knapsack import largest_budget, solve_knapsacks
+from home_node.methods.tasks.days import Outlook
+from home_node.methods.tasks.home import Decision, HomeState, TaskHome, aged
 from protocol.argument_checks import check_period
 from protocol.arrays import Floats
 

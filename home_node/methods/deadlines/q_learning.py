@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.deadline_appliance import DeadlineAppliance, next_state
-from home_node.methods.joint_policy import (
+from home_node.methods.deadlines.appliance import DeadlineAppliance, next_state
+from home_node.methods.deadlines.joint_policy import (
     TOO_LARGE,
     JointPolicy,
     all_states,

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import linprog
 
-from home_node.methods import all_or_nothing as aon
-from home_node.methods.disutility_bounds import (
+from home_node.methods.deferral import all_or_nothing as aon
+from home_node.methods.deferral.disutility_bounds import (
     best_case_normal,
     best_case_observed,
     mean_disutility,
     worst_case,
 )
-from home_node.methods.robust_schedule import robust_schedule
+from home_node.methods.deferral.robust_schedule import robust_schedule
 from protocol.errors import InputError
 
 PRICE, DEMAND, WAIT = (3, 5, 2, 4), (1, 2, 1, 1), 0.5

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from home_node.methods.task_days import SampleDays, advance, first_state
-from home_node.methods.task_home import Decision, HomeState, TaskHome
-from home_node.methods.task_policies import best_decision
+from home_node.methods.tasks.days import SampleDays, advance, first_state
+from home_node.methods.tasks.home import Decision, HomeState, TaskHome
+from home_node.methods.tasks.policies import best_decision
 from protocol.argument_checks import check_period, counts, numbers
 from protocol.arrays import Floats
 

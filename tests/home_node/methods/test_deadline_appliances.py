@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from home_node.methods.deadline_appliance import DeadlineAppliance, best_response, expected_load
-from home_node.methods.joint_induction import backward_induction, rolling_induction
-from home_node.methods.joint_policy import JointPolicy, evaluate, no_control
-from home_node.methods.q_learning import q_learning
+from home_node.methods.deadlines.appliance import DeadlineAppliance, best_response, expected_load
+from home_node.methods.deadlines.joint_induction import backward_induction, rolling_induction
+from home_node.methods.deadlines.joint_policy import JointPolicy, evaluate, no_control
+from home_node.methods.deadlines.q_learning import q_learning
 from protocol.errors import InputError
 from protocol.load_price import LoadPrice
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.all_or_nothing import checked_day
+from home_node.methods.deferral.all_or_nothing import checked_day
 from protocol.argument_checks import check_period, numbers, refuse_above
 from protocol.arrays import Floats
 from protocol.errors import InputError

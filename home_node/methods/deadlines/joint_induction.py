@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from home_node.methods.deadline_appliance import DeadlineAppliance
-from home_node.methods.joint_policy import TOO_LARGE, JointPolicy, state_shape
+from home_node.methods.deadlines.appliance import DeadlineAppliance
+from home_node.methods.deadlines.joint_policy import TOO_LARGE, JointPolicy, state_shape
 from protocol.argument_checks import counts, refuse_above
 from protocol.arrays import Bools, Floats, Ints
 from protocol.load_price import LoadPrice

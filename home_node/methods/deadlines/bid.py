@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.deadline_appliance import DeadlineAppliance, best_response, expected_load
+from home_node.methods.deadlines.appliance import DeadlineAppliance, best_response, expected_load
 from protocol.arrays import Bools, Floats
 from protocol.price_belief import Broadcast, PriceBelief, first_belief, updated_belief
 

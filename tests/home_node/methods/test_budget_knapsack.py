@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from home_node.methods.budget_knapsack import chain_as_group, solve_knapsack
-from home_node.methods.convex_tariffs import BlockRates, RisingPrice
+from home_node.methods.tasks.budget_knapsack import chain_as_group, solve_knapsack
+from home_node.methods.tasks.convex_tariffs import BlockRates, RisingPrice
 from protocol.errors import InputError
 
 items = st.lists(st.tuples(st.integers(0, 4), st.integers(-3, 9)), max_size=3)

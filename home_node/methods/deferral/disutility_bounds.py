@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.all_or_nothing import checked_day, unit_disutility
+from home_node.methods.deferral.all_or_nothing import checked_day, unit_disutility
 from protocol.argument_checks import numbers
 from protocol.arrays import Floats
 from protocol.errors import InputError

@@ -1,0 +1,1 @@
+"""Appliances with random demands and deadlines (Liang, chapter 4)."""

@@ -1,0 +1,1 @@
+"""Demand that may wait, under known or uncertain prices (Liang, chapter 2)."""

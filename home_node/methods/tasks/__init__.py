@@ -1,0 +1,1 @@
+"""Queued tasks, a battery and local generation (Liang, chapter 3)."""
