@@ -14,9 +14,7 @@ The rules:
 """
 
 import secrets
-from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 
 from pydantic import Field
 
@@ -37,10 +35,11 @@ from protocol.messages import (
     decode,
     encode,
 )
-from protocol.node import Claim, Packet, Traffic, check_lengths
+from protocol.node import Claim, Packet, Traffic
 from protocol.settings import Settings
 from protocol.topics import HOME_WRITES, Topics
 from utility_node.roster import Roster, Seat
+from utility_node.session import Session
 from utility_node.totals import Totals, add_up
 from utility_node.waiting import Wait
 
@@ -69,26 +68,6 @@ def retry_s_among(homes: int) -> float:
     return 0.5 + homes / 500
 
 
-@dataclass
-class _Session:
-    announcement: Announcement
-    reports: dict[str, Report] = field(default_factory=dict)
-    price: Price | None = None
-    deadlines: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=64))
-    most_per_kwh: float = 1.0  # the largest price so far
-    commitments: Mapping[str, Commitment] | None = None
-    unacknowledged: dict[str, list[str]] = field(default_factory=dict)
-
-    @property
-    def round(self) -> int:
-        return self.price.round if self.price else 0
-
-    def is_owed_by(self, name: str) -> bool:
-        if self.commitments is not None:
-            return name in self.unacknowledged
-        return name not in self.reports or self.reports[name].round != self.round
-
-
 class Group:
     """A leader's conversation with its members."""
 
@@ -98,7 +77,7 @@ class Group:
         self.instance = secrets.token_hex(4)
         self.on_ack: Callable[[str, Ack], None] = lambda name, ack: None
         self.on_reading: Callable[[str, Reading], None] = lambda name, reading: None
-        self._session: _Session | None = None
+        self._session: Session | None = None
         self._wait: Wait | None = None
 
     @property
@@ -125,7 +104,7 @@ class Group:
         return Packet(self.topics.status, encode(presence), retain=True)
 
     def announce(self, announcement: Announcement) -> Packet:
-        self._session, self._wait = _Session(announcement), None
+        self._session, self._wait = Session(announcement), None
         for seat in self.roster.seats.values():
             seat.missed_rounds = 0
         return self.traffic.packet(self.topics.broadcast, announcement)
@@ -135,9 +114,7 @@ class Group:
     ) -> Packet:
         session, seats = self._session, self.roster.seats
         assert session is not None
-        session.price = price
-        session.deadlines.append((price.round, now + price.deadline_s))
-        session.most_per_kwh = max(session.most_per_kwh, *map(abs, price.price_per_kwh))
+        session.open_round(price, now)
         wait = self._wait = Wait(now, price.deadline_s, self.timing.retry_s, ())
         wait.quorum_homes = self.timing.quorum * homes_expected * needs_quorum
         wait.homes_expected = homes_expected if price.round == 1 else 0
@@ -165,7 +142,7 @@ class Group:
         now: float,
         deadline_s: float,
     ) -> list[Packet]:
-        self._session = _Session(announcement, commitments=commitments)
+        self._session = Session(announcement, commitments=commitments)
         self._session.unacknowledged = {name: [name] for name in commitments}
         offline = {name for name, seat in self.roster.seats.items() if seat.online is False}
         present = commitments.keys() - offline
@@ -246,19 +223,12 @@ class Group:
 
     def _report(self, name: str, seat: Seat, report: Report, now: float) -> None:
         session, wait = self._session, self._wait
-        if session is None or report.negotiation != session.announcement.negotiation:
+        if session is None:
             raise RejectedError(Reason.STALE)
-        horizon, last = session.announcement.horizon, session.reports.get(name)
-        check_lengths(report, horizon.slots)
-        if last is not None and report.round <= last.round:
-            raise RejectedError(Reason.DUPLICATE if report.round == last.round else Reason.LATE)
-        if session.price is not None and report.round > session.round:
-            raise RejectedError(Reason.UNEXPECTED)
-        seat.check_report(report, session.most_per_kwh * horizon.slots * horizon.slot_hours)
+        session.check_report(name, report)
+        seat.check_report(report, session.most_per_kw)
         is_current = wait is not None and report.round == session.round
-        if is_current or any(
-            report.round == each and now <= due for each, due in session.deadlines
-        ):
+        if is_current or session.is_in_time(report, now):
             homes = report.homes if isinstance(report, Aggregate) else 1
             self.roster.mark(seat, online=True, homes=homes)
             seat.missed_rounds = 0
@@ -271,20 +241,14 @@ class Group:
         wait.heard(name, now)
 
     def _ack(self, name: str, seat: Seat, ack: Ack, now: float) -> None:
-        session = self._session
-        commitment = session and session.commitments and session.commitments.get(name)
-        if not session or not commitment or commitment.negotiation != ack.negotiation:
+        if (session := self._session) is None:
             raise RejectedError(Reason.STALE)
-        if commitment.round != ack.round:
-            raise RejectedError(Reason.UNKNOWN_PLAN)
+        session.check_ack(name, ack)
         if ack.unacknowledged and not seat.may_lead:
             raise RejectedError(Reason.IMPLAUSIBLE)
-        before = session.unacknowledged.get(name, [])
-        # An aggregator's list only ever shrinks, so a longer one has been overtaken.
-        is_news = before == [name] or len(ack.unacknowledged) < len(before)
         if self._wait is not None:
             self._wait.heard(name, now)
-        if not is_news:
+        if not session.is_news(name, ack):
             raise RejectedError(Reason.DUPLICATE)
         self.on_ack(name, ack)
         session.unacknowledged[name] = ack.unacknowledged
@@ -295,12 +259,7 @@ class Group:
         """What one member has yet to answer, on its own topic."""
         session = self._session
         assert session is not None
-        messages: list[Announcement | Price | Commitment] = []
-        if session.commitments is not None:
-            messages = [session.commitments[name]]
-        elif session.price is not None:
-            # It may have missed the announcement, or restarted and forgotten it.
-            messages = [session.announcement, session.price]
+        messages = session.questions if session.commitments is None else [session.commitments[name]]
         if name in self.roster.seats:
             self.roster.seats[name].grant_reply()
         return [self.traffic.packet(self.topics.home(name, "inbox"), each) for each in messages]

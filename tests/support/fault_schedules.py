@@ -157,14 +157,18 @@ def _audit_certificate(result, tables, below):
     """The claim is about the homes that are present, with those left out held at their plans."""
     held = _homes_in(result.left_out, below)
     own_cost = sum(result.homes[name].own_cost for name in held & result.homes.keys())
-    homes = []
-    for home in tables["home"]:
-        if (plan := result.homes.get(home["id"])) is None:
-            homes.append({"id": home["id"]})
-        else:
-            fixed = {"id": home["id"], "base_load_kw": plan.load_kw.tolist()}
-            homes.append(fixed if home["id"] in held else home)
-    central = solve_central(build_scenario(tables | {"home": homes, "faults": None}))
+    described = {home["id"]: home for home in tables["home"]}
+    homes = [
+        {"id": name, "base_load_kw": plan.load_kw.tolist()} if name in held else described[name]
+        for name, plan in result.homes.items()
+    ]
+    aggregators = [
+        each | {"homes": [name for name in each["homes"] if name in result.homes]}
+        for each in tables["aggregator"]
+        if below[each["id"]] & result.homes.keys()
+    ]
+    claimed = {"home": homes, "aggregator": aggregators, "faults": None}
+    central = solve_central(build_scenario(tables | claimed))
     if result.reason.startswith("proven"):
         assert central.status is CentralStatus.INFEASIBLE, "false certificate of infeasibility"
     if result.converged:

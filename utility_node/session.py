@@ -1,0 +1,73 @@
+"""What a leader holds of one negotiation, and which answers fit it."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from protocol.messages import Ack, Announcement, Commitment, Price, Reason, RejectedError, Report
+from protocol.node import check_lengths
+
+_DEADLINES_KEPT = 64
+
+
+@dataclass
+class Session:
+    announcement: Announcement
+    reports: dict[str, Report] = field(default_factory=dict)  # each member's latest that counts
+    price: Price | None = None
+    commitments: Mapping[str, Commitment] | None = None
+    unacknowledged: dict[str, list[str]] = field(default_factory=dict)  # by member
+    _deadlines: deque[tuple[int, float]] = field(
+        default_factory=lambda: deque(maxlen=_DEADLINES_KEPT)
+    )
+    _most_per_kwh: float = 1.0
+
+    @property
+    def round(self) -> int:
+        return self.price.round if self.price else 0
+
+    @property
+    def most_per_kw(self) -> float:
+        """What a kilowatt in every slot would cost at the highest price so far."""
+        horizon = self.announcement.horizon
+        return self._most_per_kwh * horizon.slots * horizon.slot_hours
+
+    @property
+    def questions(self) -> list[Announcement | Price]:
+        """A member that is asked again may have missed the announcement, or forgotten it."""
+        return [self.announcement, self.price] if self.price else []
+
+    def open_round(self, price: Price, now: float) -> None:
+        self.price = price
+        self._deadlines.append((price.round, now + price.deadline_s))
+        self._most_per_kwh = max(self._most_per_kwh, *map(abs, price.price_per_kwh))
+
+    def is_owed_by(self, name: str) -> bool:
+        if self.commitments is not None:
+            return name in self.unacknowledged
+        return name not in self.reports or self.reports[name].round != self.round
+
+    def is_in_time(self, report: Report, now: float) -> bool:
+        """Whether it would have counted, had its round not closed before the deadline."""
+        return any(report.round == number and now <= due for number, due in self._deadlines)
+
+    def check_report(self, name: str, report: Report) -> None:
+        if report.negotiation != self.announcement.negotiation:
+            raise RejectedError(Reason.STALE)
+        check_lengths(report, self.announcement.horizon.slots)
+        if (last := self.reports.get(name)) is not None and report.round <= last.round:
+            raise RejectedError(Reason.DUPLICATE if report.round == last.round else Reason.LATE)
+        if self.price is not None and report.round > self.round:
+            raise RejectedError(Reason.UNEXPECTED)
+
+    def check_ack(self, name: str, ack: Ack) -> None:
+        commitment = (self.commitments or {}).get(name)
+        if commitment is None or commitment.negotiation != ack.negotiation:
+            raise RejectedError(Reason.STALE)
+        if commitment.round != ack.round:
+            raise RejectedError(Reason.UNKNOWN_PLAN)
+
+    def is_news(self, name: str, ack: Ack) -> bool:
+        """An aggregator's list only ever shrinks, so a longer one has been overtaken."""
+        before = self.unacknowledged.get(name, [])
+        return before == [name] or len(ack.unacknowledged) < len(before)
