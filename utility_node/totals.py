@@ -90,6 +90,8 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
             probes.append(weighted_kw)
             held += _fingerprint(f"{name}/{report.own_cost}/{report.load_kw}")
             left_out.append(name)
+    # A silent member's plan stands, but its old signals would steer the prices for ever.
+    fresh = [report for report in reports.values() if report.round == price.round]
     return Totals(
         round=price.round,
         reports=dict(reports),
@@ -101,14 +103,14 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         bound=math.fsum(bounds) if price.bound_price_per_kwh else None,
         probe=math.fsum(probes) if price.probe_weights else None,
         numbers={
-            key: math.fsum(report.numbers.get(key, 0) for report in reports.values())
-            for key in _common_keys([report.numbers for report in reports.values()])
+            key: math.fsum(report.numbers.get(key, 0) for report in fresh)
+            for key in _common_keys([report.numbers for report in fresh])
         },
         profiles={
             key: in_milliwatts(
-                np.sum([r.profiles[key] for r in reports.values() if key in r.profiles], axis=0)
+                np.sum([r.profiles[key] for r in fresh if key in r.profiles], axis=0)
             )
-            for key in _common_keys([report.profiles for report in reports.values()])
+            for key in _common_keys([report.profiles for report in fresh])
         },
         roster=roster % _FINGERPRINTS,
         held=held % _FINGERPRINTS,

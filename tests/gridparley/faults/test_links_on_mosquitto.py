@@ -4,6 +4,7 @@ import asyncio
 
 import paho.mqtt.publish as publish
 import pytest
+from paho.mqtt.client import CallbackAPIVersion, Client
 
 from gridparley.links import linked
 from protocol import mqtt, rivals
@@ -98,16 +99,29 @@ async def test_more_replies_than_the_brokers_queue_holds_do_not_hang_a_round(bro
     assert leader.group.unacknowledged == []
 
 
+def send_all(messages, broker):
+    client = Client(CallbackAPIVersion.VERSION2)
+    client.connect(broker.host, broker.port)
+    client.loop_start()
+    try:
+        [client.publish(*message) for message in messages][-1].wait_for_publish(30)
+    finally:
+        client.disconnect()
+        client.loop_stop()
+
+
 async def test_a_flood_and_oversized_payloads_are_counted_while_the_rest_agree(broker):
     roster = Roster(dict.fromkeys(["a", "b", "bad"], 10.0), aggregators=())
-    leader = Utility(TOPICS, roster, PATIENT.model_copy(update={"retry_s": 0.05}))
+    # If the flood ends between rounds, its sender is awaited until the deadline.
+    timing = PATIENT.model_copy(update={"retry_s": 0.05, "round_timeout_s": 2})
+    leader = Utility(TOPICS, roster, timing)
     leader.open(task())
     topic = TOPICS.home("bad", "plan")
     junk = [(TOPICS.home("bad", "presence"), payload("presence", online=True))]
     junk += [(topic, bytes(3_000_000))] + [(topic, b"{")] * 3000
     async with linked([leader], broker) as [link]:
         await link.online.wait()
-        flood = asyncio.to_thread(publish.multiple, junk, broker.host, broker.port)
+        flood = asyncio.to_thread(send_all, junk, broker)
         async with linked([car_home("a"), car_home("b")], broker):
             await asyncio.gather(flood, until(lambda: leader.last_decision))
     assert leader.last_decision.status == "converged"
