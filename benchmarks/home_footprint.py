@@ -98,7 +98,7 @@ def measure_writes(folder):
     after = counters("/proc/self/io")
     size, calls = (int(after[key]) - int(before[key]) for key in ("wchar", "syscw"))
     print(
-        f"written in a day of {readings:,} readings, logs included: {size / MB:.1f} MB (target 20); "
+        f"written for {readings:,} readings, logs included: {size / MB:.1f} MB (target 20); "
         f"{(size + 4096 * calls) / MB:.1f} MB if each write cost a further page"
     )
 

@@ -7,7 +7,8 @@ The rules:
   the daily negotiation was due. Then it goes ahead, and negotiates again once they are complete.
 - It negotiates again for homes that were away last time. Each home causes that once between two
   times in the timetable.
-- After a negotiation that committed nothing, and before one for homes that joined, it pauses.
+- After a negotiation that committed nothing, and before one for homes that joined, it pauses,
+  though not past a time in the timetable.
 """
 
 from collections.abc import Mapping
@@ -64,7 +65,7 @@ class Agenda:
         last = self.last
         if last is None or (last is self.plan and cause is not Cause.HOMES_JOINED):
             return None
-        until = last.opened + self.pause
+        until = min(last.opened + self.pause, self.timetable.next_due(last.opened))
         return until if last.opened <= now < until else None
 
     def patience_ends(self, now: datetime) -> datetime | None:

@@ -119,7 +119,8 @@ class PriceSource:
         table = self.table
         texts = [value.get_secret_value() for value in table.price_headers.values()]
         if table.price_url is not None:
-            texts.append(table.price_url.get_secret_value().partition(self.name)[2])
+            _, _, *after_host = urlsplit(table.price_url.get_secret_value())
+            texts += after_host
         given = [value for text in texts for value in placeholders.secrets_in(text)]
         words = [word for text in texts for word in re.split(r"[/?&=\s]", text)]
         found = given + [word for word in words if len(word) >= _SHORTEST_SECRET]

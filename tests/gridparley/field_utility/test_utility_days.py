@@ -116,7 +116,7 @@ def test_partial_prices_are_filled_in_and_replaced_when_the_rest_come(started, c
 
 
 def test_told_to_shorten_it_never_plans_on_an_estimate(started):
-    pilot = started(supply={"if_late": "shorten", "wait_minutes": 0})
+    pilot = started(supply={"if_late": "shorten", "wait_minutes": 0, "poll_minutes": 60})
     pilot.run_to("2026-01-15T01:00")
     assert pilot.negotiations() == [("14 09:00", 15), ("14 14:00", 10)]
     assert "there is no price for the present slot" in pilot.status()

@@ -7,18 +7,8 @@ from typer.testing import CliRunner
 
 from gridparley.cli import build_app
 from tests.support.compose import eventually, fetch
-from tests.support.environment import GRIDPARLEY, free_port, run_cli
-from tests.support.field_utility import write_config
-
-HOMES = """
-[horizon]
-start = 2025-01-15T12:00:00
-[supply]
-price_per_kwh = 0.1
-[population]
-count = 2
-ev = 1
-"""
+from tests.support.environment import GRIDPARLEY, ROOT, free_port, run_cli
+from tests.support.field_utility import berlin, write_config
 
 
 def status(*arguments):
@@ -30,28 +20,29 @@ def test_it_negotiates_refuses_a_twin_and_stops_cleanly(tmp_path, mosquitto):
     port, log = free_port(), tmp_path / "utility.log"
     tables = {
         "broker": {"url": mosquitto.url},
-        "homes": 2,
+        "homes": 3,
+        "clock": {"start": berlin("2026-01-14T15:00")},
         "supply": {"price_file": None, "synthetic_prices": True},
         "rounds": {"quorum": 1, "round_timeout_s": 30, "retry_s": 1},
     }
     config = write_config(tmp_path, http={"port": port}, **tables)
-    (tmp_path / "homes.toml").write_text(HOMES)
     assert status("--config", config)[0] == 1
     with log.open("w") as stream:
         utility = subprocess.Popen(
             [*GRIDPARLEY, "utility", "--config", config, "--json-logs"], stderr=stream
         )
     homes = subprocess.Popen(
-        [*GRIDPARLEY, "fleet", tmp_path / "homes.toml", "--broker", mosquitto.url]
+        [*GRIDPARLEY, "fleet", ROOT / "examples/street.toml", "--broker", mosquitto.url]
     )
     try:
         base = f"http://127.0.0.1:{port}"
         eventually(lambda: "gridparley_utility_converged 1.0" in fetch(f"{base}/metrics"), 60)
         assert fetch(f"{base}/healthz") == "ok\n"
-        assert "home-001" not in fetch(f"{base}/metrics") + fetch(f"{base}/")
+        assert '="a"' not in fetch(f"{base}/metrics")
+        assert "EUR" in fetch(f"{base}/report.json")
         code, text = status("--config", config)
         assert code == 0
-        assert "Homes online: 2 of 2: home-001, home-002." in text
+        assert "Homes online: 3 of 3: a, b, c." in text
         report = json.loads(status("--url", f"127.0.0.1:{port}", "--json")[1])
         assert report["running"]
         assert report["time"] < report["next_negotiation"] < report["plan"]["end"]
