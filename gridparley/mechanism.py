@@ -47,10 +47,14 @@ class Mechanism:
         gap: float | None = None,
     ) -> Task:
         """A negotiation by this mechanism. `source` names where the options came from."""
-        with plugins.blamed(self.pricing.Options):
-            checked = validated(self.pricing.Options, options, f"{source}: [mechanism] {self.name}")
-        rounds = max_rounds or self.pricing.rounds_needed(horizon.slots, checked)
-        return Task(horizon, supply, self.name, self.pricing, checked, seed, rounds, gap)
+        rule, place = self.pricing.variant(options), f"{source}: [mechanism] {self.name}"
+        with plugins.blamed(rule.Options):
+            checked = validated(rule.Options, options, place)
+        try:
+            rounds = rule.rounds_needed(horizon.slots, checked)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        return Task(horizon, supply, self.name, rule, checked, seed, max_rounds or rounds, gap)
 
     def table(self, task: Task) -> dict[str, Any]:
         """The scenario's `[mechanism]` table that asks for this task."""

@@ -92,6 +92,8 @@ def show_result(result: Result) -> None:
         ],
     )
     say(verdict(result), style="bold green" if result.converged else "bold yellow")
+    if figures := {key: each for key, each in result.details.items() if isinstance(each, float)}:
+        say("; ".join(f"{key}: {amount(each)}" for key, each in figures.items()))
     for line in warnings(result):
         say(line)
     if result.faults:

@@ -22,6 +22,7 @@ from protocol.messages import (
     Commitment,
     Plan,
     Price,
+    Reading,
     Reason,
     RejectedError,
     capped,
@@ -122,7 +123,14 @@ class HomeController(Member):
         self.price_change_per_kwh = float(np.abs(offer.price_per_kwh - self._price_per_kwh).max())
         self._price_per_kwh = offer.price_per_kwh
         self.solve_seconds = time.perf_counter() - began
-        return [self.answer(plan)]
+        if not price.metered:
+            return [self.answer(plan)]
+        reading = Reading(
+            **plan.model_dump(include={"negotiation", "round", "load_kw", "instance"}),
+            start=response.horizon.start,
+            slot_minutes=response.horizon.slot_minutes,
+        )
+        return [self.answer(reading, "reading")]
 
     def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
         named = (commitment.negotiation, commitment.round)

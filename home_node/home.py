@@ -1,11 +1,9 @@
 """A home as its owner describes it."""
 
-from typing import Annotated, Any
-
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny
+from pydantic import Field
 
-from home_node.devices.base import BUILT_IN, Device, device_class
+from home_node.devices.base import AnyDevice
 from home_node.model import Model
 from home_node.program import Program
 from protocol.arrays import Floats
@@ -17,19 +15,6 @@ from protocol.settings import Id, NonNegativeProfile, Profile, Settings
 MAX_DEVICES = 100
 
 
-def _device(table: Any) -> Any:
-    if not isinstance(table, dict):
-        return table
-    if not isinstance(table.get("kind"), str):
-        raise ValueError(f"a device needs a kind; use one of: {', '.join(BUILT_IN)}")
-    try:
-        kind = device_class(table["kind"])
-        with blamed(kind, ValueError):
-            return kind.model_validate(table)
-    except InputError as error:
-        raise ValueError(str(error)) from None
-
-
 class Home(Settings):
     """A `[[home]]` table. None of it leaves the home: the utility sees only load and cost."""
 
@@ -39,9 +24,7 @@ class Home(Settings):
     import_limit_kw: NonNegativeProfile | None = None
     export_limit_kw: NonNegativeProfile | None = None
     import_fee_per_kwh: NonNegativeProfile = 0.0
-    devices: list[Annotated[SerializeAsAny[Device], BeforeValidator(_device)]] = Field(
-        default=[], alias="device", max_length=MAX_DEVICES
-    )
+    devices: list[AnyDevice] = Field(default=[], alias="device", max_length=MAX_DEVICES)
 
     def program(self, horizon: Horizon) -> Program:
         model = Model(horizon)

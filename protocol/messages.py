@@ -111,6 +111,7 @@ class Price(RoundMessage):
     probe_weights: PerSlot | None = Field(default=None, description="Asks for `probe`.")
     numbers: Numbers = Field(default={}, description="The mechanism's own signals.")
     profiles: Profiles = Field(default={}, description="The same, one value for each slot.")
+    metered: bool = Field(default=False, description="Answer with a `reading`, not a plan.")
     keep_rounds: list[Round] = Field(default=[], description="Plans that may yet be committed.")
     deadline_s: float = Field(default=30, gt=0, le=86400, description="How long the round waits.")
     asker: Name | None = Field(default=None, description="Whose local price is included.")
@@ -215,6 +216,7 @@ class Reading(RoundMessage):
     start: Instant
     slot_minutes: int = Field(ge=1, le=1440)
     load_kw: PerSlot
+    instance: Name = Field(default="0", description="As in a plan, if it answers a price.")
 
 
 AnyMessage = (

@@ -22,6 +22,7 @@ from protocol.topics import check_id
 
 # Far above any real power, energy or price, and far below where the solvers lose precision.
 MAX_MAGNITUDE = 1e9
+MAX_THRESHOLDS = 30  # each is one of a message's numbers
 
 Positive = Annotated[float, Field(gt=0, le=MAX_MAGNITUDE)]
 NonNegative = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
@@ -60,6 +61,17 @@ def _id(name: str) -> str:
 
 
 Id = Annotated[str, AfterValidator(_id)]
+
+
+def _falling(prices: list[float]) -> list[float]:
+    if (np.diff(prices) >= 0).any() or np.abs(prices).max() > MAX_MAGNITUDE:
+        raise ValueError("give a price for 1, 2, ... slots to go, each lower than the one before")
+    return prices
+
+
+FallingPrices = Annotated[
+    list[float], Field(min_length=1, max_length=MAX_THRESHOLDS), AfterValidator(_falling)
+]
 
 
 def _profile(value: Any) -> float | Floats:

@@ -195,6 +195,11 @@ class Group:
                 self._report(name, seat, report, now)
             case "ack", Ack() as ack:
                 self._ack(name, seat, ack, now)
+            case "reading", Reading() as reading if self._session and self._session.asks_for(
+                reading
+            ):
+                plan = Plan(**reading.model_dump(exclude={"type", "start", "slot_minutes"}))
+                self._report(name, seat, plan, now)
             case "reading", Reading() as reading:
                 seat.check_power(reading.load_kw)
                 self.on_reading(name, reading)

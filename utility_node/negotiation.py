@@ -62,6 +62,7 @@ class Decision:
     overloads: list[Overload] = field(default_factory=list)
     reports: dict[str, Report] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    is_metered: bool = False  # then the objective lacks the homes' own costs
 
     @property
     def overload_kw(self) -> float:
@@ -74,6 +75,7 @@ class Negotiation:
         self.history: list[Demand] = []
         self._timing = timing
         self._rule = task.rule(task.supply, max(homes, 1), task.options)
+        self._rule.seed = task.seed
         self._certificate = Certificate(task.supply)
         self._questions = Questions(self._certificate, homes, task.max_rounds)
         self._gap_target = CONVEX_GAP if task.gap is None else task.gap
@@ -101,15 +103,20 @@ class Negotiation:
         quote = self._rule.next(
             totals, Standing(proof.lower_bound, self._gap_target, proof.plan.scale)
         )
-        if quote is None and self._rule.converged_on and not proof.plan.overloads:
-            return self._decide(Status.CONVERGED, self._rule.converged_on)
         if quote is None:
-            return self._give_up(f"{self.task.mechanism} has no more prices to try")
+            return self._with_no_more_quotes(proof)
         if totals.round >= self.task.max_rounds:
             return self._give_up(f"stopped at the limit of {totals.round} rounds")
         self._quote = quote
         self.price = self._price(totals.round + 1, totals.rounds_used)
         return None
+
+    def _with_no_more_quotes(self, proof: Proof) -> Decision:
+        if (reached := self._rule.converged_on) is None:
+            return self._give_up(self._rule.gave_up_because)
+        if proof.plan.overloads:
+            return self._give_up(f"{self.task.mechanism} has run its course outside the limits")
+        return self._decide(Status.CONVERGED, reached)
 
     def _without_quorum(self, totals: Totals) -> Decision | None:
         self._rounds_without_quorum += 1
@@ -137,7 +144,8 @@ class Negotiation:
         if self._certificate.least_overload_norm_kw:
             return self._decide(Status.LIMIT_INFEASIBLE, "proven: no plan keeps within the limits")
         plan = self._proof().plan
-        if plan.overloads and plan.totals.on_off and self.price.round >= DEFAULT_MAX_ROUNDS / 2:
+        has_searched = self._rule.certifies and self.price.round >= DEFAULT_MAX_ROUNDS / 2
+        if plan.overloads and plan.totals.on_off and has_searched:
             # Only a relaxed plan can be proven impossible, so this is the best that can be said.
             reason = "no plan within the limits was found, though none is proven impossible"
             return self._decide(Status.LIMIT_INFEASIBLE, reason)
@@ -167,6 +175,7 @@ class Negotiation:
             overloads=plan.overloads,
             reports=dict(plan.totals.reports),
             details=self._rule.details(),
+            is_metered=self.price.metered,
         )
 
     def _price(self, round_number: int, rounds_in_use: frozenset[int]) -> Price:
@@ -189,6 +198,7 @@ class Negotiation:
             probe_weights=probe_weights,
             numbers={key: capped(value) for key, value in quote.numbers.items()},
             profiles={key: listed(values) for key, values in quote.profiles.items()},
+            metered=quote.metered,
             keep_rounds=sorted(rounds_in_use.union(*kept)),
             deadline_s=self._timing.round_timeout_s,
         )

@@ -4,7 +4,16 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from protocol.messages import Ack, Announcement, Commitment, Price, Reason, RejectedError, Report
+from protocol.messages import (
+    Ack,
+    Announcement,
+    Commitment,
+    Price,
+    Reading,
+    Reason,
+    RejectedError,
+    Report,
+)
 from protocol.node import check_lengths
 
 _DEADLINES_KEPT = 64
@@ -41,6 +50,11 @@ class Session:
         self.price = price
         self._deadlines.append((price.round, now + price.deadline_s))
         self._most_per_kwh = max(self._most_per_kwh, *map(abs, price.price_per_kwh))
+
+    def asks_for(self, reading: Reading) -> bool:
+        """Whether meter readings take the place of plans in this negotiation."""
+        price = self.price
+        return price is not None and price.metered and price.negotiation == reading.negotiation
 
     def is_owed_by(self, name: str) -> bool:
         if self.commitments is not None:

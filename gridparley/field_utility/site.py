@@ -39,7 +39,11 @@ class Site:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         horizon = self.timetable.horizon(self.config.clock.now())
-        self.task(Priced(horizon, by_clock(0.0, horizon)))
+        if self.task(Priced(horizon, by_clock(0.0, horizon))).rule.simulates_time:
+            raise InputError(
+                f"{path}: [mechanism]: {self.mechanism.name} plays simulated slots or days, so it "
+                "is for `gridparley run`; a service needs one that plans ahead, such as proximal"
+            )
 
     def task(self, priced: Priced, precedent: Precedent | None = None) -> Task:
         horizon, table = priced.horizon, self.config.mechanism

@@ -155,7 +155,7 @@ def draw_homes(
             import_limit_kw=table.import_limit_kw,
             export_limit_kw=table.export_limit_kw,
             import_fee_per_kwh=table.import_fee_per_kwh,
-            devices=owned,
+            devices=[*owned, *table.devices],
         )
         for (home_id, base_load_kw), owned in zip(base_loads_kw.items(), devices, strict=True)
     ]

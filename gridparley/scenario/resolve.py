@@ -19,6 +19,7 @@ from gridparley.scenario.tables import MAX_HOME_SLOTS, MAX_HOMES, ScenarioFile, 
 from gridparley.scenario.tiers import Tier, arrange
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.daily import moved
+from home_node.devices.policies.day import on_day
 from home_node.home import Home
 from protocol.calendar import Horizon
 from protocol.errors import InputError
@@ -68,6 +69,7 @@ class Scenario:
             homes = [*file.homes, *drawn_homes(file, self.loads, horizon, self.seed, first)]
             tiers, _ = arrange(file.aggregators, list(self.leaders), horizon.slots)
             supply = supply_over(horizon, file.supply, self.prices)
+            homes = _on_day(homes, horizon, supply, self.seed)
         return replace(self, horizon=horizon, supply=supply, homes=homes, tiers=tiers)
 
 
@@ -118,10 +120,10 @@ def resolve_scenario(
             check_size(len(file.homes) + loads.count, horizon.slots, load_table.source)
         drawn = drawn_homes(file, loads, horizon, seed, supply)
     with _at(source):
+        homes = _on_day([*file.homes, *drawn], horizon, supply, seed)
         # Drawn homes differ in nothing that could be wrong, so one stands for all.
-        for home in (*file.homes, *drawn[:1]):
+        for home in homes[: len(file.homes) + 1]:
             home.program(horizon)
-        homes = [*file.homes, *drawn]
         tiers, leaders = arrange(file.aggregators, [home.id for home in homes], horizon.slots)
     return Scenario(
         source=source,
@@ -163,10 +165,16 @@ def drawn_homes(
         base_loads_kw = loads.base_loads_kw(horizon)
     else:
         rows = shapes.household_loads_kw(horizon, table.count or 0, seed)
+        if table.base_load_kw is not None:
+            rows[:] = per_slot(table.base_load_kw, horizon.slots, "base_load_kw")
         digits = max(3, len(str(len(rows))))
         base_loads_kw = {f"home-{n:0{digits}}": row for n, row in enumerate(rows, start=1)}
     price_level_per_kwh = float(np.abs(supply.price_per_kwh).mean())
     return draw_homes(table, base_loads_kw, horizon, seed, price_level_per_kwh)
+
+
+def _on_day(homes: list[Home], horizon: Horizon, supply: Supply, seed: int) -> list[Home]:
+    return [on_day(home, horizon, supply.price_per_kwh, supply.slope, seed) for home in homes]
 
 
 def check_size(homes: int, slots: int, source: str) -> None:

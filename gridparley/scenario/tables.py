@@ -10,8 +10,9 @@ from pydantic import ConfigDict, Field, model_validator
 from gridparley.data.options import ReadOptions
 from gridparley.faults.settings import Faults
 from gridparley.scenario.clock_times import DateAndTime
+from home_node.devices.base import AnyDevice
 from home_node.devices.thermal import Temperatures
-from home_node.home import Home
+from home_node.home import MAX_DEVICES, Home
 from protocol.calendar import MAX_SLOTS, Horizon, ZoneName, instant_of
 from protocol.messages import MAX_ROUNDS
 from protocol.settings import Id, NonNegativeProfile, Positive, Profile, Settings, Share
@@ -99,11 +100,15 @@ class PopulationTable(ReadOptions):
     heat_pump: Share = 0.0
     water_heater: Share = 0.0
     ev_to_home: Share = 0.0  # of the cars
+    base_load_kw: Profile | None = None  # in place of the built-in shapes
+    devices: list[AnyDevice] = Field(default=[], alias="device", max_length=MAX_DEVICES // 2)
 
     @model_validator(mode="after")
     def _has_homes(self) -> Self:
         if self.count is None and self.load_file is None:
             raise ValueError("there are no homes to draw; give count, load_file or both")
+        if self.load_file is not None and self.base_load_kw is not None:
+            raise ValueError("load_file and base_load_kw are both given; keep one")
         return self
 
 

@@ -32,6 +32,9 @@ def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[s
     }
     if decision.status is Status.NO_QUORUM:
         decision = _planned_alone(decision, scenario, homes, baselines["price_only"])
+    if decision.is_metered:
+        own_cost = sum(home.plan.own_cost for home in homes.values())
+        decision = replace(decision, objective=supply.cost(decision.load_kw) + own_cost)
     load_kw, uncontrolled_kw = decision.load_kw, baselines["no_control"].load_kw
     return Result(
         **decided_fields(decision, scenario.horizon, supply),

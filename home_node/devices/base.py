@@ -6,7 +6,7 @@ from datetime import time
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from home_node.model import Model
 from protocol import plugins
@@ -17,12 +17,18 @@ from protocol.settings import Settings
 BUILT_IN = {
     "appliance": "home_node.devices.appliance:Appliance",
     "battery": "home_node.devices.battery:Battery",
+    "deferrable": "home_node.devices.policies.deferrable:Deferrable",
     "elastic": "home_node.devices.elastic:Elastic",
     "ev": "home_node.devices.ev:ElectricVehicle",
+    "flexible_block": "home_node.devices.policies.flexible_block:FlexibleBlock",
     "heat_pump": "home_node.devices.heat_pump:HeatPump",
-    "water_heater": "home_node.devices.water_heater:WaterHeater",
+    "jobs": "home_node.devices.policies.jobs:Jobs",
     "pv": "home_node.devices.pv:SolarPanels",
+    "random_appliance": "home_node.devices.policies.random_appliance:RandomAppliance",
+    "random_choice": "home_node.devices.policies.random_choice:RandomChoice",
     "shiftable": "home_node.devices.elastic:Shiftable",
+    "task_queue": "home_node.devices.policies.task_queue:TaskQueue",
+    "water_heater": "home_node.devices.water_heater:WaterHeater",
 }
 _CLOCK = re.compile(r"(\d{1,2})(?:[:.](\d\d))?(?::(\d\d))?\s*([ap]m)?", re.IGNORECASE)
 
@@ -66,6 +72,22 @@ def device_class(kind: str) -> type[Device]:
     if not (isinstance(found, type) and issubclass(found, Device)):
         raise InputError(f"{kind} is not a device; make it a subclass of gridparley.Device")
     return found
+
+
+def _device(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    if not isinstance(table.get("kind"), str):
+        raise ValueError(f"a device needs a kind; use one of: {', '.join(BUILT_IN)}")
+    try:
+        kind = device_class(table["kind"])
+        with plugins.blamed(kind, ValueError):
+            return kind.model_validate(table)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+AnyDevice = Annotated[SerializeAsAny[Device], BeforeValidator(_device)]
 
 
 def at_once(amount: float, most_per_slot: float | Floats, slots: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from home_node.devices.base import WindowedDevice, at_once
 from home_node.model import Model
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Ints
 from protocol.errors import InputError
 from protocol.settings import MAX_MAGNITUDE, NonNegative, NonNegativeProfile, Positive
 
@@ -21,7 +21,6 @@ class _ConcaveLoad(WindowedDevice):
     min_kw: NonNegativeProfile = 0.0
     min_kwh: NonNegative = 0.0
     max_kwh: Positive = MAX_MAGNITUDE
-    offset_kwh: NonNegative = 0.0
 
     def _slot_energy(self, model: Model, slots: Ints) -> tuple[Ints, Ints]:
         """The energy in each slot and their total. With no control, the least that is allowed."""
@@ -37,15 +36,13 @@ class _ConcaveLoad(WindowedDevice):
         model.wish("min_kwh", total, at_least=self.min_kwh)
         return energy, total
 
-    def _value(self, model: Model, energy: Ints, weights: float | Floats) -> None:
-        model.log_utility(energy, weights, self.offset_kwh or _LEAST_OFFSET_KWH)
-
 
 class Elastic(_ConcaveLoad):
-    """Valued slot by slot, like lighting: the sum of weight[t] * log(offset_kwh + energy[t])."""
+    """Valued slot by slot, like lighting: the sum of weight * log(offset_kwh + energy)."""
 
     kind: str = "elastic"
     weight: NonNegativeProfile
+    offset_kwh: NonNegativeProfile = 0.0
 
     def build(self, model: Model) -> None:
         slots = model.slots_within(self.opens, self.closes)
@@ -53,7 +50,8 @@ class Elastic(_ConcaveLoad):
         energy, _ = self._slot_energy(model, slots)
         weights = model.per_slot(self.weight, "weight")[slots]
         valued = np.flatnonzero(weights)
-        self._value(model, energy[valued], weights[valued])
+        offsets_kwh = np.maximum(model.per_slot(self.offset_kwh, "offset_kwh"), _LEAST_OFFSET_KWH)
+        model.log_utility(energy[valued], weights[valued], offsets_kwh[slots][valued])
 
 
 class Shiftable(_ConcaveLoad):
@@ -61,7 +59,8 @@ class Shiftable(_ConcaveLoad):
 
     kind: str = "shiftable"
     weight: Positive
+    offset_kwh: NonNegative = 0.0
 
     def build(self, model: Model) -> None:
         _, total = self._slot_energy(model, model.slots_within(self.opens, self.closes))
-        self._value(model, total, self.weight)
+        model.log_utility(total, self.weight, self.offset_kwh or _LEAST_OFFSET_KWH)

@@ -20,6 +20,8 @@ BUILT_IN = {
     "proximal": "home_node.responses.proximal:ProximalResponse",
     "optar": "home_node.responses.optar:OptarResponse",
     "iterative-lp": "home_node.responses.iterative_lp:IterativeLpResponse",
+    "decentralized": "home_node.responses.decentralized:DecentralizedResponse",
+    "threshold": "home_node.responses.threshold:ThresholdResponse",
     "uniform": "home_node.responses.uniform:UniformResponse",
 }
 

@@ -3,7 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
+
+import numpy as np
 
 from protocol import plugins
 from protocol.arrays import Floats
@@ -17,6 +20,8 @@ BUILT_IN = {
     "proximal": "utility_node.pricing.proximal:ProximalPricing",
     "optar": "utility_node.pricing.optar:OptarPricing",
     "iterative-lp": "utility_node.pricing.iterative_lp:IterativeLpPricing",
+    "decentralized": "utility_node.pricing.decentralized:DecentralizedPricing",
+    "threshold": "utility_node.pricing.threshold:ThresholdPricing",
     "uniform": "utility_node.pricing.uniform:UniformPricing",
 }
 
@@ -31,6 +36,7 @@ class Quote:
     numbers: Mapping[str, float] = field(default_factory=dict)
     profiles: Mapping[str, Floats] = field(default_factory=dict)
     supply_kw: Floats | None = None  # what the utility means to supply, if the rule has a view
+    metered: bool = False  # homes send no plan, and the totals are of their meters' readings
 
 
 @dataclass(frozen=True)
@@ -54,15 +60,26 @@ class PricingRule(ABC):
     """The utility's half of a mechanism. It sees totals, and never a single home."""
 
     Options: ClassVar[type[Settings]] = Settings  # the keys of the scenario's [mechanism] table
+    simulates_time: ClassVar[bool] = False  # rounds stand for slots or days, so no pilot runs it
+    seed = 0  # the negotiation's, from before the first quote
 
     def __init__(self, supply: Supply, homes: int, options: Any) -> None:
         self.supply = supply
         self.homes = homes
         self.options = options
 
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> "type[PricingRule]":
+        """The rule to use with these options, which are not yet checked."""
+        return cls
+
     @classmethod
     def rounds_needed(cls, slots: int, options: Any) -> int:
-        """The round limit, unless the user gives one."""
+        """The round limit, unless the user gives one. It may refuse the size with InputError."""
         return DEFAULT_MAX_ROUNDS
 
     @abstractmethod
@@ -90,9 +107,19 @@ class PricingRule(ABC):
         """For a rule that does not certify: what it has reached when `next` returns None."""
         return None
 
+    @property
+    def gave_up_because(self) -> str:
+        """Why `next` returned None, if that was not convergence."""
+        return "the mechanism has no more prices to try"
+
     def details(self) -> dict[str, Any]:
         """Figures of the rule's own for the result, ready for JSON."""
         return {}
+
+
+def with_spare_rounds(rounds: int) -> int:
+    """For a rule with a fixed course, as a round with no quorum takes it no further."""
+    return rounds + rounds // 10 + 5
 
 
 def pricing_rule(name: str) -> type[PricingRule]:

@@ -9,7 +9,9 @@ import numpy as np
 from protocol.arrays import Floats
 from utility_node.limits import Limits
 
-_FIRST_MARGIN, _MARGIN_DECAY = 0.01, 0.9
+# An average jitters, so the aim lies inside the limit by a margin that follows the jitter.
+_FIRST_MARGIN, _MOST_MARGIN = 0.01, 0.1
+_MARGIN_GROWTH, _MARGIN_DECAY = 1.02, 0.9
 _PENALTY, _LEARNING_RATE = 1.0, 0.1
 
 
@@ -25,7 +27,9 @@ class CongestionPrice:
     def update(self, load_kw: Floats) -> None:
         self._rounds += 1
         typical_kw = max(float(np.abs(self._limits.clip(load_kw)).max()), 1e-3)
-        if not self._limits.excess_kw(load_kw).any() and self.steady_per_kwh.any():
+        if self._limits.excess_kw(load_kw).any():
+            self._margin = min(self._margin * _MARGIN_GROWTH, _MOST_MARGIN)
+        elif self.steady_per_kwh.any():
             self._margin *= _MARGIN_DECAY
         limits = self._limits.narrowed(self._margin * typical_kw)
         unit_per_kwh = max(self._spread_per_kwh, float(np.abs(self.steady_per_kwh).max()) / 4)

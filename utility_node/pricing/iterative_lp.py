@@ -1,26 +1,39 @@
 """Kanakakis et al., "An Iterative Price-Based Approach for Optimal Demand-Response"."""
 
-from protocol.settings import Settings
+from pydantic import Field
+
+from protocol.settings import Settings, Share
+from utility_node.methods.marginal_pricing import step_size
 from utility_node.pricing.base import PricingRule, Quote, Standing
 from utility_node.pricing.congestion import CongestionPrice
+from utility_node.pricing.mean_price import MeanPrice
 from utility_node.supply import Supply, price_spread
 from utility_node.totals import Totals
+
+
+class IterativeLpOptions(Settings):
+    gain: Share = 0.25  # g
+    later_gain: Share = 0.03
+    early_rounds: int = Field(default=100, ge=0)
 
 
 class IterativeLpPricing(PricingRule):
     """Each price is the marginal cost of the reported load."""
 
-    def __init__(self, supply: Supply, homes: int, options: Settings) -> None:
+    Options = IterativeLpOptions
+
+    def __init__(self, supply: Supply, homes: int, options: IterativeLpOptions) -> None:
         super().__init__(supply, homes, options)
         self._congestion = CongestionPrice(supply.limits, price_spread(supply.price_per_kwh))
+        self._mean_price = MeanPrice(supply.price_per_kwh)
 
     def first(self) -> Quote:
         return Quote(self.supply.price_per_kwh)
 
     def next(self, totals: Totals, standing: Standing) -> Quote:
         self._congestion.update(totals.load_kw)
-        gain = 0.25 if totals.round <= 100 else 0.03
-        return Quote(
-            self.supply.marginal_per_kwh(totals.load_kw) + self._congestion.posted_per_kwh,
-            numbers={"step": gain / totals.round**0.5},
-        )
+        options = self.options
+        step = step_size(totals.round, options.gain, options.later_gain, options.early_rounds)
+        price_per_kwh = self.supply.marginal_per_kwh(totals.load_kw)
+        price_per_kwh += self._congestion.posted_per_kwh
+        return Quote(price_per_kwh, self._mean_price.after(price_per_kwh), {"step": step})

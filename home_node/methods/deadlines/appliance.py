@@ -41,10 +41,10 @@ class DeadlineAppliance:
             raise InputError("arrival_chance needs a value for each period and one after the last.")
         self.max_delay = int(np.atleast_1d(numbers("delay_chance", delay_chance)).shape[-1])
         delay = distribution("delay_chance", delay_chance, (len(arrival), self.max_delay))
-        deferral = numbers("deferral_cost", deferral_cost, (self.periods,), least=0)
-        lost = numbers("lost_arrival_cost", lost_arrival_cost, arrival.shape, least=0)
+        self.deferral_cost = numbers("deferral_cost", deferral_cost, (self.periods,), least=0)
+        self.lost_cost = numbers("lost_arrival_cost", lost_arrival_cost, arrival.shape, least=0)
         # Eq. 4.3: the expected discomfort of waiting through each period.
-        self.wait_cost: Floats = deferral + lost[1:] * arrival[1:]
+        self.wait_cost: Floats = self.deferral_cost + self.lost_cost[1:] * arrival[1:]
         # Row t: the chance of each state after period t, for an appliance left free in it.
         coming = arrival[1:, None]
         self.next_state_chance: Floats = np.hstack([1 - coming, coming * delay[1:]])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from home_node.methods.deadlines.appliance import DeadlineAppliance
+from home_node.methods.deadlines.appliance import DeadlineAppliance, next_state
 from protocol.argument_checks import check_period, counts, refuse_above
 from protocol.arrays import Bools, Floats, Ints
 from protocol.errors import InputError
@@ -26,6 +26,16 @@ class JointPolicy:
         check_period(period, len(self.runs))
         state = _checked_state(periods_left, self.runs.shape[1:-1])
         return np.array(self.runs[period][state])
+
+    def play(self, delays: Ints) -> Bools:
+        """What runs on one day, given the delay of each demand, both by [period, appliance]."""
+        runs = np.zeros(delays.shape, dtype=np.bool_)
+        state = delays[0]
+        for period in range(len(delays)):
+            if period:
+                state = next_state(state, runs[period - 1], delays[period])
+            runs[period] = self.decide(period, state)
+        return runs
 
 
 @dataclass(frozen=True)

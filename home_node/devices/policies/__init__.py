@@ -1,0 +1,1 @@
+"""The papers' own devices, and their policies. docs/algorithms.md lists their keys."""
