@@ -13,6 +13,7 @@ Progress = Callable[[str], None]
 """Takes a line that says what a study starts on next."""
 
 DEFAULT_SEED = 1
+LIANG = 'Liang, "Flexible Demand Management under Time-Varying Prices"'
 STUDIES = {
     "optar": "Huang et al.: daily price adjustment against a uniform price, over 5,000 days",
     "iterative-lp": "Kanakakis et al.: iterated LP answers, consolidation and household caps",

@@ -52,6 +52,9 @@ class Tolerance:
         return f"{figure(self.least)} to {figure(self.most)}"
 
 
+Claim = tuple[str, float | str, float, Tolerance | None]  # a comparison, but for its standing
+
+
 @dataclass(frozen=True)
 class Comparison:
     quantity: str
@@ -131,7 +134,7 @@ def figure(cell: Cell) -> str:
     """Five significant digits, but no exponent on a large number."""
     if cell is None or isinstance(cell, str):
         return "-" if cell is None else cell
-    return f"{cell:,.0f}" if abs(cell) >= 10_000 else f"{cell:.5g}"
+    return f"{round(cell):,}" if 10_000 <= abs(cell) < math.inf else f"{cell:.5g}"
 
 
 def _plain(cell: Any) -> Cell:

@@ -1,0 +1,103 @@
+"""Li et al.'s price of anarchy by group size (Figure 7), and the threshold scenarios."""
+
+import numpy as np
+
+from gridparley.studies import Progress
+from gridparley.studies.outcome import Claim, Comparison, Outcome, Plot, Standing, Table, Tolerance
+from home_node.methods.blocks.unit_placement import ThresholdTariff, place_units
+from home_node.methods.blocks.water_filling import water_fill
+from protocol.arrays import Floats, Ints
+
+CUSTOMERS, INTERVALS, DRAWS = 20, 24, 1000
+SIZES = np.arange(1, CUSTOMERS + 1)
+_MERGING = np.array([1, 2, 10, 20])  # each size's groups are unions of the last one's
+_THRESHOLD_UNITS = 15
+_IS_DAY = (np.arange(INTERVALS) >= 8) & (np.arange(INTERVALS) < 21)
+_NOTES = (
+    "The load bounds, P0 and ΔP are not printed, so no figure can be reproduced. Ours: both kinds "
+    f"of load uniform on [0, 1], over {DRAWS:,} draws; in the threshold scenarios P0 = ΔP = 1.",
+    "The central problem moves energy between customers, and all of its gain comes from that.",
+    "The paper finds that the price of anarchy falls as groups grow. In one draw that is sure "
+    "only when groups merge.",
+)
+
+
+def prices_of_anarchy(inflexible: Floats, flexible: Floats) -> Floats:
+    """In percent, for each group size."""
+    costs = np.array([water_fill(inflexible, flexible, group_size=int(n)).cost for n in SIZES])
+    return np.asarray(100 * (costs / costs[-1] - 1))
+
+
+def run(seed: int, progress: Progress) -> Outcome:
+    rng = np.random.default_rng(seed)
+    progress(f"water-filling in {DRAWS:,} draws")
+    draws = rng.random((DRAWS, 2, CUSTOMERS, INTERVALS))
+    anarchy = np.array([prices_of_anarchy(*loads) for loads in draws])
+    progress("threshold pricing")
+    loads = _threshold_loads(rng)
+    rises_on_merging = np.diff(anarchy[:, _MERGING - 1]).max()
+    day_share = [loads[name][_IS_DAY].sum() / loads[name].sum() for name in ("2", "dynamic")]
+    claims: list[Claim] = [
+        ("mean price of anarchy (%)", "small", anarchy[:, 0].mean(), Tolerance(0, 5)),
+        ("its largest rise as groups merge", "it falls", rises_on_merging, Tolerance(most=1e-9)),
+        (
+            "draws where it rises with size (%)",
+            0,
+            100 * (np.diff(anarchy) > 1e-9).any(1).mean(),
+            None,
+        ),
+        ("scenario 1: peak (units)", "within 15", loads["1"].max(), Tolerance(0, _THRESHOLD_UNITS)),
+        ("scenario 2: spread (units)", "Δl-flat", np.ptp(loads["2"]), Tolerance(0, 1)),
+        ("scenario 3: spread (units)", "not flat", np.ptp(loads["3"]), Tolerance(least=2)),
+        ("daytime load, dynamic / constant", "falls", day_share[1] / day_share[0], Tolerance(0, 1)),
+    ]
+    central, mean = water_fill(*draws[0], group_size=None), anarchy.mean(axis=0)
+    energies = zip(SIZES.tolist(), central.requested, central.received, strict=True)
+    return Outcome(
+        'Li et al., "Load Management for Price-based Demand Response Scheduling"',
+        [Comparison(*claim, Standing.OWN_SETUP) for claim in claims],
+        _NOTES,
+        [
+            Table(
+                "anarchy",
+                "Mean price of anarchy",
+                ["group size", "%"],
+                [[size, mean[size - 1]] for size in (1, 2, 5, 10, 20)],
+            ),
+            Table(
+                "transfers",
+                "Flexible energy in the first draw's central schedule",
+                ["customer", "requested", "received"],
+                list(energies),
+            ),
+        ],
+        [
+            Plot(
+                "anarchy",
+                "Figure 7",
+                "group size",
+                "%",
+                SIZES,
+                {"mean": mean, "a draw": anarchy[0]},
+            ),
+            Plot(
+                "loads", "Figures 9 to 12, by scenario", "hour", "units", np.arange(24) + 1, loads
+            ),
+        ],
+    )
+
+
+def _threshold_loads(rng: np.random.Generator) -> dict[str, Floats]:
+    """The optimal load in section V's three scenarios, and in the second under two thresholds."""
+    low, light, heavy = rng.integers([[0], [0], [5]], [[10], [6], [30]], (3, INTERVALS))
+    peaked = low + 30 * (np.arange(INTERVALS) // 3 == 6)
+    cases: dict[str, tuple[Ints, Ints, int | Ints]] = {
+        "1": (low, light, _THRESHOLD_UNITS),
+        "2": (low, heavy, _THRESHOLD_UNITS),
+        "3": (peaked, heavy, _THRESHOLD_UNITS),
+        "dynamic": (low, heavy, np.where(_IS_DAY, 10, 20)),
+    }
+    return {
+        name: fixed + place_units(fixed, flexible.sum(), ThresholdTariff(thresholds)).flexible[0]
+        for name, (fixed, flexible, thresholds) in cases.items()
+    }

@@ -1,0 +1,120 @@
+"""Almahmoud et al.'s heuristics as ratios to the optimum (section VI), and Table I."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from gridparley.studies import Progress
+from gridparley.studies.outcome import Comparison, Outcome, Plot, Standing, Table, Tolerance
+from protocol.arrays import Floats
+from utility_node.methods.threshold.estimation import estimated_window
+from utility_node.methods.threshold.exact import exact
+from utility_node.methods.threshold.heuristics import (
+    greedy,
+    sliding_window,
+    uniform,
+    uniform_ratio_bound,
+)
+from utility_node.methods.threshold.problem import Posting, Problem, least_peak, match_supply
+
+JOBS, LEVELS, HORIZONS, DRAWS = 64, 3, (24, 100), 60
+METHODS: dict[str, Callable[[Problem], Posting]] = {
+    "greedy": greedy,
+    **{f"uniform τ{level}": partial(uniform, level=level) for level in (2, 3)},
+    **{f"window {width}": partial(sliding_window, width=width) for width in (3, 6, 9)},
+    "window 3, future estimated": partial(estimated_window, width=3, sees_waiting=True),
+    "window 3, all estimated": partial(estimated_window, width=3),
+}
+_PAPER = {
+    "peak": {"greedy": 1.2, "window 3": 1.13, "window 6": 1.04, "window 9": 1.01}
+    | {"window 3, future estimated": 1.14},
+    "matching": {"greedy": 1.42, "window 3": 1.08, "window 6": 1.01, "window 9": 1.001}
+    | {"window 3, future estimated": 1.17},
+}
+_TABLE_I = {3: 821, 6: 1_057_538, 9: 7.02e9, 12: 1.28e14, 15: 4.76e18}
+_NOTES = (
+    f"The paper's appliance data are not printed. Ours: {JOBS} jobs of 0.5 to 3 kWh with uniform "
+    f"arrivals and deadlines, a flat supply at the mean load, and {DRAWS} draws.",
+    "The paper averages over horizons of 3 to 100, and we over 24 and 100. On other data a ratio "
+    "agrees within 0.15, or 0.25 for greedy and estimated matching, which vary most.",
+    "The ending is the paper's: jobs that still wait cost nothing. The table gives their energy.",
+)
+
+
+def draw_arrivals(rng: np.random.Generator, periods: int) -> Floats:
+    arrivals_kwh = np.zeros((periods, LEVELS))
+    cells = rng.integers(periods, size=JOBS), rng.integers(LEVELS, size=JOBS)
+    np.add.at(arrivals_kwh, cells, rng.uniform(0.5, 3, JOBS))
+    return arrivals_kwh
+
+
+def problems(arrivals_kwh: Floats) -> dict[str, Problem]:
+    flat_kwh = arrivals_kwh.sum() / len(arrivals_kwh)
+    return {"peak": least_peak(arrivals_kwh), "matching": match_supply(arrivals_kwh, flat_kwh)}
+
+
+def run(seed: int, progress: Progress) -> Outcome:
+    rng = np.random.default_rng(seed)
+    columns: dict[tuple[str, int], Floats] = {}
+    for periods in HORIZONS:
+        progress(f"{DRAWS} draws of {periods} periods")
+        drawn = [problems(draw_arrivals(rng, periods)) for _ in range(DRAWS)]
+        for goal in _PAPER:
+            columns[goal, periods] = np.mean([_ratios(each[goal]) for each in drawn], axis=0)
+    comparisons = []
+    for goal, figures in _PAPER.items():
+        means = np.mean([columns[goal, periods] for periods in HORIZONS], axis=0)
+        for name, paper in figures.items():
+            varies_most = goal == "matching" and (name == "greedy" or "estimated" in name)
+            tolerance = Tolerance.around(paper, 0.25 if varies_most else 0.15)
+            ours = means[list(METHODS).index(name)]
+            comparisons.append(
+                Comparison(f"{goal}, {name}", paper, ours, tolerance, Standing.OWN_SETUP)
+            )
+    headings = [f"{goal}, K = {periods}" for goal, periods in columns]
+    names = [*METHODS, "kWh that the optimum leaves"]
+    rows = [
+        [name, *row] for name, row in zip(names, np.transpose([*columns.values()]), strict=True)
+    ]
+    progress("exact prices up to N = 15")
+    sizes = [[n, _graph_size(n), 2 ** (n - 1), _greedy_ratio(rng, n)] for n in _TABLE_I]
+    size_headings = ["N", "the paper's graph", "our states", "greedy / exact peak"]
+    bars = {heading: column[:6] for heading, column in zip(headings, columns.values(), strict=True)}
+    return Outcome(
+        'Almahmoud et al., "Dynamic Pricing in Smart Grids under Thresholding Policies"',
+        [*comparisons, *_formulas()],
+        _NOTES,
+        [
+            Table("ratios", "Mean ratio to the optimum", ["method", *headings], rows),
+            Table("sizes", "Solved exactly at K = 24", size_headings, sizes),
+        ],
+        [Plot("ratios", "Figure 3", "method", "ratio to the optimum", names[:6], bars)],
+    )
+
+
+def _ratios(problem: Problem) -> list[float]:
+    best = exact(problem)
+    ratios = [method(problem).objective / best.objective for method in METHODS.values()]
+    return [*ratios, best.unserved_kwh]
+
+
+def _greedy_ratio(rng: np.random.Generator, levels: int) -> float:
+    problem = least_peak(rng.poisson(1, (24, levels)))
+    return greedy(problem).objective / exact(problem).objective
+
+
+def _graph_size(levels: int, periods: int = 24) -> int:
+    """Vertices and edges, from the proof of Theorem V.1."""
+    layer = levels ** (levels - 1)
+    return int(2 + layer * (periods - levels + 4) + layer * levels * (periods - levels + 1))
+
+
+def _formulas() -> Iterator[Comparison]:
+    standing = Standing.REPRODUCTION
+    for levels in (3, 6):
+        paper, ours = _TABLE_I[levels], _graph_size(levels)
+        yield Comparison(f"Table I, N = {levels}", paper, ours, Tolerance(paper, paper), standing)
+    for rate, tolerance in ((100, Tolerance(1, 2)), (10, None)):
+        ratio = uniform_ratio_bound(rate, 100)
+        yield Comparison(f"Theorem IV.5 at rate {rate}", "under 2", ratio, tolerance, standing)
