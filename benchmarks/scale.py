@@ -50,9 +50,7 @@ def whole_runs(folder, url):
     print(
         f" 1,000 homes, CVXPY and Clarabel   : {solved}; {solved.printed['seconds']:.1f} s solving"
     )
-    print(
-        f"our whole run / their solving, 1,000 homes: {ours.seconds / solved.printed['seconds']:.2f}"
-    )
+    print(f"our whole run / their solving: {ours.seconds / solved.printed['seconds']:.2f}")
     print(f"10,000 homes / 1,000: {runs[10_000].seconds / ours.seconds:.1f}")
 
 

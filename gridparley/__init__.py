@@ -69,7 +69,8 @@ if not TYPE_CHECKING:  # or a type checker would accept any misspelled name
             return importlib.import_module("importlib.metadata").version(__name__)
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(_MODULES[name]), name)
+        globals()[name] = getattr(importlib.import_module(_MODULES[name]), name)
+        return globals()[name]
 
     def __dir__():
         return [*__all__, "__version__"]

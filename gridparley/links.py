@@ -1,6 +1,7 @@
 """Keep several nodes on a broker for the length of a `with` block."""
 
 import asyncio
+import gc
 import sys
 from collections.abc import AsyncIterator, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,11 @@ def run_loop(main: Coroutine[Any, Any, Value]) -> Value:
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.get_loop().set_exception_handler(ignore_lost_connections)
         return runner.run(main)
+
+
+def collect_garbage_seldom() -> None:
+    """For a process of our own. Each full pass walks every home, and finds next to nothing."""
+    gc.set_threshold(200_000, 20, 100)
 
 
 @asynccontextmanager

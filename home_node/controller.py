@@ -12,6 +12,7 @@ from home_node.home import Home
 from home_node.responses.base import Answer, Offer, Response, response_class
 from home_node.schedule import CommittedPlan, Schedule, schedule_of
 from home_node.solvers.linear import SolverError
+from protocol.arrays import Floats
 from protocol.calendar import Horizon
 from protocol.database import StoreError
 from protocol.errors import InputError
@@ -35,6 +36,7 @@ from protocol.topics import Topics
 _log = logging.getLogger("gridparley.home")
 # By this round, a battery that still wants to waste energy counts as an on/off device.
 _ROUND_OF_HARD_BATTERY = 30
+_NO_PRICES: tuple[Floats, Floats] = (np.zeros(1), np.zeros(1))
 
 
 @dataclass(eq=False)
@@ -75,12 +77,15 @@ class HomeController(Member):
         self.response: Response | None = None
         self.latest: Schedule | None = None
         self.solve_seconds = 0.0  # of the latest round
-        self.price_change_per_kwh = 0.0
         self._home_for = home_for
         self._must_plan = must_plan
         self._responses = responses or {}
         self.schedules: dict[int, Schedule] = {}  # by round: those that may yet be committed
-        self._price_per_kwh = np.zeros(1)
+        self._prices_per_kwh = _NO_PRICES  # of the last two rounds
+
+    @property
+    def price_change_per_kwh(self) -> float:
+        return float(np.abs(np.subtract(*self._prices_per_kwh)).max())
 
     def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
         reason, horizon = Reason.UNKNOWN_MECHANISM, announcement.horizon
@@ -101,27 +106,20 @@ class HomeController(Member):
         self.response = fresh
         if (last := self.memory.committed) is not None:
             self.response.recall(horizon.recalled(last.plan.load_kw, last.horizon))
-        self.schedules, self.latest, self._price_per_kwh = {}, None, np.zeros(1)
+        self.schedules, self.latest, self._prices_per_kwh = {}, None, _NO_PRICES
         return []
 
     def on_price(self, price: Price, now: float) -> list[Packet]:
         response = self.response
         assert response is not None
         began = time.perf_counter()
-        offer = Offer(
-            price.round,
-            np.array(price.price_per_kwh),
-            price.numbers,
-            {name: np.array(values) for name, values in price.profiles.items()},
-            price.exact_bound,
-        )
+        offer = Offer.of(price)
         answer = self._respond(response, offer)
         plan = self._plan(response, answer, price)
         self.latest = answer.schedule
         kept = self.schedules.keys() & price.keep_rounds
         self.schedules = {key: self.schedules[key] for key in kept} | {price.round: self.latest}
-        self.price_change_per_kwh = float(np.abs(offer.price_per_kwh - self._price_per_kwh).max())
-        self._price_per_kwh = offer.price_per_kwh
+        self._prices_per_kwh = (self._prices_per_kwh[1], offer.price_per_kwh)
         self.solve_seconds = time.perf_counter() - began
         if not price.metered:
             return [self.answer(plan)]

@@ -14,13 +14,12 @@ from abc import abstractmethod
 
 from protocol.messages import (
     Announcement,
+    AnyMessage,
     Commitment,
-    Message,
     Presence,
     Price,
     Reason,
     RejectedError,
-    decode,
     encode,
 )
 from protocol.node import Node, Packet, Traffic, check_lengths
@@ -62,10 +61,10 @@ class Member(Node):
         here = Presence(online=True, instance=self.instance, homes=homes)
         return self.traffic.packet(self.topics.home(self.name, "presence"), here, retain=True)
 
-    def send(self, leaf: Leaf, message: Message) -> Packet:
+    def send(self, leaf: Leaf, message: AnyMessage) -> Packet:
         return self.traffic.packet(self.topics.home(self.name, leaf), message)
 
-    def answer(self, message: Message, leaf: Leaf = "plan") -> Packet:
+    def answer(self, message: AnyMessage, leaf: Leaf = "plan") -> Packet:
         self._answer = self.send(leaf, message)
         return self._answer
 
@@ -74,7 +73,7 @@ class Member(Node):
         try:
             if packet.retain:
                 raise RejectedError(Reason.STALE)
-            match message := decode(packet.payload):
+            match message := packet.read():
                 case Announcement():
                     return self._open(message, now)
                 case Price() if self._is_in(message.negotiation):

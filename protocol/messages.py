@@ -267,11 +267,11 @@ def schemas() -> dict[str, dict[str, Any]]:
 
 def in_milliwatts(power_kw: Floats) -> Floats:
     """Round to whole milliwatts. Sums of these are the same in any order, so on any sharding."""
-    return np.round(power_kw, 6) + 0.0
+    return np.rint(power_kw * 1e6) / 1e6 + 0.0
 
 
 def listed(values: Floats) -> list[float]:
-    result: list[float] = np.clip(values, -MAX_NUMBER, MAX_NUMBER).tolist()
+    result: list[float] = np.minimum(np.maximum(values, -MAX_NUMBER), MAX_NUMBER).tolist()
     return result
 
 

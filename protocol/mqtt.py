@@ -1,4 +1,4 @@
-"""The thin shell that joins a node's core to a real broker. Only this file knows the client."""
+"""The thin shell that joins a node's core to a real broker."""
 
 import asyncio
 import contextlib
@@ -8,15 +8,17 @@ import secrets
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import aiomqtt
 
 from protocol.broker import Broker
+from protocol.client import Client
 from protocol.inbox import Change, Inbox
-from protocol.messages import MAX_PAYLOAD_BYTES
 from protocol.node import Claim, Node, Packet
 from protocol.rivals import HEARTBEAT_S, give_way_if_due, look_for_rival
 
@@ -65,7 +67,7 @@ class Link:
         self._tls_context = broker.tls_context()
         self._claim = None if leave_no_trace else node.claim
         self._watch_tls_context = broker.as_watcher().tls_context() if self._claim else None
-        self._client: aiomqtt.Client | None = None
+        self._client: Client | None = None
         self._inbox = Inbox()
         self._closing = False
         self._leave_no_trace = leave_no_trace
@@ -135,21 +137,8 @@ class Link:
     async def _publish(self, packets: list[Packet]) -> None:
         self._retained.update(packet.topic for packet in packets if packet.retain)
         for first in range(0, len(packets), _MAX_PUBLISHING):
-            client = self._client
-            if client is None:
-                return
-            sends = [
-                client.publish(topic, payload, qos=int(retain), retain=retain)
-                for topic, payload, retain in packets[first : first + _MAX_PUBLISHING]
-            ]
-            # A failure here is a lost connection, which the other task is about to notice.
-            sent = asyncio.gather(*sends, return_exceptions=True)
-            try:
-                while not sent.done() and self._client is client:
-                    await asyncio.wait([sent], timeout=0.2)
-            finally:
-                sent.cancel()
-                sent.add_done_callback(lambda done: done.cancelled() or done.exception())
+            if self._client is not None:
+                await self._client.send(packets[first : first + _MAX_PUBLISHING])
 
     async def _stay_connected(self) -> None:
         wait_s = _FIRST_RETRY_S
@@ -174,9 +163,10 @@ class Link:
         if claim is not None:
             async with self._new_client(self._watch_tls_context, will=None) as watcher:
                 await watcher.subscribe(claim.online.topic)
-                await look_for_rival(claim, _packets(watcher))
+                await look_for_rival(claim, watcher.packets())
         async with self._new_client(self._tls_context, self.node.will) as client:
-            client.pending_calls_threshold = 10 * _MAX_PUBLISHING
+            early: deque[Packet] = deque(maxlen=_MAX_QUEUED_IN_CLIENT)
+            client.divert(partial(self._take, early))
             patterns = [(pattern, 0) for pattern in self.node.subscriptions]
             patterns += [(claim.online.topic, 0)] if claim else []
             for first in range(0, len(patterns), _MAX_BATCH):
@@ -186,20 +176,27 @@ class Link:
             self._client, self.last_error = client, None
             self.online.set()
             self._inbox.put(Change.CONNECTED)
+            while early:
+                self._inbox.put(early.popleft())
             try:
-                async for packet in _packets(client):
-                    if claim and packet.topic == claim.online.topic:
-                        give_way_if_due(claim, packet)
-                    else:
-                        self._inbox.put(packet)
+                async for packet in client.packets():
+                    assert claim is not None
+                    give_way_if_due(claim, packet)
             finally:
                 self._client = None
                 self.online.clear()
                 self._inbox.put(Change.DISCONNECTED)
 
-    def _new_client(self, tls: ssl.SSLContext | None, will: Packet | None) -> aiomqtt.Client:
+    def _take(self, early: deque[Packet], packet: Packet) -> bool:
+        """All but a leader's own status is for the core, once that knows of the connection."""
+        if self._claim and packet.topic == self._claim.online.topic:
+            return False
+        (self._inbox.put if self.online.is_set() else early.append)(packet)
+        return True
+
+    def _new_client(self, tls: ssl.SSLContext | None, will: Packet | None) -> Client:
         """A client that has failed once may be unusable, so each attempt gets its own."""
-        return aiomqtt.Client(
+        return Client(
             self._broker.host,
             self._broker.port,
             identifier=f"{self.node.name}-{secrets.token_hex(3)}",
@@ -214,10 +211,3 @@ class Link:
             max_queued_outgoing_messages=_MAX_QUEUED_IN_CLIENT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-
-
-async def _packets(client: aiomqtt.Client) -> AsyncIterator[Packet]:
-    async for message in client.messages:
-        # One byte past the limit is enough for the core to refuse and count it.
-        payload = bytes(message.payload[: MAX_PAYLOAD_BYTES + 1])
-        yield Packet(message.topic.value, payload, bool(message.retain))

@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from protocol.messages import Message, Reason, RejectedError, encode
+from protocol.messages import AnyMessage, Message, Reason, RejectedError, decode, encode
 
 
 class Packet(NamedTuple):
     topic: str
     payload: bytes
     retain: bool = False  # on the way in: it came from the broker's store, and may be old
+    message: AnyMessage | None = None  # within a shard, it spares encoding or decoding the payload
+
+    def read(self) -> AnyMessage:
+        """Raises RejectedError, and nothing else."""
+        return self.message or decode(self.payload)
 
 
 class Claim(NamedTuple):
@@ -57,7 +62,8 @@ class Node(ABC):
 
 
 def earliest(*times: float | None) -> float | None:
-    return min((time for time in times if time is not None), default=None)
+    known = [time for time in times if time is not None]
+    return min(known) if known else None
 
 
 @dataclass(slots=True)
@@ -70,8 +76,11 @@ class Traffic:
     received_bytes: int = 0
     repeated: int = 0  # requests made again because no answer came
     rejected: Counter[Reason] = field(default_factory=Counter)
+    private: tuple[str, ...] = ()  # beginnings of topics that never leave the process
 
-    def packet(self, topic: str, message: Message, *, retain: bool = False) -> Packet:
+    def packet(self, topic: str, message: AnyMessage, *, retain: bool = False) -> Packet:
+        if topic.startswith(self.private):
+            return self.count_sent(Packet(topic, b"", retain, message))
         return self.count_sent(Packet(topic, encode(message), retain))
 
     def count_sent(self, packet: Packet) -> Packet:
@@ -93,5 +102,6 @@ class Traffic:
 
 
 def check_lengths(message: Message, slots: int) -> None:
-    if any(len(values) != slots for values in message.per_slot_lists()):
-        raise RejectedError(Reason.WRONG_LENGTH)
+    for values in message.per_slot_lists():
+        if len(values) != slots:
+            raise RejectedError(Reason.WRONG_LENGTH)

@@ -1,5 +1,7 @@
 """Match topics to subscribers, as a broker does."""
 
+import re
+from functools import lru_cache
 from typing import Generic, TypeVar
 
 Subscriber = TypeVar("Subscriber")
@@ -10,27 +12,32 @@ class Router(Generic[Subscriber]):
 
     def __init__(self) -> None:
         self._exact: dict[str, list[Subscriber]] = {}
-        self._wild: dict[str, list[Subscriber]] = {}
+        self._wild: dict[re.Pattern[str], list[Subscriber]] = {}
 
     def add(self, pattern: str, subscriber: Subscriber) -> None:
-        table = self._wild if "+" in pattern or "#" in pattern else self._exact
-        table.setdefault(pattern, []).append(subscriber)
+        self._listed(pattern).append(subscriber)
 
     def remove(self, pattern: str, subscriber: Subscriber) -> None:
-        (self._wild.get(pattern) or self._exact[pattern]).remove(subscriber)
+        self._listed(pattern).remove(subscriber)
 
     def subscribers(self, topic: str) -> list[Subscriber]:
         found = list(self._exact.get(topic, ()))
         for pattern, subscribers in self._wild.items():
-            if matches(pattern, topic):
+            if pattern.fullmatch(topic):
                 found += subscribers
         return found
 
+    def _listed(self, pattern: str) -> list[Subscriber]:
+        if "+" in pattern or "#" in pattern:
+            return self._wild.setdefault(_compiled(pattern), [])
+        return self._exact.setdefault(pattern, [])
+
 
 def matches(pattern: str, topic: str) -> bool:
-    wanted, levels = pattern.split("/"), topic.split("/")
-    if wanted[-1] == "#":
-        wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
-    return len(wanted) == len(levels) and all(
-        want in ("+", level) for want, level in zip(wanted, levels, strict=True)
-    )
+    return _compiled(pattern).fullmatch(topic) is not None
+
+
+@lru_cache(maxsize=100_000)
+def _compiled(pattern: str) -> re.Pattern[str]:
+    levels = re.escape(pattern).replace(r"\+", "[^/]*")
+    return re.compile(levels.replace(r"/\#", "(/.*)?").replace(r"\#", ".*"), re.DOTALL)

@@ -1,10 +1,13 @@
 """Many nodes behind one connection."""
 
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
+from protocol.messages import RejectedError
 from protocol.node import Node, Packet, earliest
 from protocol.routing import Router
+
+Sent = tuple[Node, list[Packet]]
 
 
 class Shard(Node):
@@ -43,22 +46,25 @@ class Shard(Node):
         due = [node for node in self._timed if node.wake_at is not None and node.wake_at <= now]
         return self._pass_on([(node, node.tick(now)) for node in due], now)
 
-    def _deliver(self, packet: Packet, now: float) -> list[tuple[Node, list[Packet]]]:
-        return [
-            (node, node.receive(packet, now)) for node in self._router.subscribers(packet.topic)
-        ]
+    def _deliver(self, packet: Packet, now: float) -> Iterator[Sent]:
+        nodes = self._router.subscribers(packet.topic)
+        if len(nodes) > 1:
+            with suppress(RejectedError):  # each node then counts it for itself
+                packet = packet._replace(message=packet.read())
+        return ((node, node.receive(packet, now)) for node in nodes)
 
-    def _pass_on(self, sent: list[tuple[Node, list[Packet]]], now: float) -> list[Packet]:
-        outgoing, pending = [], deque(sent)
-        while pending:
-            node, packets = pending.popleft()
+    def _pass_on(self, sent: Iterable[Sent], now: float) -> list[Packet]:
+        """Depth first, so that each answer is taken in while it is still in the CPU's cache."""
+        outgoing = []
+        for node, packets in sent:
             if node.wake_at is None:
                 self._timed.pop(node, None)
             else:
                 self._timed[node] = None
             for packet in packets:
                 if packet.topic.startswith(self._private):
-                    pending += self._deliver(packet._replace(retain=False), now)
+                    live = packet._replace(retain=False) if packet.retain else packet
+                    outgoing += self._pass_on(self._deliver(live, now), now)
                 else:
                     outgoing.append(packet)
         return outgoing

@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from protocol.errors import InputError
 
 ID_PATTERN = r"[A-Za-z0-9_-]{1,64}"
+_ID = re.compile(ID_PATTERN)
 DEFAULT_PREFIX = "gridparley"
 UTILITY = "utility"
 
@@ -16,7 +18,7 @@ HOME_WRITES: tuple[Leaf, ...] = ("plan", "ack", "reading", "presence")
 
 def check_id(name: str) -> str:
     """Return `name` if it is safe as a topic level, a file name and a certificate name."""
-    if not re.fullmatch(ID_PATTERN, name):
+    if not _ID.fullmatch(name):
         raise InputError(f"{name!r} cannot be an id: use 1 to 64 letters, digits, '_' or '-'")
     return name
 
@@ -35,7 +37,7 @@ class Topics:
         for level in (*self.prefix.split("/"), self.group):
             check_id(level)
 
-    @property
+    @cached_property
     def root(self) -> str:
         return f"{self.prefix}/v1/{self.group}"
 
@@ -62,6 +64,6 @@ class Topics:
         """The member and leaf that a topic names, or None if it is on no member's branch."""
         branch, _, leaf = topic.rpartition("/")
         stem, _, home_id = branch.rpartition("/")
-        if stem == f"{self.root}/homes" and re.fullmatch(ID_PATTERN, home_id):
+        if stem == f"{self.root}/homes" and _ID.fullmatch(home_id):
             return home_id, leaf
         return None

@@ -32,7 +32,6 @@ from protocol.messages import (
     RejectedError,
     Report,
     Status,
-    decode,
     encode,
 )
 from protocol.node import Claim, Packet, Traffic
@@ -167,8 +166,8 @@ class Group:
                 raise RejectedError(Reason.NOT_ENROLLED)
             seat = self.roster.admit(name, now)
             # An empty payload is how a retained presence is wiped.
-            is_wipe = leaf == "presence" and not packet.payload
-            message = Presence(online=False) if is_wipe else decode(packet.payload)
+            is_wipe = leaf == "presence" and not (packet.payload or packet.message)
+            message = Presence(online=False) if is_wipe else packet.read()
             if packet.retain and leaf != "presence":
                 raise RejectedError(Reason.STALE)
             return self._handle(name, seat, leaf, message, now)

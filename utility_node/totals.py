@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -58,21 +59,24 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
     A member that gave no true term for the bound or the probe is held at its plan: its term is
     that plan's, so the certificate is about the others and names it as left out.
     """
-    loads_kw = np.array([report.load_kw for report in reports.values()])
+    loads_kw = np.fromiter(chain.from_iterable(each.load_kw for each in reports.values()), float)
     loads_kw = loads_kw.reshape(len(reports), len(price.price_per_kwh))
     bound_weights = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
     probe_weights = np.array(price.probe_weights or np.zeros(len(bound_weights)))
     bounds, probes, left_out, overloads = [], [], [], []
     homes = answered = roster = held = false_bounds = 0
-    for (name, report), load_kw in zip(reports.items(), loads_kw, strict=True):
-        below = report if isinstance(report, Aggregate) else None
+    energy_costs, weighted_loads_kw = (loads_kw @ bound_weights), (loads_kw @ probe_weights)
+    rows = zip(
+        reports.items(), loads_kw, energy_costs.tolist(), weighted_loads_kw.tolist(), strict=True
+    )
+    for (name, report), load_kw, energy_cost, weighted_kw in rows:
+        below = report if type(report) is Aggregate else None
         is_fresh = report.round == price.round
         homes += below.homes if below else 1
         answered += is_fresh * (below.answered if below else 1)
         roster += _fingerprint(f"{name}/{report.instance}") + (below.roster if below else 0)
         overloads += below.overloads if below else []
-        bill = report.own_cost + float(bound_weights @ load_kw)
-        weighted_kw = float(probe_weights @ load_kw) if price.probe_weights else 0.0
+        bill = report.own_cost + energy_cost
         has_terms = is_fresh and _gave_terms(report, price)
         # An aggregator's terms hold within its limits, which its plan may still be outside.
         is_false = (has_terms and below is None) and (

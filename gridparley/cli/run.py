@@ -56,8 +56,10 @@ def command(
 
     Example: gridparley run examples/street.toml --out results
     """
+    from gridparley.links import collect_garbage_seldom
     from gridparley.scenario.overrides import Overrides, scenario_with
 
+    collect_garbage_seldom()
     given = {key: value for key, value in flags.items() if value is not None}
     overrides = Overrides(prices, loads, day, slope, import_limit_kw, slot_minutes, given)
     scenario = scenario_with(scenario_path, overrides, seed)

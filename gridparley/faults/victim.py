@@ -11,7 +11,7 @@ from collections.abc import Callable
 from gridparley.faults.line import Line
 from gridparley.faults.script import Fate, Progress, Script
 from gridparley.faults.settings import BROKER
-from protocol.messages import Commitment, Price, RejectedError, decode
+from protocol.messages import Commitment, Price, RejectedError
 from protocol.node import Node, Packet, earliest
 
 
@@ -97,7 +97,7 @@ class Victim(Node):
         if not packet.topic.endswith(("/broadcast", "/inbox")):
             return
         with contextlib.suppress(RejectedError):
-            message, progress = decode(packet.payload), self._progress
+            message, progress = packet.read(), self._progress
             progress.is_committing |= isinstance(message, Commitment)
             if isinstance(message, Price):
                 if message.negotiation != self._negotiation:

@@ -81,6 +81,8 @@ class Fleet:
         if self.connection is Connection.HOME:
             return self.cast.nodes
         private = [each.group.topics.root for each in self.cast.running(Aggregator)]
+        for member in (*self.controllers, *self.cast.running(Aggregator)):
+            member.traffic.private = tuple(f"{root}/" for root in private)
         return [Shard(self.cast.nodes, private=private)]
 
     def outcome(self, inquiry: Inquiry) -> FleetOutcome:

@@ -48,7 +48,7 @@ class Wiring:
         if self.script is not None:
             return self.script.timing
         # Nothing is lost, so a slow machine must not change the plan by missing a round.
-        retry_s = 10 + len(self.scenario.homes) / 100
+        retry_s = 10 + len(self.scenario.homes) / 500
         return Timing(join_timeout_s=600, round_timeout_s=3600, retry_s=retry_s, quorum=1)
 
     def utility(self, observers: tuple[Observer, ...], last_sequence: int = 0) -> Utility:

@@ -9,7 +9,7 @@ import traceback
 from multiprocessing.connection import Connection as Pipe
 from typing import Any
 
-from gridparley.links import linked, run_loop
+from gridparley.links import collect_garbage_seldom, linked, run_loop
 from gridparley.testbed.fleet import FleetOutcome, Inquiry
 from gridparley.testbed.layout import can_fork
 from gridparley.testbed.wiring import Wiring
@@ -59,6 +59,7 @@ async def _received(pipe: Pipe) -> object:
 
 def _main(wiring: Wiring, number: int, pipe: Pipe) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
+    collect_garbage_seldom()
     threading.Thread(target=end_with_parent, daemon=True).start()
     try:
         pipe.send(run_loop(_host(wiring, number, pipe)))

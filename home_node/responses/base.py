@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from protocol import plugins
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
 from protocol.errors import InputError
+from protocol.messages import Price
 
 BUILT_IN = {
     "proximal": "home_node.responses.proximal:ProximalResponse",
@@ -35,6 +37,26 @@ class Offer:
     numbers: Mapping[str, float]
     profiles: Mapping[str, Floats]
     is_thorough: bool = False  # progress is slow, so an integer solve is worth its time
+
+    @staticmethod
+    def of(price: Price) -> "Offer":
+        """The homes of a shard get the same message, and share one read-only offer."""
+        global _latest_offer
+        if (latest := _latest_offer) is None or latest[0] is not price:
+            profiles = {name: _read_only(values) for name, values in price.profiles.items()}
+            signals = (MappingProxyType(price.numbers), MappingProxyType(profiles))
+            offer = Offer(price.round, _read_only(price.price_per_kwh), *signals, price.exact_bound)
+            _latest_offer = latest = price, offer
+        return latest[1]
+
+
+_latest_offer: tuple[Price, Offer] | None = None
+
+
+def _read_only(values: list[float]) -> Floats:
+    array = np.array(values)
+    array.flags.writeable = False
+    return array
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,33 +1,18 @@
 """A home in another network namespace, behind a cable that is pulled in mid-negotiation."""
 
 import signal
-import subprocess
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
 from home_node.store import HomeStore
 from tests.support.environment import system_tool
+from tests.support.namespaces import first_namespace
 from tests.support.node_processes import TWO_HOMES, Processes, eventually
 from tests.support.talk import TOPICS
 from utility_node.store import UtilityStore
 
 BROKER, HOME = "192.0.2.1", "192.0.2.2"  # for documentation, and seen only inside the namespaces
-
-
-class Namespace:
-    """A process that does nothing keeps it alive."""
-
-    def __init__(self, processes, *making):
-        self.pid = processes.start(*making, "sleep", "600").pid
-        eventually(lambda: Path(f"/proc/{self.pid}/comm").read_text() == "sleep\n")
-        nsenter = system_tool("nsenter", "util-linux")
-        self.within = (nsenter, f"--target={self.pid}", "--user", "--net", "--preserve-credentials")
-
-    def ip(self, *commands):
-        batch = [*self.within, system_tool("ip", "iproute2"), "-batch", "-"]
-        subprocess.run(batch, input="\n".join(commands) + "\n", text=True, check=True)
 
 
 @pytest.fixture
@@ -36,25 +21,9 @@ def processes(tmp_path):
         yield processes
 
 
-@pytest.fixture
-def sides(processes):
-    unshare, ip = system_tool("unshare", "util-linux"), system_tool("ip", "iproute2")
-    making = (unshare, "--map-root-user", "--net")
-    trial = subprocess.run([*making, ip, "link", "add", "type", "veth"], capture_output=True)
-    if trial.returncode:
-        pytest.skip(f"network namespaces cannot be made here: {trial.stderr.decode().strip()}")
-    near = Namespace(processes, *making)
-    far = Namespace(processes, *near.within, unshare, "--net")
-    near.ip("link set lo up", f"link add cable type veth peer name cable netns {far.pid}")
-    for side, address in ((near, BROKER), (far, HOME)):
-        side.ip(f"address add {address}/24 dev cable", "link set cable up")
-    return near, far
-
-
-def test_a_home_behind_a_partition_is_named_and_acknowledges_when_it_heals(
-    processes, sides, tmp_path
-):
-    near, far = sides
+def test_a_home_behind_a_partition_is_named_and_acknowledges_when_it_heals(processes, tmp_path):
+    near = first_namespace(processes)
+    far = near.neighbour(processes, "cable", BROKER, HOME)
     processes.scenario.write_text(TWO_HOMES.replace(", import_limit_kw = 6", ""))  # fewer rounds
     config, state = tmp_path / "mosquitto.conf", tmp_path / "utility.db"
     config.write_text(f"listener 1883 {BROKER}\nallow_anonymous true\nuser root\nlog_type all\n")

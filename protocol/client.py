@@ -1,0 +1,82 @@
+"""aiomqtt's client, with a short way to paho for packets.
+
+aiomqtt makes a task and several objects for each message, which cost more than all the rest of a
+round among thousands of homes. It still connects, subscribes and notices a lost connection.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTTMessage
+
+from protocol.messages import MAX_PAYLOAD_BYTES
+from protocol.node import Packet
+
+_LONGEST_PAUSE_S = 0.05
+_BLOCK_BYTES = 100_000
+
+
+class _ReadAhead:
+    """A socket that reads in blocks, where paho would make four system calls for each packet.
+
+    After each call the reader waits for the core's thread, and so falls behind until the broker
+    drops packets. aiomqtt goes on reading for as long as `pending` is above zero.
+    """
+
+    def __init__(self, socket: Any) -> None:
+        self._socket, self._block, self._start = socket, b"", 0
+
+    def recv(self, most_bytes: int) -> bytes:
+        if self._start >= len(self._block):
+            self._block, self._start = self._socket.recv(_BLOCK_BYTES), 0
+        start, self._start = self._start, self._start + most_bytes
+        return self._block[start : self._start]
+
+    def pending(self) -> int:
+        left = len(self._block) - self._start
+        return left if left > 0 else int(getattr(self._socket, "pending", int)())
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._socket, name)
+
+
+class Client(aiomqtt.Client):
+    def divert(self, takes: Callable[[Packet], bool]) -> None:
+        """Offer each packet to `takes` as it comes. Only those it declines reach `packets`."""
+        queue = self._client.on_message
+        assert queue is not None
+
+        def on_message(client: Any, userdata: Any, message: MQTTMessage) -> None:
+            if not takes(_packet(message.topic, message.payload, message.retain)):
+                queue(client, userdata, message)
+
+        self._client.on_message = on_message
+        self._client.on_publish = None  # `send` looks for itself
+        if (socket := self._client.socket()) is not None:
+            self._client._sock = _ReadAhead(socket)
+
+    async def packets(self) -> AsyncIterator[Packet]:
+        """Ends with MqttError when the connection is lost."""
+        async for message in self.messages:
+            yield _packet(message.topic.value, message.payload, message.retain)
+
+    async def send(self, packets: Sequence[Packet]) -> None:
+        """Returns when all have gone, or the connection has. Retained ones go at QoS 1."""
+        sent = [
+            self._client.publish(packet.topic, packet.payload, int(packet.retain), packet.retain)
+            for packet in packets
+        ]
+        pause_s = 0.0005
+        while sent and self._client.is_connected() and not self._disconnected.done():
+            await asyncio.sleep(pause_s)
+            sent = [
+                each for each in sent if each.rc == MQTT_ERR_SUCCESS and not each.is_published()
+            ]
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+
+
+def _packet(topic: str, payload: bytes | bytearray, retain: bool) -> Packet:
+    # One byte past the limit is enough for the core to refuse and count it.
+    return Packet(topic, bytes(payload[: MAX_PAYLOAD_BYTES + 1]), bool(retain))
