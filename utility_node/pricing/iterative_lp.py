@@ -5,8 +5,8 @@ from pydantic import Field
 from protocol.settings import Settings, Share
 from utility_node.methods.marginal_pricing import step_size
 from utility_node.pricing.base import PricingRule, Quote, Standing
+from utility_node.pricing.bound_prices import MeanPrice
 from utility_node.pricing.congestion import CongestionPrice
-from utility_node.pricing.mean_price import MeanPrice
 from utility_node.supply import Supply, price_spread
 from utility_node.totals import Totals
 
@@ -25,7 +25,7 @@ class IterativeLpPricing(PricingRule):
     def __init__(self, supply: Supply, homes: int, options: IterativeLpOptions) -> None:
         super().__init__(supply, homes, options)
         self._congestion = CongestionPrice(supply.limits, price_spread(supply.price_per_kwh))
-        self._mean_price = MeanPrice(supply.price_per_kwh)
+        self._mean_price = MeanPrice(supply)
 
     def first(self) -> Quote:
         return Quote(self.supply.price_per_kwh)
@@ -36,4 +36,4 @@ class IterativeLpPricing(PricingRule):
         step = step_size(totals.round, options.gain, options.later_gain, options.early_rounds)
         price_per_kwh = self.supply.marginal_per_kwh(totals.load_kw)
         price_per_kwh += self._congestion.posted_per_kwh
-        return Quote(price_per_kwh, self._mean_price.after(price_per_kwh), {"step": step})
+        return Quote(price_per_kwh, self._mean_price.after(price_per_kwh, standing), {"step": step})

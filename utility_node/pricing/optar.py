@@ -1,6 +1,7 @@
 """OpTar's negotiation mode: Huang et al., "Optimal Smart Grid Tariffs"."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,8 +12,8 @@ from protocol.messages import listed
 from protocol.settings import Positive, Settings
 from utility_node.methods.tariff_adjustment import StepRule, next_tariff, procurement, step_share
 from utility_node.pricing.base import PricingRule, Quote, Standing
+from utility_node.pricing.bound_prices import MeanPrice
 from utility_node.pricing.congestion import CongestionPrice
-from utility_node.pricing.mean_price import MeanPrice
 from utility_node.supply import Supply, price_spread
 from utility_node.totals import Totals
 
@@ -77,7 +78,7 @@ class OptarPricing(PricingRule):
         super().__init__(supply, homes, options)
         self._tariff = Tariff(supply, options)
         self._congestion = CongestionPrice(supply.limits, price_spread(supply.price_per_kwh))
-        self._mean_price = MeanPrice(supply.price_per_kwh)
+        self._mean_price = MeanPrice(supply)
 
     @classmethod
     def variant(cls, options: Mapping[str, Any]) -> type[PricingRule]:
@@ -94,10 +95,8 @@ class OptarPricing(PricingRule):
         return f"demand is {self.options.gamma:g} of procurement, and no home would gain by moving"
 
     def first(self) -> Quote:
-        price_per_kwh = self._tariff.per_kwh + self._congestion.posted_per_kwh
         return Quote(
-            price_per_kwh,
-            self._mean_price.after(price_per_kwh),
+            self._tariff.per_kwh + self._congestion.posted_per_kwh,
             numbers={} if self.certifies else {"regret": 1},
             supply_kw=self.options.gamma * self._tariff.procured_kw(self.supply),
         )
@@ -109,7 +108,9 @@ class OptarPricing(PricingRule):
         self._tariff.adjust(totals.load_kw + totals.profile("latest_kw"), self.supply)
         if not self.options.step:  # else the limit caps procurement, as in the paper
             self._congestion.update(relaxed_kw)
-        return self.first()
+        quote = self.first()
+        guess_per_kwh = self._mean_price.after(quote.price_per_kwh, standing)
+        return replace(quote, bound_price_per_kwh=guess_per_kwh)
 
     def details(self) -> dict[str, Any]:
         return {"procured_kw": listed(self._tariff.procured_kw(self.supply))}

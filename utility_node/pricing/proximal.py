@@ -12,6 +12,7 @@ from protocol.settings import Positive, Settings
 from utility_node.limits import Limits
 from utility_node.pricing.balance import Balance
 from utility_node.pricing.base import Precedent, PricingRule, Quote, Standing
+from utility_node.pricing.bound_prices import levelled
 from utility_node.supply import Supply, price_spread
 from utility_node.totals import Totals
 
@@ -78,9 +79,11 @@ class ProximalPricing(PricingRule):
         if self._is_settled:
             numbers |= self._settling_signals(totals)
             profiles = room_profiles(self.supply.limits, load_kw)
+        # At a limit the step stands in for the slope: it is how dear a kW of error is there.
+        slope = self.supply.slope + self._step * (self._balance.congestion_per_kwh != 0)
         return Quote(
             self._balance.posted_per_kwh,
-            self._balance.price_per_kwh,
+            levelled(self._balance.price_per_kwh, slope, self.supply.slot_hours, standing),
             numbers,
             profiles,
             self._balance.supply_kw,
