@@ -5,6 +5,8 @@ round among thousands of homes. It still connects, subscribes and notices a lost
 """
 
 import asyncio
+import socket
+import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 
@@ -25,12 +27,15 @@ class _ReadAhead:
     drops packets. aiomqtt goes on reading for as long as `pending` is above zero.
     """
 
-    def __init__(self, socket: Any) -> None:
-        self._socket, self._block, self._start = socket, b"", 0
+    def __init__(self, connected: Any) -> None:
+        self._socket, self._block, self._start = connected, b"", 0
 
     def recv(self, most_bytes: int) -> bytes:
         if self._start >= len(self._block):
             self._block, self._start = self._socket.recv(_BLOCK_BYTES), 0
+            if sys.platform == "linux":
+                # By default Mosquitto holds a small packet until the last is acknowledged: 40 ms.
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         start, self._start = self._start, self._start + most_bytes
         return self._block[start : self._start]
 
@@ -54,8 +59,8 @@ class Client(aiomqtt.Client):
 
         self._client.on_message = on_message
         self._client.on_publish = None  # `send` looks for itself
-        if (socket := self._client.socket()) is not None:
-            self._client._sock = _ReadAhead(socket)
+        if (connected := self._client.socket()) is not None:
+            self._client._sock = _ReadAhead(connected)
 
     async def packets(self) -> AsyncIterator[Packet]:
         """Ends with MqttError when the connection is lost."""
