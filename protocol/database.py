@@ -162,7 +162,7 @@ class Database:
         # A write-ahead log appends in place of rewriting, and lets others read meanwhile.
         sql.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 4000000;"
-            "PRAGMA foreign_keys = ON"
+            "PRAGMA foreign_keys = ON; PRAGMA cache_size = -200"  # in KiB; the system caches too
         )
         return sql
 

@@ -102,6 +102,8 @@ class Certificate:
             self._add_probe(np.array(price.probe_weights), totals.probe, previous, totals.held)
         if not self.best.overloads:
             self.least_overload_norm_kw, self._held_by_probe = 0.0, 0
+        elif self._held_by_probe not in (0, self.best.totals.held):
+            self.best = self.latest  # the proof is about the silent homes' plans as they are now
 
     def probe_weights(self) -> Floats:
         """The direction in which to ask how low the load can go: the latest overload."""

@@ -41,6 +41,12 @@ def test_a_sample_of_fault_schedules_keeps_every_promise(seed):
     assert audited_run(drawn_tables(seed), connection).rounds <= 60
 
 
+def test_a_proof_of_infeasibility_is_about_the_plans_that_are_returned():
+    """Two homes leave, after a round in which one of them had a less overloading plan."""
+    result = audited_run(drawn_tables(84))
+    assert result.reason.startswith("proven") and result.left_out == ["h0", "h2"]
+
+
 def test_a_seed_repeats_the_run_and_another_does_not():
     restart = [{"node": "broker", "round": 2}, {"node": "utility", "round": 3}]
     first, again, other = (
