@@ -58,6 +58,7 @@ def command(
     """
     from gridparley.links import collect_garbage_seldom
     from gridparley.scenario.overrides import Overrides, scenario_with
+    from gridparley.terminal import say
 
     collect_garbage_seldom()
     given = {key: value for key, value in flags.items() if value is not None}
@@ -76,6 +77,8 @@ def command(
         result = _run_once(scenario, asked, out, as_json)
     else:
         result = _roll(scenario, days, asked, out, as_json)
+    if out is not None:
+        say(f"The report is {out / 'report.html'}", aside=as_json)
     raise typer.Exit(0 if result.converged else 1)
 
 
