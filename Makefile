@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# An editable install compiles nothing, and where Python may not cache, each start would.
+COMPILE := $(BIN)/python -m compileall -q gridparley home_node protocol utility_node
 
 .PHONY: demo test lint dev
 
@@ -25,8 +27,10 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,sml]'
+	@$(COMPILE)
 	@touch $@ $(VENV)/.installed

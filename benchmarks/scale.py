@@ -7,9 +7,11 @@ import argparse
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from benchmarks.measured import call, measure
 
+REPEATS = 5
 SCENARIO = """
 horizon = {{start = 2025-04-09T12:00:00, timezone = "Europe/Berlin"}}
 supply = {{synthetic_prices = true, slope = {slope}}}
@@ -44,14 +46,17 @@ def negotiate(path, *flags):
 
 
 def whole_runs(folder, url):
-    runs = {homes: negotiate(scenario_file(folder, homes)) for homes in (100, 1000, 10_000)}
-    solved, ours = call("scale", "central", scenario_file(folder, 1000)), runs[1000]
-    assert ours.printed["lower_bound"] <= solved.printed["objective"] <= ours.printed["objective"]
-    print(
-        f" 1,000 homes, CVXPY and Clarabel   : {solved}; {solved.printed['seconds']:.1f} s solving"
-    )
-    print(f"our whole run / their solving: {ours.seconds / solved.printed['seconds']:.2f}")
-    print(f"10,000 homes / 1,000: {runs[10_000].seconds / ours.seconds:.1f}")
+    negotiate(scenario_file(folder, 100))
+    path, ours, theirs = scenario_file(folder, 1000), [], []
+    for _ in range(REPEATS):  # in turns, as a shared machine's speed drifts
+        run, solved = negotiate(path), call("scale", "central", path)
+        assert run.printed["lower_bound"] <= solved.printed["objective"] <= run.printed["objective"]
+        print(f" 1,000 homes, CVXPY: {solved}; of that, {solved.printed['seconds']:.1f} s to solve")
+        ours.append(run.seconds)
+        theirs.append(solved.printed["seconds"])
+    print(f"our whole run / their solve, medians: {median(ours) / median(theirs):.2f}")
+    many = negotiate(scenario_file(folder, 10_000))
+    print(f"10,000 homes / 1,000: {many.seconds / median(ours):.1f}")
 
 
 def empty_rounds(folder, url):

@@ -9,12 +9,12 @@ from gridparley import result
 from tests.support.environment import ROOT
 
 
-@pytest.mark.parametrize("page", ["python-api.md", "extending.md"])
+@pytest.mark.parametrize("page", ["python-api.md", "extending.md", "algorithms.md"])
 def test_the_snippets_of_a_page_run_in_turn(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-    assert len(snippets) >= 3
+    assert snippets
     names = {"__name__": "__main__"}
     for snippet in snippets:
         exec(compile(snippet, page, "exec"), names)
