@@ -1,3 +1,5 @@
+import gc
+import logging
 import os
 
 import pytest
@@ -11,6 +13,19 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _process_settings():
+    """A command that is run in this process sets up logging and garbage collection for good."""
+    root, own = logging.getLogger(), logging.getLogger("gridparley")
+    handlers, level, thresholds = set(root.handlers), own.level, gc.get_threshold()
+    yield
+    for handler in set(root.handlers) - handlers:
+        if type(handler) is logging.StreamHandler:
+            root.removeHandler(handler)
+    own.setLevel(level)
+    gc.set_threshold(*thresholds)
 
 
 @pytest.fixture
