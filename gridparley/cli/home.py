@@ -27,7 +27,7 @@ def command(
     metrics_host: node_options.MetricsHost = LOOPBACK,
     json_logs: node_options.JsonLogs = False,
 ) -> None:
-    """Run one of a scenario's homes until it is stopped.
+    """Run a real home (--config), or one of a scenario's, until it is stopped.
 
     Example: gridparley home examples/street.toml --id a --broker mqtt://127.0.0.1:1883
     """

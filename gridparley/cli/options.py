@@ -18,13 +18,16 @@ ScenarioPath = Annotated[
 ]
 MechanismName = Annotated[
     str | None,
-    typer.Option(help="proximal (default), optar, iterative-lp, uniform, ..., or path.py:Name."),
+    typer.Option(
+        help="proximal (default), optar, iterative-lp, decentralized, threshold, uniform, "
+        "or path.py:Name."
+    ),
 ]
 BrokerName = Annotated[str, typer.Option(help="embedded, memory, or an mqtt:// or mqtts:// URL.")]
 Seed = Annotated[
     int | None, typer.Option(min=0, max=2**53 - 1, help="Replaces the scenario's seeds.")
 ]
-MaxRounds = Annotated[int | None, typer.Option(min=1, help="Stop after this many; default 200.")]
+MaxRounds = Annotated[int | None, typer.Option(min=1, help="Stop after this many; usually 200.")]
 Gap = Annotated[
     float | None,
     typer.Option(

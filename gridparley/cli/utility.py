@@ -40,7 +40,7 @@ def command(
     json_logs: node_options.JsonLogs = False,
     as_json: options.Json = False,
 ) -> None:
-    """Negotiate a scenario's supply with homes that run as other processes.
+    """Run the utility: every day as a service (--config), or once on a scenario's supply.
 
     Example: gridparley utility examples/street.toml --broker mqtt://127.0.0.1:1883
     """
