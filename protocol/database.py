@@ -196,7 +196,9 @@ class Database:
 
 
 def _connect(uri: str, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:
-    return sqlite3.connect(uri, timeout_s, isolation_level=None, check_same_thread=False, uri=True)
+    return sqlite3.connect(
+        uri, timeout=timeout_s, isolation_level=None, check_same_thread=False, uri=True
+    )
 
 
 def _code(error: sqlite3.Error) -> int:

@@ -59,8 +59,8 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
     A member that gave no true term for the bound or the probe is held at its plan: its term is
     that plan's, so the certificate is about the others and names it as left out.
     """
-    loads_kw = np.fromiter(chain.from_iterable(each.load_kw for each in reports.values()), float)
-    loads_kw = loads_kw.reshape(len(reports), len(price.price_per_kwh))
+    flat_kw = np.fromiter(chain.from_iterable(each.load_kw for each in reports.values()), float)
+    loads_kw = flat_kw.reshape(len(reports), len(price.price_per_kwh))
     bound_weights = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
     probe_weights = np.array(price.probe_weights or np.zeros(len(bound_weights)))
     bounds, probes, left_out, overloads = [], [], [], []

@@ -4,7 +4,7 @@ import numpy as np
 
 from gridparley.studies import Progress
 from gridparley.studies.optar_users import BASES, DAYS, Conditions, Days, equilibrium, play
-from gridparley.studies.outcome import Comparison, Outcome, Plot, Standing, Table, Tolerance
+from gridparley.studies.outcome import Cell, Comparison, Outcome, Plot, Standing, Table, Tolerance
 
 _TABLE_I = {"OpTar": (0.9892, 1.3557, 1.2873), "uniform": (1.0191, 1.4295, 1.4798)}
 _MARGINS = {"OpTar": 0.015, "uniform": 0.0001}
@@ -55,7 +55,7 @@ def run(seed: int, progress: Progress) -> Outcome:
         )
         for span, base in zip(_SPANS, BASES, strict=True)
     ]
-    rows = [[span, *means, gains[span]] for span, means in welfare.items()]
+    rows: list[list[Cell]] = [[span, *means, gains[span]] for span, means in welfare.items()]
     return Outcome(
         'Huang et al., "Optimal Smart Grid Tariffs", section VI',
         comparisons,

@@ -69,7 +69,7 @@ class ElectricVehicle(WindowedDevice, Stateful):
             rest_kwh = last_kwh.max()
             stop = model.variables(
                 len(slots),
-                upper=1.0 * (self.max_kw * hours >= rest_kwh),
+                upper=np.where(self.max_kw * hours >= rest_kwh, 1.0, 0.0),
                 cost=rest_kwh * delay_cost_per_kwh,
                 uncontrolled=last_kwh / rest_kwh,
             )

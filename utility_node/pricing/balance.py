@@ -72,7 +72,7 @@ class Balance:
         change = supply.marginal_per_kwh(self.supply_kw) + congestion - self.price_per_kwh
         self.residual = supply.slot_hours * float((change**2 / size).sum())
 
-        common_kw = np.array([outward_kw.sum() / max(np.count_nonzero(side), 1)])
+        common_kw = np.array([outward_kw.sum() / max(int(np.count_nonzero(side)), 1)])
         push = (self._common_gain.after(common_kw) - 1) * step_per_kwh_kw * common_kw
         self.congestion_per_kwh = congestion + side * np.maximum(push, -np.abs(congestion))
         self.price_per_kwh = supply.marginal_per_kwh(self.supply_kw) + self.congestion_per_kwh

@@ -62,7 +62,7 @@ def is_optimal(inflexible: ArrayLike, placed: ArrayLike, tariff: ThresholdTariff
     fixed = np.atleast_2d(numbers("inflexible", inflexible))
     flexible = numbers("placed", placed, fixed.shape, least=0)
     heights = tariff.heights(fixed + flexible)
-    return bool(heights[flexible > 0].max(initial=0) <= max(heights.min() + 1, 0))
+    return bool(heights[flexible > 0].max(initial=0) <= max(int(heights.min()) + 1, 0))
 
 
 def _fill(heights: Ints, units: int) -> Ints:
