@@ -9,12 +9,14 @@ from gridparley import result
 from tests.support.environment import ROOT
 
 
-@pytest.mark.parametrize("page", ["python-api.md", "extending.md", "algorithms.md"])
-def test_the_snippets_of_a_page_run_in_turn(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("page", "least"), [("python-api.md", 3), ("extending.md", 3), ("algorithms.md", 1)]
+)
+def test_the_snippets_of_a_page_run_in_turn(page, least, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-    assert snippets
+    assert len(snippets) >= least
     names = {"__name__": "__main__"}
     for snippet in snippets:
         exec(compile(snippet, page, "exec"), names)

@@ -26,23 +26,27 @@ def test_it_negotiates_refuses_a_twin_and_stops_cleanly(tmp_path, mosquitto):
         "rounds": {"quorum": 1, "round_timeout_s": 30, "retry_s": 1},
     }
     config = write_config(tmp_path, http={"port": port}, **tables)
+    street = (ROOT / "examples/street.toml").read_text()
+    # An id that can be searched for in a page.
+    (tmp_path / "homes.toml").write_text(street.replace('id = "a"', 'id = "home-001"'))
     assert status("--config", config)[0] == 1
     with log.open("w") as stream:
         utility = subprocess.Popen(
             [*GRIDPARLEY, "utility", "--config", config, "--json-logs"], stderr=stream
         )
     homes = subprocess.Popen(
-        [*GRIDPARLEY, "fleet", ROOT / "examples/street.toml", "--broker", mosquitto.url]
+        [*GRIDPARLEY, "fleet", tmp_path / "homes.toml", "--broker", mosquitto.url]
     )
     try:
         base = f"http://127.0.0.1:{port}"
         eventually(lambda: "gridparley_utility_converged 1.0" in fetch(f"{base}/metrics"), 60)
         assert fetch(f"{base}/healthz") == "ok\n"
-        assert '="a"' not in fetch(f"{base}/metrics")
+        for path in ("/metrics", "/", "/report.json"):
+            assert "home-001" not in fetch(base + path)
         assert "EUR" in fetch(f"{base}/report.json")
         code, text = status("--config", config)
         assert code == 0
-        assert "Homes online: 3 of 3: a, b, c." in text
+        assert "Homes online: 3 of 3: b, c, home-001." in text
         report = json.loads(status("--url", f"127.0.0.1:{port}", "--json")[1])
         assert report["running"]
         assert report["time"] < report["next_negotiation"] < report["plan"]["end"]
