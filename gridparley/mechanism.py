@@ -10,7 +10,7 @@ from gridparley.toml_files import validated
 from home_node.responses.base import Response, response_class
 from protocol import plugins
 from protocol.calendar import Horizon
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 from protocol.topics import check_id
 from utility_node.negotiation import Task
 from utility_node.pricing.base import BUILT_IN, PricingRule, pricing_rule
@@ -50,10 +50,8 @@ class Mechanism:
         rule, place = self.pricing.variant(options), f"{source}: [mechanism] {self.name}"
         with plugins.blamed(rule.Options):
             checked = validated(rule.Options, options, place)
-        try:
+        with naming(place):
             rounds = rule.rounds_needed(horizon.slots, checked)
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
         return Task(horizon, supply, self.name, rule, checked, seed, max_rounds or rounds, gap)
 
     def table(self, task: Task) -> dict[str, Any]:

@@ -11,15 +11,15 @@ Sent = tuple[Node, list[Packet]]
 
 
 class Shard(Node):
-    """Hosts nodes that share a link. Topics under `private` stay inside and reach no broker.
+    """Hosts nodes that share a link. Topics with a `private` prefix reach no broker.
 
     A connection has one last will, the first node's; the leader's deadline covers the others.
     """
 
-    def __init__(self, nodes: Sequence[Node], *, private: Sequence[str] = ()) -> None:
+    def __init__(self, nodes: Sequence[Node], *, private: tuple[str, ...] = ()) -> None:
         self.name, self.will = nodes[0].name, nodes[0].will
         self._nodes = nodes
-        self._private = tuple(f"{root}/" for root in private)
+        self._private = private
         self._router: Router[Node] = Router()
         self._timed: dict[Node, None] = {}  # those that want a tick, in a repeatable order
         patterns = {}

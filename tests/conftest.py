@@ -32,3 +32,12 @@ def _process_settings():
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path) as broker:
         yield broker
+
+
+@pytest.fixture
+def processes(tmp_path):
+    # Imported late, as it loads NumPy, which must see OPENBLAS_NUM_THREADS.
+    from tests.support.node_processes import Processes
+
+    with Processes(tmp_path) as started:
+        yield started

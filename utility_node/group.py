@@ -194,17 +194,19 @@ class Group:
                 self._report(name, seat, report, now)
             case "ack", Ack() as ack:
                 self._ack(name, seat, ack, now)
-            case "reading", Reading() as reading if self._session and self._session.asks_for(
-                reading
-            ):
-                plan = Plan(**reading.model_dump(exclude={"type", "start", "slot_minutes"}))
-                self._report(name, seat, plan, now)
             case "reading", Reading() as reading:
-                seat.check_power(reading.load_kw)
-                self.on_reading(name, reading)
+                self._reading(name, seat, reading, now)
             case _:
                 raise RejectedError(Reason.UNEXPECTED)
         return []
+
+    def _reading(self, name: str, seat: Seat, reading: Reading, now: float) -> None:
+        if self._session and self._session.asks_for(reading):
+            plan = Plan(**reading.model_dump(exclude={"type", "start", "slot_minutes"}))
+            self._report(name, seat, plan, now)
+        else:
+            seat.check_power(reading.load_kw)
+            self.on_reading(name, reading)
 
     def _presence(self, name: str, seat: Seat, presence: Presence) -> list[Packet]:
         self.roster.note(seat, presence)

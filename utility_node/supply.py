@@ -22,7 +22,10 @@ class Supply:
 
     def share_of_cost(self, own_kw: Floats, load_kw: Floats) -> float:
         """One home's energy at each slot's average cost, so that all shares add up to the cost."""
-        return self.slot_hours * float((self.price_per_kwh + self.slope * load_kw / 2) @ own_kw)
+        return self.slot_hours * float(self.average_per_kwh(load_kw) @ own_kw)
+
+    def average_per_kwh(self, load_kw: Floats) -> Floats:
+        return self.price_per_kwh + self.slope * load_kw / 2
 
     def marginal_per_kwh(self, load_kw: Floats) -> Floats:
         return self.price_per_kwh + self.slope * load_kw

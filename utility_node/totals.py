@@ -70,7 +70,7 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         reports.items(), loads_kw, energy_costs.tolist(), weighted_loads_kw.tolist(), strict=True
     )
     for (name, report), load_kw, energy_cost, weighted_kw in rows:
-        below = report if type(report) is Aggregate else None
+        below = report if isinstance(report, Aggregate) else None
         is_fresh = report.round == price.round
         homes += below.homes if below else 1
         answered += is_fresh * (below.answered if below else 1)

@@ -57,6 +57,7 @@ def command(
     Example: gridparley run examples/street.toml --out results
     """
     from gridparley.links import collect_garbage_seldom
+    from gridparley.report.folder import REPORT
     from gridparley.scenario.overrides import Overrides, scenario_with
     from gridparley.terminal import say
 
@@ -78,7 +79,7 @@ def command(
     else:
         result = _roll(scenario, days, asked, out, as_json)
     if out is not None:
-        say(f"The report is {out / 'report.html'}", aside=as_json)
+        say(f"The report is {out / REPORT}", aside=as_json)
     raise typer.Exit(0 if result.converged else 1)
 
 

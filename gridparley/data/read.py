@@ -21,7 +21,7 @@ from gridparley.data.tables.general import read_table
 from gridparley.data.tables.json_table import json_table, parse_json
 from gridparley.data.text import open_text
 from gridparley.data.units import Kind, Unit
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 
 _CODE_FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
 _JSON_START = re.compile(r"\{|//.*\s*[\[{]|\[\s*[\[\]{]|\[\s*$")
@@ -75,7 +75,7 @@ def read_loads(path: Path | str, options: ReadOptions) -> LoadTable:
 
 def read_file(path: Path | str, options: ReadOptions, wanted: Kind | None = None) -> DataFile:
     """Read whichever kind the file holds, or insist on the `wanted` one."""
-    try:
+    with naming(path):
         data = _read_sum(Path(path), options, wanted)
         if wanted and data.unit.kind != wanted:
             raise InputError(f"it holds {data.unit.kind}, not {wanted}; are two files swapped?")
@@ -83,8 +83,6 @@ def read_file(path: Path | str, options: ReadOptions, wanted: Kind | None = None
             raise InputError("prices need a date and a time; add a column such as 2025-01-15 13:00")
         if data.unit.kind == "prices" and len(data.home_ids) > 1:
             raise InputError("its rows are several series of prices without names; keep one")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return data
 
 

@@ -14,7 +14,7 @@ from gridparley.data.text import read_head
 from gridparley.data.times.dates import DAY_SECONDS
 from protocol.arrays import Bools
 from protocol.calendar import instant_of
-from protocol.errors import InputError
+from protocol.errors import naming
 
 SUMMARY_VERSION = 1
 _MOST_GAPS_LISTED = 20
@@ -22,10 +22,8 @@ _MOST_GAPS_LISTED = 20
 
 def describe_file(path: Path, options: ReadOptions) -> dict[str, Any]:
     """A price file, a load file or a meter capture, as plain data for JSON."""
-    try:
+    with naming(path):
         head = read_head(path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     if is_capture(head):
         return {"version": SUMMARY_VERSION} | describe_capture(path, options.timezone)
     return {"version": SUMMARY_VERSION} | _summarise(read_file(path, options))

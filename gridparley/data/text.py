@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from gridparley.data.limits import MAX_DOCUMENT_BYTES
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 
 HEAD_BYTES = 65536
 _BYTE_ORDER_MARKS = (
@@ -38,11 +38,8 @@ codecs.register_error("gridparley-cp1252", _as_windows_text)
 
 def read_text(path: Path | str) -> str:
     """The whole file, with every line ending in a line feed."""
-    try:
-        with open_text(Path(path), MAX_DOCUMENT_BYTES) as stream:
-            return stream.read()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with naming(path), open_text(Path(path), MAX_DOCUMENT_BYTES) as stream:
+        return stream.read()
 
 
 def read_head(path: Path) -> bytes:

@@ -10,7 +10,7 @@ from gridparley.mechanism import DEFAULT_MECHANISM, find_mechanism
 from gridparley.services.bundle import read_bundle
 from protocol.arrays import Floats
 from protocol.calendar import Horizon
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 from protocol.topics import UTILITY
 from utility_node.dispatcher import Enrolment
 from utility_node.limits import Limits
@@ -31,13 +31,11 @@ class Site:
         self.prices = PriceSource(self.config.supply)
         self.enrolment: Enrolment | None = None
         self._enrolment_stamp: object = None
-        try:
+        with naming(path):
             self.mechanism = find_mechanism(self.config.mechanism.name or DEFAULT_MECHANISM)
             self.prices.check_environment()
             self._read_identity()
             self._check_folders()
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         horizon = self.timetable.horizon(self.config.clock.now())
         if self.task(Priced(horizon, by_clock(0.0, horizon))).rule.simulates_time:
             raise InputError(

@@ -17,7 +17,7 @@ from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, comparison_view, run_view
 from gridparley.result import Array, Result
 from gridparley.toml_files import validated
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 from protocol.settings import Id
 from utility_node.store import UtilityStore
 
@@ -101,10 +101,8 @@ def _result_file(path: Path) -> Path:
 
 
 def _is_database(path: Path) -> bool:
-    try:
+    with naming(path):
         return read_head(path).startswith(_DATABASE_HEADER)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _read_json(path: Path) -> dict[str, Any]:

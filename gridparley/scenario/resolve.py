@@ -1,7 +1,6 @@
 """Turn a scenario's tables into what a run needs: files read, homes drawn, lengths checked."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
@@ -22,7 +21,7 @@ from home_node.daily import moved
 from home_node.devices.policies.day import on_day
 from home_node.home import Home
 from protocol.calendar import Horizon
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 from protocol.plugins import is_reference
 from protocol.settings import per_slot
 from utility_node.limits import Limits
@@ -63,7 +62,7 @@ class Scenario:
     def _laid_on(self, horizon: Horizon) -> "Scenario":
         own = self.tables.horizon.horizon()
         file = moved(self.tables, own, horizon)
-        with _at(self.source):
+        with naming(self.source):
             # The first horizon's prices size the drawn costs, so that the devices stay the same.
             first = supply_over(own, self.tables.supply, self.prices)
             homes = [*file.homes, *drawn_homes(file, self.loads, horizon, self.seed, first)]
@@ -107,11 +106,11 @@ def resolve_scenario(
         seed = (file.seed or 0) if own is None else own
     check_size(len(file.homes) + ((population and population.count) or 0), horizon.slots, source)
     loads = None
-    with _at(f"{source}: [supply]"):
+    with naming(f"{source}: [supply]"):
         if prices is None and file.supply.price_file is not None:
             prices = read_prices(beside(folder, file.supply.price_file), file.supply)
         supply = supply_over(horizon, file.supply, prices)
-    with _at(f"{source}: [population]"):
+    with naming(f"{source}: [population]"):
         if population is not None and population.load_file is not None:
             load_table = load_table or read_loads(beside(folder, population.load_file), population)
             loads = MeteredLoads.align(
@@ -119,7 +118,7 @@ def resolve_scenario(
             )
             check_size(len(file.homes) + loads.count, horizon.slots, load_table.source)
         drawn = drawn_homes(file, loads, horizon, seed, supply)
-    with _at(source):
+    with naming(source):
         homes = _on_day([*file.homes, *drawn], horizon, supply, seed)
         # Drawn homes differ in nothing that could be wrong, so one stands for all.
         for home in homes[: len(file.homes) + 1]:
@@ -164,10 +163,12 @@ def drawn_homes(
     if loads is not None:
         base_loads_kw = loads.base_loads_kw(horizon)
     else:
-        rows = shapes.household_loads_kw(horizon, table.count or 0, seed)
-        if table.base_load_kw is not None:
-            rows[:] = per_slot(table.base_load_kw, horizon.slots, "base_load_kw")
-        digits = max(3, len(str(len(rows))))
+        count = table.count or 0
+        if table.base_load_kw is None:
+            rows = shapes.household_loads_kw(horizon, count, seed)
+        else:
+            rows = np.tile(per_slot(table.base_load_kw, horizon.slots, "base_load_kw"), (count, 1))
+        digits = max(3, len(str(count)))
         base_loads_kw = {f"home-{n:0{digits}}": row for n, row in enumerate(rows, start=1)}
     price_level_per_kwh = float(np.abs(supply.price_per_kwh).mean())
     return draw_homes(table, base_loads_kw, horizon, seed, price_level_per_kwh)
@@ -210,11 +211,3 @@ def _with_code_beside(table: Any, folder: Path) -> Any:
         if holder and isinstance(name, str) and is_reference(name) and ".py:" in name:
             holder[key] = str(beside(folder, Path(name)))
     return copy
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None

@@ -24,12 +24,10 @@ def run(seed: int, progress: Progress) -> Outcome:
     demand, price, wait_cost = day.demand_kwh(), day.mean_price_per_kwh(), day.WAIT_COST_PER_KWH
     year = day.draw_year(np.random.default_rng(seed))
     progress(f"bounds at {len(_VARIATIONS)} spreads of price")
-    found = [_bounds(day.with_variation(year, each), wait_cost) for each in _VARIATIONS]
-    by_spread = {name: np.array([each[name] for each in found]) for name in found[0]}
+    by_spread = _series([_bounds(day.with_variation(year, by), wait_cost) for by in _VARIATIONS])
     progress("the discomfort rate, and the frontier")
-    rates = np.linspace(0.005, 0.05, 10)
-    found = [_bounds(day.with_variation(year, 1), rate) for rate in rates]
-    by_rate = {name: np.array([each[name] for each in found]) for name in found[0]}
+    rates, usual_year = np.linspace(0.005, 0.05, 10), day.with_variation(year, 1)
+    by_rate = _series([_bounds(usual_year, rate) for rate in rates])
     corners = [corner.schedule for corner in frontier(price, demand, 1)]
     flat = np.full(day.HOURS, price.mean())
     savings = [1 - schedule(p, demand, wait_cost).bill / float(p @ demand) for p in (flat, price)]
@@ -65,6 +63,10 @@ def run(seed: int, progress: Progress) -> Outcome:
             Plot("frontier", "The frontier", "waiting (kWh hours)", "bill", waits, bills),
         ],
     )
+
+
+def _series(rows: list[dict[str, float]]) -> dict[str, Floats]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def _bounds(year: Floats, wait_cost: float) -> dict[str, float]:

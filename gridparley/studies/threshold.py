@@ -32,7 +32,8 @@ _PAPER = {
     "matching": {"greedy": 1.42, "window 3": 1.08, "window 6": 1.01, "window 9": 1.001}
     | {"window 3, future estimated": 1.17},
 }
-_TABLE_I = {3: 821, 6: 1_057_538, 9: 7.02e9, 12: 1.28e14, 15: 4.76e18}
+_TABLE_I_LEVELS = (3, 6, 9, 12, 15)
+_TABLE_I_SIZES = {3: 821, 6: 1_057_538}  # those that it prints in full
 _NOTES = (
     f"The paper's appliance data are not printed. Ours: {JOBS} jobs of 0.5 to 3 kWh with uniform "
     f"arrivals and deadlines, a flat supply at the mean load, and {DRAWS} draws.",
@@ -78,7 +79,7 @@ def run(seed: int, progress: Progress) -> Outcome:
         [name, *row] for name, row in zip(names, np.transpose([*columns.values()]), strict=True)
     ]
     progress("exact prices up to N = 15")
-    sizes = [[n, _graph_size(n), 2 ** (n - 1), _greedy_ratio(rng, n)] for n in _TABLE_I]
+    sizes = [[n, _graph_size(n), 2 ** (n - 1), _greedy_ratio(rng, n)] for n in _TABLE_I_LEVELS]
     size_headings = ["N", "the paper's graph", "our states", "greedy / exact peak"]
     bars = {heading: column[:6] for heading, column in zip(headings, columns.values(), strict=True)}
     return Outcome(
@@ -112,8 +113,8 @@ def _graph_size(levels: int, periods: int = 24) -> int:
 
 def _formulas() -> Iterator[Comparison]:
     standing = Standing.REPRODUCTION
-    for levels in (3, 6):
-        paper, ours = _TABLE_I[levels], _graph_size(levels)
+    for levels, paper in _TABLE_I_SIZES.items():
+        ours = _graph_size(levels)
         yield Comparison(f"Table I, N = {levels}", paper, ours, Tolerance(paper, paper), standing)
     for rate, tolerance in ((100, Tolerance(1, 2)), (10, None)):
         ratio = uniform_ratio_bound(rate, 100)

@@ -4,8 +4,7 @@ import copy
 import hashlib
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from gridparley.scenario.tables import MechanismTable
 from gridparley.sweep.parameters import MAX_RUNS, assign, label
 from gridparley.testbed.run import task_for
 from gridparley.toml_files import read_toml
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 
 
 @dataclass(frozen=True)
@@ -91,14 +90,6 @@ def design_sweep(
     is_synthetic = base.is_synthetic or base.tables.supply.synthetic_prices
     title = f"{base.tables.name or source}{' (synthetic data)' if is_synthetic else ''}"
     return Design(title, base.currency, parameters, cells, seeds, _fingerprint(cells))
-
-
-@contextmanager
-def naming(place: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _foreign_options(

@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
-from gridparley.sweep.design import Cell, Design, naming
+from gridparley.sweep.design import Cell, Design
 from gridparley.sweep.journal import Outcome
 from gridparley.testbed.layout import MEMORY, can_fork
 from gridparley.testbed.run import run
 from gridparley.testbed.workers import end_with_parent
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 
 
 def run_all(

@@ -80,9 +80,10 @@ class Fleet:
         """One for each connection."""
         if self.connection is Connection.HOME:
             return self.cast.nodes
-        private = [each.group.topics.root for each in self.cast.running(Aggregator)]
-        for member in (*self.controllers, *self.cast.running(Aggregator)):
-            member.traffic.private = tuple(f"{root}/" for root in private)
+        aggregators = self.cast.running(Aggregator)
+        private = tuple(f"{each.group.topics.root}/" for each in aggregators)
+        for member in (*self.controllers, *aggregators):
+            member.traffic.private = private
         return [Shard(self.cast.nodes, private=private)]
 
     def outcome(self, inquiry: Inquiry) -> FleetOutcome:

@@ -23,7 +23,7 @@ from gridparley.testbed.warm_start import last_plans, precedent
 from gridparley.testbed.wiring import Wiring
 from gridparley.toml_files import validated
 from protocol.broker import Broker
-from protocol.errors import InputError
+from protocol.errors import InputError, naming
 from protocol.messages import Demand
 from protocol.topics import DEFAULT_PREFIX
 from utility_node.negotiation import Task
@@ -116,10 +116,8 @@ def _script(scenario: Scenario) -> Script | None:
     if (faults := scenario.tables.faults) is None:
         return None
     parents = {tier.id: tier.parent for tier in scenario.tiers}
-    try:
+    with naming(scenario.source):
         return Script.of(faults, list(scenario.leaders), parents, scenario.seed)
-    except InputError as error:
-        raise InputError(f"{scenario.source}: {error}") from None
 
 
 def task_for(scenario: Scenario, **options: Unpack[RunOptions]) -> tuple[Mechanism, Task]:

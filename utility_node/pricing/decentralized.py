@@ -40,7 +40,7 @@ class DecentralizedPricing(PricingRule):
         super().__init__(supply, homes, options)
         self._tariff = LoadPrice(supply.price_per_kwh, supply.slope / (2 * supply.slot_hours))
         self._pricing: Pricing | None = None
-        self._price_changes: list[float] = []  # at the last iteration of each slot with a choice
+        self._largest_change = 0.0  # of prices, at the last iteration of any slot with a choice
 
     @classmethod
     def rounds_needed(cls, slots: int, options: DecentralizedOptions) -> int:
@@ -54,7 +54,7 @@ class DecentralizedPricing(PricingRule):
     def converged_on(self) -> str:
         return (
             f"each of the {self._tariff.periods} slots was decided on expected loads, and the last "
-            f"update in a slot moved prices by at most {max(self._price_changes, default=0):.3g}"
+            f"update in a slot moved prices by at most {self._largest_change:.3g}"
         )
 
     def first(self) -> Quote:
@@ -71,20 +71,17 @@ class DecentralizedPricing(PricingRule):
         if totals.numbers.get("undecided", 0) > 0:
             if self._pricing.broadcast.iteration < self.options.iterations:
                 return self._quote(self._pricing, totals)
-            self._price_changes.append(self._pricing.price_change)
+            self._largest_change = max(self._largest_change, self._pricing.price_change)
         return self._open(period + 1, totals) if period + 1 < self._tariff.periods else None
 
     def final_price_per_kwh(self, posted_per_kwh: Floats, load_kw: Floats) -> Floats:
-        return self._average_per_kwh(load_kw)
+        return self.supply.average_per_kwh(load_kw)
 
     def details(self) -> dict[str, Any]:
-        return {"largest_last_price_change": max(self._price_changes, default=0.0)}
-
-    def _average_per_kwh(self, load_kw: Floats) -> Floats:
-        return self.supply.price_per_kwh + self.supply.slope * load_kw / 2
+        return {"largest_last_price_change": self._largest_change}
 
     def _open(self, period: int, totals: Totals) -> Quote:
-        base_per_kwh = self._average_per_kwh(totals.profile("other_kw"))
+        base_per_kwh = self.supply.average_per_kwh(totals.profile("other_kw"))
         self._tariff = LoadPrice(base_per_kwh, self._tariff.slope)
         self._pricing = open_period(self._tariff, period, self.options.rule)
         return self._quote(self._pricing, totals)
@@ -93,7 +90,7 @@ class DecentralizedPricing(PricingRule):
         broadcast, past = pricing.broadcast, slice(pricing.broadcast.period)
         expected_kw = broadcast.expected_load_kwh / self.supply.slot_hours
         return Quote(
-            np.append(self._average_per_kwh(totals.load_kw)[past], broadcast.price_per_kwh),
+            np.append(self.supply.average_per_kwh(totals.load_kw)[past], broadcast.price_per_kwh),
             numbers={
                 "period": broadcast.period,
                 "iteration": broadcast.iteration,

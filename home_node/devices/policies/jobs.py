@@ -1,6 +1,7 @@
 """Jobs with deadlines, which a threshold policy can serve (Almahmoud et al.)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ class Arrivals:
     energy_kwh: Floats
     choices: Ints  # of a slot to run in; the slot after the last stands for "left waiting"
 
-    @property
+    @cached_property
     def options(self) -> tuple[Ints, Ints]:
         """Each job with each slot that it may take."""
         job = np.repeat(np.arange(len(self.slot)), self.choices)

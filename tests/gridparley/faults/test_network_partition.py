@@ -8,17 +8,11 @@ import pytest
 from home_node.store import HomeStore
 from tests.support.environment import system_tool
 from tests.support.namespaces import first_namespace
-from tests.support.node_processes import TWO_HOMES, Processes, eventually
+from tests.support.node_processes import TWO_HOMES, eventually
 from tests.support.talk import TOPICS
 from utility_node.store import UtilityStore
 
 BROKER, HOME = "192.0.2.1", "192.0.2.2"  # for documentation, and seen only inside the namespaces
-
-
-@pytest.fixture
-def processes(tmp_path):
-    with Processes(tmp_path) as processes:
-        yield processes
 
 
 def test_a_home_behind_a_partition_is_named_and_acknowledges_when_it_heals(processes, tmp_path):

@@ -14,16 +14,10 @@ from gridparley.scenario.resolve import load_scenario
 from gridparley.testbed.run import run
 from tests.support.environment import GRIDPARLEY, free_port, system_tool
 from tests.support.mosquitto import Mosquitto
-from tests.support.node_processes import TWO_HOMES, Processes, eventually, scraped
+from tests.support.node_processes import TWO_HOMES, eventually, scraped
 from utility_node.store import UtilityStore
 
 USER, PASSWORD = "meter-reader", "correct horse battery"
-
-
-@pytest.fixture
-def processes(tmp_path):
-    with Processes(tmp_path) as processes:
-        yield processes
 
 
 def test_nodes_that_start_before_the_broker_reach_the_plan_of_memory(processes, tmp_path):

@@ -4,12 +4,11 @@ import json
 import urllib.error
 import urllib.request
 
-import pytest
 from paho.mqtt import publish
 
 from tests.support.bench_home import BATTERY, CAR, WASHER
 from tests.support.environment import GRIDPARLEY, free_port
-from tests.support.node_processes import Processes, eventually, scraped
+from tests.support.node_processes import eventually, scraped
 
 HEAVY = (
     "scipy.optimize scipy.stats pandas pulp matplotlib plotly jinja2 amqtt cvxpy cryptography rich "
@@ -36,12 +35,6 @@ def health(port):
             return page.status, page.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
-
-
-@pytest.fixture
-def processes(tmp_path):
-    with Processes(tmp_path) as started:
-        yield started
 
 
 def test_a_home_serves_its_health_stays_light_and_stops_cleanly(tmp_path, mosquitto, processes):

@@ -8,7 +8,6 @@ from gridparley import build_scenario, load_scenario, run
 from gridparley.testbed.layout import Connection, Layout
 from tests.support.environment import GRIDPARLEY, system_tool
 from tests.support.namespaces import first_namespace
-from tests.support.node_processes import Processes
 from tests.support.plan_checks import (
     assert_brackets,
     assert_can_be_carried_out,
@@ -24,10 +23,9 @@ aggregator = [{id = "north", count = 6, import_limit_kw = 14}]
 
 
 @pytest.fixture
-def processes(tmp_path):
-    with Processes(tmp_path) as processes:
-        processes.scenario.write_text(DISTRICT)
-        yield processes
+def processes(processes):
+    processes.scenario.write_text(DISTRICT)
+    return processes
 
 
 def test_every_layout_gives_the_same_plans(processes):
