@@ -3,9 +3,9 @@
 from statistics import median
 
 import gridparley
-from gridparley.links import collect_garbage_seldom
 from gridparley.mechanism import _Guarded
-from home_node.schedule import schedule_of
+from gridparley.runtime.links import collect_garbage_seldom
+from home_node.planning.schedule import schedule_of
 
 ROUNDS = 6
 

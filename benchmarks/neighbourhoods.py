@@ -4,8 +4,8 @@ from datetime import datetime
 
 import numpy as np
 
-from gridparley.central.solve import solve_central
 from gridparley.scenario.resolve import build_scenario
+from gridparley.testbed.central.solve import solve_central
 
 
 def drawn_tables(seed, homes, *, slots=96, appliances=0.0, slope=None):

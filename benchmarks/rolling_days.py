@@ -9,9 +9,9 @@ import time
 from datetime import timedelta
 from statistics import mean
 
-from gridparley import terminal
-from gridparley.days.roll import run_days
+from gridparley.report import terminal
 from gridparley.scenario.resolve import load_scenario
+from gridparley.testbed.days.roll import run_days
 
 
 def covered_days(scenario):

@@ -8,12 +8,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gridparley.central.solve import solve_central as solve_central
-    from gridparley.comparison import Comparison as Comparison
-    from gridparley.comparison import compare as compare
     from gridparley.conformance import check_device as check_device
     from gridparley.conformance import check_mechanism as check_mechanism
-    from gridparley.days.roll import run_days as run_days
     from gridparley.mechanism import Mechanism as Mechanism
     from gridparley.report.folder import write_run as write_run
     from gridparley.report.stored import load_result as load_result
@@ -22,27 +18,31 @@ if TYPE_CHECKING:
     from gridparley.scenario.resolve import Scenario as Scenario
     from gridparley.scenario.resolve import build_scenario as build_scenario
     from gridparley.scenario.resolve import load_scenario as load_scenario
+    from gridparley.testbed.central.solve import solve_central as solve_central
+    from gridparley.testbed.comparison import Comparison as Comparison
+    from gridparley.testbed.comparison import compare as compare
+    from gridparley.testbed.days.roll import run_days as run_days
     from gridparley.testbed.run import run as run
     from gridparley.testbed.run import run_async as run_async
     from home_node.devices.base import Device as Device
     from home_node.devices.base import WindowedDevice as WindowedDevice
     from home_node.devices.state import Stateful as Stateful
-    from home_node.model import Model as Model
+    from home_node.optimisation.model import Model as Model
     from home_node.responses.base import Answer as Answer
     from home_node.responses.base import Offer as Offer
     from home_node.responses.base import Response as Response
-    from protocol.errors import InputError as InputError
+    from protocol.common.errors import InputError as InputError
     from protocol.settings import Settings as Settings
+    from utility_node.market.totals import Totals as Totals
     from utility_node.pricing.base import PricingRule as PricingRule
     from utility_node.pricing.base import Quote as Quote
     from utility_node.pricing.base import Standing as Standing
-    from utility_node.totals import Totals as Totals
 
 _NAMES_BY_MODULE = {
-    "gridparley.central.solve": ("solve_central",),
-    "gridparley.comparison": ("Comparison", "compare"),
+    "gridparley.testbed.central.solve": ("solve_central",),
+    "gridparley.testbed.comparison": ("Comparison", "compare"),
     "gridparley.conformance": ("check_device", "check_mechanism"),
-    "gridparley.days.roll": ("run_days",),
+    "gridparley.testbed.days.roll": ("run_days",),
     "gridparley.mechanism": ("Mechanism",),
     "gridparley.report.folder": ("write_run",),
     "gridparley.report.stored": ("load_result",),
@@ -52,12 +52,12 @@ _NAMES_BY_MODULE = {
     "gridparley.testbed.run": ("run", "run_async"),
     "home_node.devices.base": ("Device", "WindowedDevice"),
     "home_node.devices.state": ("Stateful",),
-    "home_node.model": ("Model",),
+    "home_node.optimisation.model": ("Model",),
     "home_node.responses.base": ("Answer", "Offer", "Response"),
-    "protocol.errors": ("InputError",),
+    "protocol.common.errors": ("InputError",),
     "protocol.settings": ("Settings",),
     "utility_node.pricing.base": ("PricingRule", "Quote", "Standing"),
-    "utility_node.totals": ("Totals",),
+    "utility_node.market.totals": ("Totals",),
 }
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from gridparley.central.solve import solve_central
 from gridparley.mechanism import Mechanism
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario, build_scenario
+from gridparley.testbed.central.solve import solve_central
 from gridparley.testbed.layout import EMBEDDED, MEMORY
 from gridparley.testbed.run import run
 from home_node.devices.base import Device
 from home_node.home import Home
-from home_node.planner import Planner
-from home_node.program import Program
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
-from protocol.errors import InputError
+from home_node.optimisation.program import Program
+from home_node.planning.planner import Planner
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.horizon import Horizon
 
 _ROUNDS = 15
 _TOLERANCE = 1e-4  # of the gap's scale

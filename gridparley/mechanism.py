@@ -5,16 +5,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gridparley.guards import guarded_pricing, guarded_response
+from gridparley.plugin_guards import guarded_pricing, guarded_response
 from gridparley.toml_files import validated
 from home_node.responses.base import Response, response_class
-from protocol import plugins
-from protocol.calendar import Horizon
-from protocol.errors import InputError, naming
+from protocol.common import plugins
+from protocol.common.errors import InputError, naming
+from protocol.horizon import Horizon
 from protocol.topics import check_id
-from utility_node.negotiation import Task
+from utility_node.market.supply import Supply
 from utility_node.pricing.base import BUILT_IN, PricingRule, pricing_rule
-from utility_node.supply import Supply
+from utility_node.rounds.negotiation import NegotiationTask
 
 DEFAULT_MECHANISM = "proximal"
 
@@ -45,16 +45,18 @@ class Mechanism:
         seed: int = 0,
         max_rounds: int | None = None,
         gap: float | None = None,
-    ) -> Task:
+    ) -> NegotiationTask:
         """A negotiation by this mechanism. `source` names where the options came from."""
         rule, place = self.pricing.variant(options), f"{source}: [mechanism] {self.name}"
         with plugins.blamed(rule.Options):
             checked = validated(rule.Options, options, place)
         with naming(place):
             rounds = rule.rounds_needed(horizon.slots, checked)
-        return Task(horizon, supply, self.name, rule, checked, seed, max_rounds or rounds, gap)
+        return NegotiationTask(
+            horizon, supply, self.name, rule, checked, seed, max_rounds or rounds, gap
+        )
 
-    def table(self, task: Task) -> dict[str, Any]:
+    def table(self, task: NegotiationTask) -> dict[str, Any]:
         """The scenario's `[mechanism]` table that asks for this task."""
         gap = {} if task.gap is None else {"gap": task.gap}
         options = task.options.model_dump(mode="json", by_alias=True, exclude_none=True)

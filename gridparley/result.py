@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, model_validator
 
-from protocol.arrays import Floats
-from protocol.calendar import ZoneName
+from protocol.common.arrays import Floats
+from protocol.horizon import ZoneName
 from protocol.messages import Status
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from gridparley.data.text import read_text
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 Table = TypeVar("Table", bound=BaseModel)
 _MOST_ERRORS = 5

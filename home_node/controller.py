@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from home_node.home import Home
+from home_node.optimisation.solvers.linear import SolverError
+from home_node.planning.schedule import CommittedPlan, HomeSchedule, schedule_of
 from home_node.responses.base import Answer, Offer, Response, response_class
-from home_node.schedule import CommittedPlan, Schedule, schedule_of
-from home_node.solvers.linear import SolverError
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
-from protocol.database import StoreError
-from protocol.errors import InputError
+from protocol.common.arrays import Floats
+from protocol.common.database import StoreError
+from protocol.common.errors import InputError
+from protocol.horizon import Horizon
 from protocol.member import Member
 from protocol.messages import (
     Ack,
@@ -40,7 +40,7 @@ _NO_PRICES: tuple[Floats, Floats] = (np.zeros(1), np.zeros(1))
 
 
 @dataclass(eq=False)
-class Memory:
+class PlanStore:
     """What a home must not forget. This one lasts as long as the process."""
 
     committed: CommittedPlan | None = None
@@ -68,19 +68,19 @@ class HomeController(Member):
         topics: Topics,
         home_for: Callable[[Horizon], Home],
         *,
-        memory: Memory | None = None,
+        memory: PlanStore | None = None,
         responses: Mapping[str, type[Response]] | None = None,
         must_plan: bool = False,
     ) -> None:
-        self.memory = memory or Memory()
+        self.memory = memory or PlanStore()
         super().__init__(name, topics, last_sequence=self.memory.last_sequence)
         self.response: Response | None = None
-        self.latest: Schedule | None = None
+        self.latest: HomeSchedule | None = None
         self.solve_seconds = 0.0  # of the latest round
         self._home_for = home_for
         self._must_plan = must_plan
         self._responses = responses or {}
-        self.schedules: dict[int, Schedule] = {}  # by round: those that may yet be committed
+        self.schedules: dict[int, HomeSchedule] = {}  # by round: those that may yet be committed
         self._prices_per_kwh = _NO_PRICES  # of the last two rounds
 
     @property

@@ -4,12 +4,12 @@ import numpy as np
 from pydantic import Field
 
 from home_node.devices.base import AnyDevice
-from home_node.model import Model
-from home_node.program import Program
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
-from protocol.errors import InputError
-from protocol.plugins import blamed
+from home_node.optimisation.model import Model
+from home_node.optimisation.program import Program
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.common.plugins import blamed
+from protocol.horizon import Horizon
 from protocol.settings import Id, NonNegativeProfile, Profile, Settings
 
 MAX_DEVICES = 100

@@ -9,9 +9,9 @@ through `store.database`.
 
 from pathlib import Path
 
-from home_node.controller import Memory
-from home_node.schedule import CommittedPlan
-from protocol.database import Database, Schema
+from home_node.controller import PlanStore
+from home_node.planning.schedule import CommittedPlan
+from protocol.common.database import Database, Schema
 from protocol.messages import Announcement
 
 KEPT_PLANS = 200
@@ -26,7 +26,7 @@ SCHEMA = Schema(
 )
 
 
-class HomeStore(Memory):
+class HomeStore(PlanStore):
     """Raises StoreError if the file cannot be used. Only the latest `keep` plans are kept."""
 
     def __init__(

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import numbers, series
-from protocol.arrays import Floats
+from protocol.common.argument_checks import numbers, series
+from protocol.common.arrays import Floats
 
 
 class LoadPrice:

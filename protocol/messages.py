@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from protocol.arrays import Floats
-from protocol.calendar import MAX_SLOTS, Horizon, Instant
+from protocol.common.arrays import Floats
+from protocol.horizon import MAX_SLOTS, Horizon, Instant
 from protocol.topics import ID_PATTERN
 
 VERSION = 1

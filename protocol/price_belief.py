@@ -11,7 +11,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.load_price import LoadPrice
 
 

@@ -14,10 +14,10 @@ from pydantic import (
     model_validator,
 )
 
-from protocol.arrays import Floats
-from protocol.calendar import MAX_SLOTS
-from protocol.errors import InputError
-from protocol.plugins import suggestion
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
+from protocol.horizon import MAX_SLOTS
 from protocol.topics import check_id
 
 # Far above any real power, energy or price, and far below where the solvers lose precision.

@@ -6,8 +6,8 @@ further aggregators.
 
 import logging
 
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 from protocol.member import Member
 from protocol.messages import (
     MAX_EXTRAS,
@@ -25,11 +25,11 @@ from protocol.messages import (
 )
 from protocol.node import Packet, earliest
 from protocol.topics import Topics
-from utility_node.group import Group, Timing, commitments_for
-from utility_node.limits import Limits
-from utility_node.roster import MAX_HOMES, Roster
-from utility_node.totals import Totals
-from utility_node.transformer import Transformer
+from utility_node.leader.group import Group, Timing, commitments_for
+from utility_node.leader.roster import MAX_HOMES, Roster
+from utility_node.market.limits import Limits
+from utility_node.market.totals import Totals
+from utility_node.pricing.transformer import TransformerPrice
 
 _log = logging.getLogger("gridparley.aggregator")
 _SHARE_OF_DEADLINE = 0.7  # the rest is for the sum to travel up
@@ -55,7 +55,7 @@ class Aggregator(Member):
         self.latest: Totals | None = None
         self._homes_expected = homes_expected
         self._limits_kw = (import_limit_kw, export_limit_kw)
-        self._transformer: Transformer | None = None
+        self._transformer: TransformerPrice | None = None
         self.sums: dict[int, Totals] = {}  # by round: those that may yet be committed
         self._asker: str | None = None
         self._unacknowledged_reported: list[str] = []
@@ -89,7 +89,9 @@ class Aggregator(Member):
             raise RejectedError(Reason.CANNOT_PLAN) from None
         self._transformer = None
         if limits.exist:
-            self._transformer = Transformer(limits, horizon.slot_hours, announcement.gap_target)
+            self._transformer = TransformerPrice(
+                limits, horizon.slot_hours, announcement.gap_target
+            )
         self.sums, self.latest, self._commitment, self._is_committing = {}, None, None, False
         return [self.group.announce(announcement)]
 

@@ -7,7 +7,7 @@ from prometheus_client.core import Metric
 from protocol.messages import Demand, Status
 from protocol.metrics import counter, counters, gauge, traffic_metrics
 from utility_node.aggregator import Aggregator
-from utility_node.group import Group
+from utility_node.leader.group import Group
 from utility_node.utility import Phase, Utility
 
 _OF_LATEST_ROUND = {

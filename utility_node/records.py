@@ -7,16 +7,16 @@ from datetime import datetime
 import numpy as np
 from pydantic_core import to_json
 
-from protocol.calendar import Horizon
+from protocol.horizon import Horizon
 from protocol.messages import Announcement, Commitment, Demand, Overload, Report, Status
-from utility_node.limits import Limits
-from utility_node.negotiation import Decision
-from utility_node.pricing.base import Precedent
-from utility_node.supply import Supply
+from utility_node.market.limits import Limits
+from utility_node.market.supply import Supply
+from utility_node.pricing.base import WarmStart
+from utility_node.rounds.negotiation import NegotiationDecision
 
 
 @dataclass(frozen=True)
-class Entry:
+class NegotiationEntry:
     """One line of the history. `status` is None while it runs, or if it was cut short."""
 
     negotiation: str
@@ -26,20 +26,20 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Record(Entry):
+class NegotiationRecord(NegotiationEntry):
     supply: Supply
     history: list[Demand]
-    decision: Decision | None
+    decision: NegotiationDecision | None
     pending: dict[str, Commitment]  # by member: those not, or not wholly, acknowledged
     unacknowledged: list[str]  # the same, but with an aggregator's members in its place
 
-    def precedent(self, horizon: Horizon) -> Precedent | None:
+    def warm_start(self, horizon: Horizon) -> WarmStart | None:
         """What was agreed, as the warm start of a negotiation over these slots."""
         decision, before = self.decision, self.announcement.horizon
         if decision is None or decision.status is Status.NO_QUORUM:
             return None
         congestion = decision.price_per_kwh - self.supply.marginal_per_kwh(decision.load_kw)
-        return Precedent(
+        return WarmStart(
             horizon.recalled(decision.load_kw, before), horizon.recalled(congestion, before)
         )
 
@@ -61,19 +61,21 @@ def supply_from(text: str, horizon: Horizon) -> Supply:
     return Supply(arrays["price_per_kwh"], arrays["slope"], limits, horizon.slot_hours)
 
 
-def decision_json(decision: Decision) -> str:
+def decision_json(decision: NegotiationDecision) -> str:
     """Without the announcement and the reports, which have columns of their own."""
     apart = ("announcement", "reports")
     return _json({name: value for name, value in vars(decision).items() if name not in apart})
 
 
-def decision_from(text: str, announcement: Announcement, reports: dict[str, Report]) -> Decision:
+def decision_from(
+    text: str, announcement: Announcement, reports: dict[str, Report]
+) -> NegotiationDecision:
     fields = json.loads(text)
     fields["status"] = Status(fields["status"])
     fields["overloads"] = [Overload.model_validate(each) for each in fields["overloads"]]
     for name in ("price_per_kwh", "load_kw"):
         fields[name] = np.array(fields[name], dtype=float)
-    return Decision(announcement=announcement, reports=reports, **fields)
+    return NegotiationDecision(announcement=announcement, reports=reports, **fields)
 
 
 def _json(fields: dict[str, object]) -> str:

@@ -5,7 +5,7 @@
         if (last := store.load()) and last.pending:
             utility.resume(last.announcement, last.pending)  # observers hear `closed` after it
         ...
-        utility.open(replace(task, precedent=store.precedent(task.horizon)))
+        utility.open(replace(task, warm_start=store.warm_start(task.horizon)))
 
 To look at it, even while the utility runs: `UtilityStore(path, read_only=True).load()`. A failed
 write raises StoreError out of the node, so that nothing is promised that was not stored. Further
@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 from pydantic import TypeAdapter
 
-from protocol.calendar import Horizon
-from protocol.database import Database, Schema
+from protocol.common.database import Database, Schema
+from protocol.horizon import Horizon
 from protocol.messages import (
     Ack,
     Aggregate,
@@ -37,10 +37,10 @@ from protocol.messages import (
     listed,
 )
 from utility_node import records
-from utility_node.group import commitments_for
-from utility_node.negotiation import Decision, Task
-from utility_node.pricing.base import Precedent
-from utility_node.records import Entry, Record
+from utility_node.leader.group import commitments_for
+from utility_node.pricing.base import WarmStart
+from utility_node.records import NegotiationEntry, NegotiationRecord
+from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask
 from utility_node.utility import Observer
 
 KEPT_NEGOTIATIONS = 1000
@@ -71,7 +71,7 @@ SCHEMA = Schema(
 )
 
 
-class Metered(NamedTuple):
+class StoredReading(NamedTuple):
     member: str
     start: datetime
     minutes: int
@@ -97,35 +97,35 @@ class UtilityStore(Observer):
     def last_sequence(self) -> int:
         return int(self.database.rows("SELECT max(sequence) FROM negotiations")[0][0] or 0)
 
-    def entries(self, count: int = KEPT_NEGOTIATIONS) -> list[Entry]:
+    def entries(self, count: int = KEPT_NEGOTIATIONS) -> list[NegotiationEntry]:
         """The latest negotiations, newest first."""
         query = f"SELECT {_ENTRY} FROM negotiations ORDER BY sequence DESC LIMIT ?"
         with self.database.reading():
             return [_entry(*row) for row in self.database.rows(query, count)]
 
-    def load(self, negotiation: str | None = None) -> Record | None:
+    def load(self, negotiation: str | None = None) -> NegotiationRecord | None:
         """The negotiation of this id; by default, the last that was decided. None if none is."""
         return self._load("name = ?", negotiation) if negotiation else self._load("status NOT NULL")
 
-    def in_force(self) -> Record | None:
+    def in_force(self) -> NegotiationRecord | None:
         """The last negotiation that committed a plan."""
         return self._load("status != ?", Status.NO_QUORUM.value)
 
-    def precedent(self, horizon: Horizon) -> Precedent | None:
+    def warm_start(self, horizon: Horizon) -> WarmStart | None:
         record = self.in_force()
-        return record.precedent(horizon) if record else None
+        return record.warm_start(horizon) if record else None
 
-    def readings(self, start: datetime, end: datetime) -> list[Metered]:
+    def readings(self, start: datetime, end: datetime) -> list[StoredReading]:
         """The metered slots that begin in this span, in order of time and member."""
         query = "SELECT * FROM readings WHERE start_s >= ? AND start_s < ? ORDER BY 1, 2"
         with self.database.reading():
             rows = self.database.rows(query, start.timestamp(), end.timestamp())
             return [
-                Metered(member, datetime.fromtimestamp(start_s, UTC), minutes, load_kw)
+                StoredReading(member, datetime.fromtimestamp(start_s, UTC), minutes, load_kw)
                 for start_s, member, minutes, load_kw in rows
             ]
 
-    def opened(self, announcement: Announcement, task: Task) -> None:
+    def opened(self, announcement: Announcement, task: NegotiationTask) -> None:
         horizon = announcement.horizon
         head = (announcement.sequence, announcement.negotiation, time.time())
         span = (horizon.start.timestamp(), horizon.end.timestamp())
@@ -142,7 +142,7 @@ class UtilityStore(Observer):
         with self.database.writing(durable=False) as sql:
             sql.execute("REPLACE INTO rounds VALUES (?, ?, ?)", row)
 
-    def decided(self, decision: Decision, commitments: Mapping[str, Commitment]) -> None:
+    def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
         name = decision.announcement.negotiation
         plans = [
             (name, member, json.dumps([member] * (member in commitments)), plan.model_dump_json())
@@ -201,13 +201,15 @@ class UtilityStore(Observer):
         )
         sql.execute("DELETE FROM readings WHERE start_s < (SELECT min(start_s) FROM negotiations)")
 
-    def _load(self, condition: str, *parameters: str) -> Record | None:
+    def _load(self, condition: str, *parameters: str) -> NegotiationRecord | None:
         query = f"SELECT {_ENTRY}, supply, decision FROM negotiations WHERE {condition}"
         with self.database.reading():
             rows = self.database.rows(f"{query} ORDER BY sequence DESC LIMIT 1", *parameters)
             return self._record(_entry(*rows[0][:-2]), *rows[0][-2:]) if rows else None
 
-    def _record(self, entry: Entry, supply: str, decided: str | None) -> Record:
+    def _record(
+        self, entry: NegotiationEntry, supply: str, decided: str | None
+    ) -> NegotiationRecord:
         of_it = "WHERE negotiation = ? ORDER BY 1"
         rounds = self.database.rows(f"SELECT round, demand FROM rounds {of_it}", entry.negotiation)
         members = self.database.rows(
@@ -222,7 +224,7 @@ class UtilityStore(Observer):
             decision = records.decision_from(decided, entry.announcement, reports)
             owed = {name: report for name, report in reports.items() if waiting[name]}
             pending = commitments_for(owed, decision.status, listed(decision.price_per_kwh))
-        return Record(
+        return NegotiationRecord(
             **vars(entry),
             supply=records.supply_from(supply, entry.announcement.horizon),
             history=[Demand.model_validate_json(demand) for _, demand in rounds],
@@ -232,8 +234,8 @@ class UtilityStore(Observer):
         )
 
 
-def _entry(name: str, opened_s: float, status: str | None, announcement: str) -> Entry:
-    return Entry(
+def _entry(name: str, opened_s: float, status: str | None, announcement: str) -> NegotiationEntry:
+    return NegotiationEntry(
         name,
         datetime.fromtimestamp(opened_s, UTC),
         Status(status) if status else None,

@@ -21,9 +21,14 @@ from protocol.messages import (
 )
 from protocol.node import Node, Packet, Traffic
 from protocol.topics import Topics
-from utility_node.group import Group, Timing, commitments_for
-from utility_node.negotiation import CONVEX_GAP, Decision, Negotiation, Task
-from utility_node.roster import Roster
+from utility_node.leader.group import Group, Timing, commitments_for
+from utility_node.leader.roster import Roster
+from utility_node.rounds.negotiation import (
+    CONVEX_GAP,
+    Negotiation,
+    NegotiationDecision,
+    NegotiationTask,
+)
 
 
 class Phase(StrEnum):
@@ -36,11 +41,13 @@ class Phase(StrEnum):
 class Observer:
     """Told what the utility does, before the homes are. It may store it, or show it."""
 
-    def opened(self, announcement: Announcement, task: Task) -> None: ...
+    def opened(self, announcement: Announcement, task: NegotiationTask) -> None: ...
 
     def round_closed(self, demand: Demand) -> None: ...
 
-    def decided(self, decision: Decision, commitments: Mapping[str, Commitment]) -> None: ...
+    def decided(
+        self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]
+    ) -> None: ...
 
     def acknowledged(self, name: str, ack: Ack) -> None: ...
 
@@ -69,15 +76,15 @@ class Utility(Node):
         self.homes_expected = homes_expected
         self.phase = Phase.IDLE
         self.negotiation: Negotiation | None = None
-        self.last_decision: Decision | None = None
+        self.last_decision: NegotiationDecision | None = None
         self.endings: Counter[Status] = Counter()
         self._observers = observers
         self._last_sequence = last_sequence
-        self._task: Task | None = None
+        self._task: NegotiationTask | None = None
         self._since: float | None = None  # when the gathering or the round began
         self._resumed: tuple[Announcement, Mapping[str, Commitment]] | None = None
 
-    def open(self, task: Task) -> None:
+    def open(self, task: NegotiationTask) -> None:
         """Start on a task at the next tick, dropping any negotiation that is under way."""
         self._task, self.phase, self._since = task, Phase.GATHERING, None
 
@@ -128,7 +135,7 @@ class Utility(Node):
         if self.homes_expected:
             all_here = roster.homes_online >= self.homes_expected
         else:
-            all_here = roster.is_closed and roster.members_online == len(roster.seats)
+            all_here = roster.is_closed and roster.members_online == len(roster.members)
         return all_here or now >= self._since + self.group.timing.join_timeout_s
 
     def _announce(self, now: float) -> list[Packet]:
@@ -144,7 +151,9 @@ class Utility(Node):
             seed=task.seed,
             gap_target=CONVEX_GAP if task.gap is None else task.gap,
         )
-        enrolled = sum(seat.homes for seat in roster.seats.values()) if roster.is_closed else 0
+        enrolled = (
+            sum(member.homes for member in roster.members.values()) if roster.is_closed else 0
+        )
         homes = self.homes_expected or enrolled or roster.homes_online
         self.negotiation = Negotiation(task, announcement, self.group.timing, homes)
         self.phase = Phase.NEGOTIATING
@@ -185,7 +194,7 @@ class Utility(Node):
             observer.metered(name, reading)
 
 
-def _commitments(decision: Decision) -> dict[str, Commitment]:
+def _commitments(decision: NegotiationDecision) -> dict[str, Commitment]:
     if decision.status is Status.NO_QUORUM:
         return {}
     return commitments_for(decision.reports, decision.status, listed(decision.price_per_kwh))

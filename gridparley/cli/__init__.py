@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 COMMANDS = (
     "run",

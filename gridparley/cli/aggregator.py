@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from gridparley.cli import node_options
-from gridparley.services.web import LOOPBACK
-from protocol.errors import InputError
+from gridparley.runtime.http_server import LOOPBACK
+from protocol.common.errors import InputError
 from protocol.topics import UTILITY
 
 
@@ -37,15 +37,15 @@ def command(
 
     Example: gridparley aggregator --id north --import-limit-kw 40 --broker mqtt://127.0.0.1:1883
     """
+    from gridparley.runtime.process import run_until_stopped, start_logging
     from gridparley.scenario.tables import AggregatorTable
     from gridparley.services.bundle import read_bundle
-    from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.toml_files import validated
     from protocol.topics import Topics
     from utility_node.aggregator import Aggregator
-    from utility_node.group import Timing, retry_s_among
+    from utility_node.leader.group import Timing, retry_s_among
+    from utility_node.leader.roster import Roster
     from utility_node.metrics import aggregator_metrics
-    from utility_node.roster import Roster
 
     own = read_bundle(bundle) if bundle else None
     if own and own.enrolment is None:

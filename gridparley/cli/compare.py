@@ -27,9 +27,9 @@ def command(
 
     Example: gridparley compare examples/street.toml --out comparison
     """
-    from gridparley import terminal
-    from gridparley.comparison import compare
+    from gridparley.report import terminal
     from gridparley.report.folder import REPORT, prepare_folder, write_comparison
+    from gridparley.testbed.comparison import compare
 
     scenario = options.chosen_scenario(scenario_path, seed)
     if out is not None:

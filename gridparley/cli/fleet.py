@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from gridparley.cli import node_options, options
-from gridparley.services.web import LOOPBACK
+from gridparley.runtime.http_server import LOOPBACK
 from gridparley.testbed.layout import Connection
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 def command(
@@ -30,8 +30,8 @@ def command(
 
     Example: gridparley fleet examples/town.toml --shard 2/3 --broker mqtt://127.0.0.1:1883
     """
+    from gridparley.runtime.process import run_until_stopped, start_logging
     from gridparley.services.bundle import read_bundle
-    from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_homes import one_shard, serve_fleet
 
     match = re.fullmatch(r"(\d{1,6})/(\d{1,6})", shard)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gridparley.cli import node_options, options
-from gridparley.services.web import LOOPBACK
+from gridparley.runtime.http_server import LOOPBACK
 
 
 def command(
@@ -33,12 +33,12 @@ def command(
     """
     node_options.check_mode(scenario_path, config, check, state)
     if config is not None:
-        from gridparley.field_home.service import main
+        from gridparley.services.home.service import main
 
         return main(config, check=check, json_logs=json_logs)
 
+    from gridparley.runtime.process import run_until_stopped, start_logging
     from gridparley.services.bundle import read_bundle
-    from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_homes import one_home, serve_fleet
     from home_node.store import HomeStore
 

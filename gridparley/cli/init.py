@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 class Kind(StrEnum):
@@ -20,8 +20,8 @@ class Kind(StrEnum):
 # The package that holds each template, and the command to try next.
 _TEMPLATES = {
     Kind.SCENARIO: ("scenario", "gridparley run {}"),
-    Kind.HOME: ("field_home", "gridparley home --config {} --check"),
-    Kind.UTILITY: ("field_utility", "gridparley utility --config {} --check"),
+    Kind.HOME: ("services/home", "gridparley home --config {} --check"),
+    Kind.UTILITY: ("services/utility", "gridparley utility --config {} --check"),
 }
 
 
@@ -35,7 +35,7 @@ def command(
 
     Example: gridparley init scenario my-street.toml
     """
-    from gridparley.terminal import say
+    from gridparley.report.terminal import say
 
     package, next_step = _TEMPLATES[kind]
     template = (files("gridparley") / package / "template.toml").read_bytes()

@@ -44,7 +44,7 @@ def command(
     from gridparley.data.options import options_from_flags
     from gridparley.data.summary import describe_file
     from gridparley.data.summary_text import summary_lines
-    from gridparley.terminal import say
+    from gridparley.report.terminal import say
 
     options = options_from_flags(
         timezone=timezone,

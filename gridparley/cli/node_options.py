@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
-    from gridparley.services.hosting import Host
+    from gridparley.runtime.hosting import Host
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 
@@ -56,10 +56,10 @@ def chosen_host(
     broker: str | None, bundle: Path | None, prefix: str | None, port: int | None, address: str
 ) -> "Host":
     """Flags win over the bundle's settings."""
+    from gridparley.runtime.hosting import Host
     from gridparley.services.bundle import read_bundle
-    from gridparley.services.hosting import Host
     from gridparley.toml_files import validated
-    from protocol.broker import Broker
+    from protocol.transport.broker import Broker
 
     table = dict(read_bundle(bundle).broker) if bundle else {"url": DEFAULT_BROKER}
     flags = {key: value for key, value in (("url", broker), ("prefix", prefix)) if value}

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
     from gridparley.provision.registry import Role
-    from gridparley.provision.site import Outcome
+    from gridparley.provision.site import ProvisionOutcome
 
 NAMES_SHOWN = 8
 Names = list[str] | None
@@ -113,7 +113,7 @@ def _tree(path: Path) -> list[tuple[str, "Role", str]]:
     ]
 
 
-def _summary(folder: Path, outcome: "Outcome") -> dict[str, object]:
+def _summary(folder: Path, outcome: "ProvisionOutcome") -> dict[str, object]:
     registry = outcome.registry
     enrolments = registry.enrolments()
     return {
@@ -140,7 +140,7 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
 
 
-def _report(folder: Path, outcome: "Outcome") -> Iterator[str]:
+def _report(folder: Path, outcome: "ProvisionOutcome") -> Iterator[str]:
     broker = outcome.registry.broker
     roles = Counter(node.role for node in outcome.registry.nodes.values())
     yield f"Broker: {broker.url}, listening on {broker.listen}"
@@ -155,7 +155,7 @@ def _report(folder: Path, outcome: "Outcome") -> Iterator[str]:
         yield f"New bundles in {folder / 'nodes'}: {_some(outcome.issued)}"
 
 
-def _next_steps(folder: Path, outcome: "Outcome") -> Iterator[str]:
+def _next_steps(folder: Path, outcome: "ProvisionOutcome") -> Iterator[str]:
     broker = outcome.registry.broker
     yield ""
     if ipaddress.ip_address(broker.listen).is_loopback:

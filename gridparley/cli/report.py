@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 def command(
@@ -29,7 +29,7 @@ def command(
     from gridparley.report.folder import REPORT
     from gridparley.report.page import is_page, page_html
     from gridparley.report.stored import stored_view
-    from gridparley.terminal import say
+    from gridparley.report.terminal import say
 
     view = stored_view(source, negotiation)
     out = out or (source if source.is_dir() else source.parent)

@@ -56,10 +56,10 @@ def command(
 
     Example: gridparley run examples/street.toml --out results
     """
-    from gridparley.links import collect_garbage_seldom
     from gridparley.report.folder import REPORT
+    from gridparley.report.terminal import say
+    from gridparley.runtime.links import collect_garbage_seldom
     from gridparley.scenario.overrides import Overrides, scenario_with
-    from gridparley.terminal import say
 
     collect_garbage_seldom()
     given = {key: value for key, value in flags.items() if value is not None}
@@ -86,7 +86,7 @@ def command(
 def _run_once(
     scenario: "Scenario", asked: "RunOptions", out: Path | None, as_json: bool
 ) -> "Result":
-    from gridparley import terminal
+    from gridparley.report import terminal
     from gridparley.report.folder import prepare_folder, write_run
     from gridparley.testbed.run import prepare
 
@@ -95,7 +95,7 @@ def _run_once(
     run = prepare(scenario, **asked)
     if out is not None:
         prepare_folder(out)
-    wiring = run.stage.wiring
+    wiring = run.state.wiring
     for line in terminal.scenario_lines(scenario):
         terminal.say(line, aside=as_json)
     terminal.say(
@@ -111,17 +111,17 @@ def _run_once(
 def _roll(
     scenario: "Scenario", days: int, asked: "RunOptions", out: Path | None, as_json: bool
 ) -> "Result":
-    from gridparley import terminal
-    from gridparley.days import output
-    from gridparley.days.roll import prepare_days
+    from gridparley.report import days as days_report
+    from gridparley.report import terminal
+    from gridparley.testbed.days.roll import prepare_days
 
     roll = prepare_days(scenario, days, **asked)
     if out is not None:
-        output.prepare_days_folder(out)
+        days_report.prepare_days_folder(out)
     for line in terminal.scenario_lines(roll.scenario):
         terminal.say(line, aside=as_json)
-    result = roll.run() if as_json else roll.run(on_day=output.show_day)
-    (terminal.show_json if as_json else output.show_days)(result)
+    result = roll.run() if as_json else roll.run(on_day=days_report.show_day)
+    (terminal.show_json if as_json else days_report.show_days)(result)
     if out is not None:
-        output.write_days(out, result, scenario)
+        days_report.write_days(out, result, scenario)
     return result

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from protocol.errors import InputError
-from protocol.plugins import suggestion
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
 
 
 def command(

@@ -21,8 +21,8 @@ def command(
 
     Example: gridparley status --config utility.toml
     """
-    from gridparley.field_utility.inquiry import ask
-    from gridparley.terminal import say
+    from gridparley.report.terminal import say
+    from gridparley.services.utility.status_client import ask
 
     status = ask(config, url)
     if as_json:

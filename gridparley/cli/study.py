@@ -33,8 +33,8 @@ def command(
     check_name(name)
 
     from gridparley.report.folder import prepare_folder
+    from gridparley.report.terminal import say
     from gridparley.studies.output import show_outcome, write_outcome
-    from gridparley.terminal import say
 
     if out is not None:
         prepare_folder(out)

@@ -41,7 +41,7 @@ def command(
 
     Example: gridparley sweep --mechanism proximal,optar --set population.ev=0.2,0.6 --seeds 3
     """
-    from gridparley import terminal
+    from gridparley.report import terminal
     from gridparley.sweep.design import design_sweep
     from gridparley.sweep.journal import PLOT, TABLE, Journal
     from gridparley.sweep.parameters import parse_parameters, parse_seeds
@@ -71,9 +71,9 @@ def command(
 
 
 def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
-    from gridparley.sweep.journal import Outcome
+    from gridparley.report.terminal import say
+    from gridparley.sweep.journal import RunOutcome
     from gridparley.sweep.pool import run_all
-    from gridparley.terminal import say
 
     total, began, finished = len(design.runs), time.monotonic(), 0
     # Seed by seed, so that the time taken so far is a fair sample of what is left.
@@ -81,7 +81,7 @@ def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
     kept = total - len(rest)
     say(f"{design.title}: {len(rest):,} to run, {kept:,} already done.", aside=True)
 
-    def record(outcome: Outcome) -> None:
+    def record(outcome: RunOutcome) -> None:
         nonlocal finished
         journal.add(outcome)
         finished += 1

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from gridparley.cli import node_options, options
-from gridparley.services.web import LOOPBACK
-from protocol.errors import InputError
+from gridparley.runtime.http_server import LOOPBACK
+from protocol.common.errors import InputError
 from protocol.topics import UTILITY
 
 
@@ -46,18 +46,18 @@ def command(
     """
     node_options.check_mode(scenario_path, config, check, state)
     if config is not None:
-        from gridparley.field_utility.service import main
+        from gridparley.services.utility.service import main
 
         return main(config, check=check, json_logs=json_logs)
 
-    from gridparley import terminal
+    from gridparley.report import terminal
+    from gridparley.runtime.process import run_until_stopped, start_logging
     from gridparley.services.bundle import read_bundle
-    from gridparley.services.process import run_until_stopped, start_logging
     from gridparley.services.simulated_utility import serve_scenario
     from gridparley.testbed.run import task_for
     from gridparley.toml_files import validated
-    from utility_node.group import Timing, retry_s_among
-    from utility_node.roster import Roster
+    from utility_node.leader.group import Timing, retry_s_among
+    from utility_node.leader.roster import Roster
     from utility_node.store import UtilityStore
 
     start_logging(as_json=json_logs)

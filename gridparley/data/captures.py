@@ -3,10 +3,10 @@
 from collections import Counter
 from pathlib import Path
 
-from home_node.meters.capture import Capture, detect_format
-from home_node.meters.decoders import DEFAULT_TIMEZONE
-from home_node.meters.reading import Fault, Reading
-from protocol.errors import InputError
+from home_node.drivers.meters.capture import Capture, detect_format
+from home_node.drivers.meters.decoders import DEFAULT_TIMEZONE
+from home_node.drivers.meters.reading import Fault, MeterReading
+from protocol.common.errors import InputError
 
 
 def is_capture(head: bytes) -> bool:
@@ -44,7 +44,7 @@ def describe_capture(path: str | Path, timezone: str | None = None) -> dict[str,
     }
 
 
-def _values(reading: Reading | None) -> dict[str, object] | None:
+def _values(reading: MeterReading | None) -> dict[str, object] | None:
     if reading is None:
         return None
     return {

@@ -11,8 +11,8 @@ from gridparley.data.options import ReadOptions
 from gridparley.data.readings import SOLE_HOME, Readings
 from gridparley.data.times.iso8601 import duration_seconds, instant_seconds
 from gridparley.data.units import Unit, find_unit, given_unit, settle_unit
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 
 _PRICE_TYPES = ("PRICE", "EXPORT_PRICE")
 _FOLLOWS_THE_LAST = "0001-01-01"  # as an interval's start, in OpenADR 3.1

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, ValidationError
 
-from protocol.calendar import ZoneName
-from protocol.errors import InputError
+from protocol.common.errors import InputError
+from protocol.horizon import ZoneName
 from protocol.settings import Settings
 
 Name = Annotated[str, Field(min_length=1, max_length=300)]

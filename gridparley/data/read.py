@@ -10,18 +10,18 @@ import numpy as np
 from gridparley.data import openadr, words
 from gridparley.data.formats import nem12
 from gridparley.data.formats.xml_files import read_xml
-from gridparley.data.grid.build import to_grid
-from gridparley.data.grid.grid import Grid
 from gridparley.data.limits import MAX_DOCUMENT_BYTES, MAX_TABLE_BYTES
 from gridparley.data.options import ReadOptions
 from gridparley.data.readings import NO_VALUES, Readings
+from gridparley.data.resampling.build import to_grid
+from gridparley.data.resampling.grid import Grid
 from gridparley.data.series import LoadTable, PriceSeries
 from gridparley.data.tables.delimited import DelimitedFile
 from gridparley.data.tables.general import read_table
 from gridparley.data.tables.json_table import json_table, parse_json
 from gridparley.data.text import open_text
 from gridparley.data.units import Kind, Unit
-from protocol.errors import InputError, naming
+from protocol.common.errors import InputError, naming
 
 _CODE_FENCE = re.compile(r"\A\s*```\w*|```\s*\Z")
 _JSON_START = re.compile(r"\{|//.*\s*[\[{]|\[\s*[\[\]{]|\[\s*$")

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from gridparley.data.limits import MAX_HOMES
 from gridparley.data.units import Unit
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 Codes = NDArray[np.int32]
 SOLE_HOME = "home"

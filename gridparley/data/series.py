@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridparley.data.times.dates import DAY_SECONDS
-from protocol.arrays import Floats
-from protocol.calendar import instant_of
-from protocol.errors import InputError
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.horizon import instant_of
 
 # Stands for the first reading of a file without stamps: a Monday, at midnight.
 UNDATED_START = datetime(2001, 1, 1, tzinfo=UTC)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from gridparley.data import words
 from gridparley.data.options import ask
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 def find_series(name: str, available: Sequence[str]) -> list[int]:

@@ -12,9 +12,9 @@ from gridparley.data.options import ReadOptions
 from gridparley.data.read import DataFile, read_file
 from gridparley.data.text import read_head
 from gridparley.data.times.dates import DAY_SECONDS
-from protocol.arrays import Bools
-from protocol.calendar import instant_of
-from protocol.errors import naming
+from protocol.common.arrays import Bools
+from protocol.common.errors import naming
+from protocol.horizon import instant_of
 
 SUMMARY_VERSION = 1
 _MOST_GAPS_LISTED = 20

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from gridparley.data.limits import MAX_DOCUMENT_BYTES
-from protocol.errors import InputError, naming
+from protocol.common.errors import InputError, naming
 
 HEAD_BYTES = 65536
 _BYTE_ORDER_MARKS = (

@@ -15,7 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gridparley.provision import files
 from gridparley.provision.registry import Revocation
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 PEM = serialization.Encoding.PEM
 AUTHORITY_LIFE = timedelta(days=20 * 365)

@@ -9,10 +9,10 @@ from pathlib import Path
 from gridparley.provision import files
 from gridparley.provision.authority import Authority, ensure_key
 from gridparley.provision.changes import WATCH_SUFFIX
-from gridparley.provision.registry import Broker, Node
+from gridparley.provision.registry import BrokerEntry, NodeEntry
 
 
-def write_credentials(folder: Path, name: str, node: Node, authority: Authority) -> None:
+def write_credentials(folder: Path, name: str, node: NodeEntry, authority: Authority) -> None:
     folder.mkdir(mode=files.PRIVATE_FOLDER)
     files.write(folder / "ca.crt", authority.pem)
     identities = [("node", name, node.serial), ("watch", name + WATCH_SUFFIX, node.watch_serial)]
@@ -23,7 +23,7 @@ def write_credentials(folder: Path, name: str, node: Node, authority: Authority)
             files.write(folder / f"{stem}.crt", certificate)
 
 
-def connection(name: str, node: Node, broker: Broker) -> str:
+def connection(name: str, node: NodeEntry, broker: BrokerEntry) -> str:
     lines = ["version = 1", f'id = "{name}"']
     if node.group:
         lines.append(f'group = "{node.group}"')
@@ -41,7 +41,7 @@ def connection(name: str, node: Node, broker: Broker) -> str:
     return "\n".join(lines) + "\n"
 
 
-def enrolment(connection_kw: Mapping[str, float], nodes: Mapping[str, Node]) -> str:
+def enrolment(connection_kw: Mapping[str, float], nodes: Mapping[str, NodeEntry]) -> str:
     """Only the members under `aggregators` may speak for several homes."""
     members = (f'"{name}" = {round(size_kw, 9)!r}\n' for name, size_kw in connection_kw.items())
     summing = ", ".join(f'"{name}"' for name in connection_kw if nodes[name].role != "home")

@@ -10,14 +10,14 @@ from pydantic import ValidationError
 from gridparley.provision.registry import (
     DEFAULT_CONNECTION_KW,
     LEADING_ROLES,
-    Broker,
-    Node,
+    BrokerEntry,
+    NodeEntry,
     Registry,
     Revocation,
     Role,
 )
-from protocol.errors import InputError
-from protocol.plugins import suggestion
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
 from protocol.topics import UTILITY, check_id
 
 MAX_NUMBERED_HOMES = 20_000
@@ -98,7 +98,7 @@ class Changes:
         """Running the same command again must not bring a revoked node back."""
         return {revocation.id for revocation in self.registry.revoked} - set(self.registry.nodes)
 
-    def _enrolled(self, name: str) -> Node:
+    def _enrolled(self, name: str) -> NodeEntry:
         if name not in self.registry.nodes:
             near = list(self.registry.nodes)
             remedy = suggestion(name, near) if 0 < len(near) < 30 else "see registry.json for ids"
@@ -157,7 +157,7 @@ class Changes:
             node.connection_kw = request.connection_kw
 
     def _issue(self, name: str, role: Role, group: str | None, size_kw: float | None) -> None:
-        self.registry.nodes[name] = Node(
+        self.registry.nodes[name] = NodeEntry(
             role=role,
             group=group,
             connection_kw=size_kw,
@@ -198,10 +198,10 @@ def _check(request: Request) -> None:
             raise InputError(f"--fleet {name}: give from 1 to {most:,} homes of that size")
 
 
-def _changed_broker(broker: Broker, request: Request) -> Broker:
+def _changed_broker(broker: BrokerEntry, request: Request) -> BrokerEntry:
     asked = {key: value for key in BROKER_REMEDIES if (value := getattr(request, key)) is not None}
     try:
-        return Broker.model_validate(broker.model_dump() | asked)
+        return BrokerEntry.model_validate(broker.model_dump() | asked)
     except ValidationError as error:
         problem = error.errors()[0]
         remedy = BROKER_REMEDIES[str(problem["loc"][0])]

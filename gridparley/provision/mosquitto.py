@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gridparley.provision.changes import WATCH_SUFFIX
-from gridparley.provision.registry import Broker, Node, Registry
+from gridparley.provision.registry import BrokerEntry, NodeEntry, Registry
 from protocol.topics import HOME_WRITES, Topics
 
 NOTICE = "# Written by gridparley provision, which will write it again."
@@ -39,7 +39,7 @@ include_dir {folder}/conf.d
 """
 
 
-def configuration(broker: Broker, folder: str, user: str | None) -> str:
+def configuration(broker: BrokerEntry, folder: str, user: str | None) -> str:
     """`user` is whom a broker that root starts becomes. Mosquitto's default is `mosquitto`."""
     return CONFIGURATION.format(
         notice=NOTICE,
@@ -58,7 +58,7 @@ def access_list(registry: Registry) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _entry(name: str, node: Node, prefix: str) -> Iterator[str]:
+def _entry(name: str, node: NodeEntry, prefix: str) -> Iterator[str]:
     yield f"\nuser {name}"
     if node.group:
         joined = Topics(prefix, node.group)

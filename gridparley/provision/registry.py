@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from protocol.topics import DEFAULT_PREFIX, ID_PATTERN, UTILITY
 
 DEFAULT_CONNECTION_KW = 25.0  # covers 3 x 35 A and 1 x 100 A at 230 V
@@ -39,11 +39,11 @@ Id = Annotated[str, Field(pattern=f"^{ID_PATTERN}$")]
 Serial = Annotated[str, Field(pattern="^[1-9a-f][0-9a-f]{0,39}$")]
 
 
-class Record(BaseModel):
+class RegistryEntry(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
-class Broker(Record):
+class BrokerEntry(RegistryEntry):
     # The nodes connect to the first; the certificate is valid for all.
     hosts: list[Annotated[str, AfterValidator(_host)]] = Field(
         default=["127.0.0.1", "localhost"], min_length=1
@@ -60,7 +60,7 @@ class Broker(Record):
         return f"mqtts://{f'[{host}]' if ':' in host else host}:{self.port}"
 
 
-class Node(Record):
+class NodeEntry(RegistryEntry):
     role: Role
     group: Id | None = None
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)  # None: the members' sum
@@ -77,21 +77,21 @@ class Node(Record):
         return [serial for serial in (self.serial, self.watch_serial) if serial]
 
 
-class Revocation(Record):
+class Revocation(RegistryEntry):
     id: Id
     serials: list[Serial] = Field(min_length=1)
     at: datetime
 
 
-class Registry(Record):
+class Registry(RegistryEntry):
     version: Literal[1]
-    broker: Broker
-    nodes: dict[Id, Node]  # a leader comes before its members
+    broker: BrokerEntry
+    nodes: dict[Id, NodeEntry]  # a leader comes before its members
     revoked: list[Revocation]
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(version=1, broker=Broker(), nodes={}, revoked=[])
+        return cls(version=1, broker=BrokerEntry(), nodes={}, revoked=[])
 
     @model_validator(mode="after")
     def _is_a_tree(self) -> Self:

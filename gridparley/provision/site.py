@@ -14,20 +14,20 @@ from gridparley.provision import bundles, files, mosquitto
 from gridparley.provision.authority import Authority, ensure_key
 from gridparley.provision.changes import Changes, Request
 from gridparley.provision.registry import Registry, read_registry
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 REGISTRY, STAGING = "registry.json", ".staging"
 NODE_LIFE = timedelta(days=10 * 365)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ProvisionOutcome:
     registry: Registry
     issued: list[str]
     revoked: list[str]
 
 
-def provision(folder: Path, request: Request) -> Outcome:
+def provision(folder: Path, request: Request) -> ProvisionOutcome:
     """Create or change the installation in `folder`. No key in use is ever overwritten."""
     folder = folder.resolve()
     now = datetime.now(UTC).replace(microsecond=0)
@@ -58,7 +58,7 @@ def _check_is_ours(folder: Path) -> None:
         )
 
 
-def _provision(folder: Path, request: Request, now: datetime) -> Outcome:
+def _provision(folder: Path, request: Request, now: datetime) -> ProvisionOutcome:
     is_new = not (folder / REGISTRY).exists()
     registry = Registry.empty() if is_new else read_registry(folder / REGISTRY)
     if is_new and not (folder / "ca" / "ca.crt").exists():
@@ -74,7 +74,7 @@ def _provision(folder: Path, request: Request, now: datetime) -> Outcome:
     _settle_bundles(folder, registry)
     _write_broker(folder / "broker", registry, authority)
     _write_node_settings(folder / "nodes", registry)
-    return Outcome(registry, changes.issued, changes.revoked)
+    return ProvisionOutcome(registry, changes.issued, changes.revoked)
 
 
 def _stage(folder: Path, changes: Changes, authority: Authority) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 @contextmanager

@@ -13,10 +13,10 @@ from gridparley.report.tables import TABLE_FILES, write_tables
 from gridparley.report.view import comparison_view, run_view
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
-    from gridparley.comparison import Comparison
+    from gridparley.testbed.comparison import Comparison
 
 RESULT, REPORT, SCENARIO = "result.json", "report.html", "scenario.resolved.toml"
 EACH_RESULT = "results"  # a comparison's folder of whole results, by mechanism

@@ -9,11 +9,11 @@ from gridparley.report.page import chart_library, page_html
 from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, run_view, waiting_view
 from gridparley.result import Result
+from gridparley.runtime.http_server import Page, Pages
 from gridparley.scenario.resolve import Scenario
-from gridparley.services.web import Page, Pages
 from gridparley.testbed.summary import scenario_fields
-from utility_node.negotiation import Negotiation
-from utility_node.records import Record
+from utility_node.records import NegotiationRecord
+from utility_node.rounds.negotiation import Negotiation
 from utility_node.utility import Phase, Utility
 
 
@@ -22,7 +22,7 @@ def live_pages(
     scenario: Scenario | None = None,
     *,
     currency: str = "",
-    earlier: Record | None = None,
+    earlier: NegotiationRecord | None = None,
 ) -> Pages:
     """Single homes are shown only if they are a scenario's, as the port asks for no password.
 
@@ -46,7 +46,7 @@ class _Live:
     utility: Utility
     labels: dict[str, Any]
     names: dict[str, str]  # of the homes that may be shown
-    earlier: Record | None
+    earlier: NegotiationRecord | None
     _view: View = field(default_factory=dict)
     _turn: threading.Lock = field(default_factory=threading.Lock)
 

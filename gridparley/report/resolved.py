@@ -16,8 +16,8 @@ import tomli_w
 
 from gridparley.data.options import ReadOptions
 from gridparley.scenario.resolve import Scenario
-from protocol.errors import InputError
-from protocol.plugins import file_of
+from protocol.common.errors import InputError
+from protocol.common.plugins import file_of
 from protocol.settings import Settings
 
 _NUMBERS = re.compile(r"\[\n((?: +[-+.e\d]+,\n)* +[-+.e\d]+),\n *\]")

@@ -8,16 +8,16 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from gridparley.central.solve import CentralSolution, CentralStatus
-from gridparley.comparison import Comparison
 from gridparley.data.text import open_text, read_head
-from gridparley.days.result import Metered
 from gridparley.report.folder import EACH_RESULT, RESULT
 from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, comparison_view, run_view
 from gridparley.result import Array, Result
+from gridparley.testbed.central.solve import CentralSolution, CentralStatus
+from gridparley.testbed.comparison import Comparison
+from gridparley.testbed.days.result import Metered
 from gridparley.toml_files import validated
-from protocol.errors import InputError, naming
+from protocol.common.errors import InputError, naming
 from protocol.settings import Id
 from utility_node.store import UtilityStore
 

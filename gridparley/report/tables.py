@@ -9,7 +9,7 @@ from gridparley.report.csv_files import write_csv
 from gridparley.result import DeviceResult, Result
 
 if TYPE_CHECKING:
-    from gridparley.central.solve import CentralSolution
+    from gridparley.testbed.central.solve import CentralSolution
 
 Rows = Iterator[tuple[object, ...]]
 PLAN_COLUMNS = ("status", "rounds", "objective", "peak_kw", "overload_kw", "lower_bound", "gap")

@@ -8,15 +8,15 @@ import numpy as np
 from gridparley.result import HomeResult, Result, RoundResult
 from gridparley.testbed.summary import decided_fields
 from protocol.messages import Announcement, Demand, Status
-from utility_node.negotiation import Decision
-from utility_node.supply import Supply
+from utility_node.market.supply import Supply
+from utility_node.rounds.negotiation import NegotiationDecision
 
 
 def result_so_far(
     announcement: Announcement,
     supply: Supply,
     history: Sequence[Demand],
-    decision: Decision | None,
+    decision: NegotiationDecision | None,
     **known: Any,
 ) -> Result:
     """With no decision yet, the latest round stands in for one. `known` sets further keys."""
@@ -40,9 +40,9 @@ def result_so_far(
 
 def _latest_round(
     announcement: Announcement, supply: Supply, history: Sequence[Demand]
-) -> Decision:
+) -> NegotiationDecision:
     last = history[-1] if history else None
-    return Decision(
+    return NegotiationDecision(
         announcement,
         Status.ROUND_LIMIT,
         "it has not ended",

@@ -10,14 +10,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from gridparley.formatting import counted
 from gridparley.report import wording
 from gridparley.result import HomeResult, Result
-from gridparley.troubles import counted
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.messages import Status
 
 if TYPE_CHECKING:
-    from gridparley.comparison import Comparison
+    from gridparley.testbed.comparison import Comparison
 
 View = dict[str, Any]
 Item = TypeVar("Item")

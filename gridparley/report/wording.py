@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from decimal import ROUND_UP, Context
 
+from gridparley.formatting import amount, counted
+from gridparley.report.violations import Violation, violations
 from gridparley.result import Result, RoundResult
-from gridparley.terminal import amount
-from gridparley.troubles import Trouble, counted, troubles
 from protocol.messages import Status
 
 _OPENINGS = {
@@ -109,15 +109,15 @@ def caveats(result: Result) -> Iterator[str]:
     yield from (f"Note: {note}." for note in result.notes)
 
 
-def faults(result: Result) -> Iterator[Trouble]:
-    """The plan's troubles, and those of the network."""
-    yield from troubles(result)
+def faults(result: Result) -> Iterator[Violation]:
+    """The plan's violations, and those of the network."""
+    yield from violations(result)
     if result.faults:
-        yield Trouble("The scenario's faults", _counts(result.faults))
+        yield Violation("The scenario's faults", _counts(result.faults))
     if result.rejected:
-        yield Trouble("Messages set aside", _counts(result.rejected))
+        yield Violation("Messages set aside", _counts(result.rejected))
     if result.repeated_requests:
-        yield Trouble("Asked again", [counted(result.repeated_requests, "request")])
+        yield Violation("Asked again", [counted(result.repeated_requests, "request")])
 
 
 def _counts(counts: Mapping[str, int]) -> list[str]:

@@ -15,7 +15,7 @@ from gridparley.data.read import read_loads, read_prices
 from gridparley.data.series import LoadTable, PriceSeries
 from gridparley.data.units import given_unit
 from gridparley.toml_files import validated
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 Flags = Mapping[str, object]
 Read = tuple[PriceSeries | None, LoadTable | None, dict[str, Flags]]

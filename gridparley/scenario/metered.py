@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridparley.data.series import LoadTable, slot_means
-from home_node.forecast import DAYS_USED, SlotMean
-from protocol.arrays import Floats
-from protocol.calendar import Horizon, instant_of
+from home_node.planning.forecast import DAYS_USED, SlotMean
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon, instant_of
 from protocol.topics import UTILITY
 
 _DAY = timedelta(days=1)

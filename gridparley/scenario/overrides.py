@@ -16,8 +16,8 @@ from gridparley.scenario.flagged_files import Flags, Source, read_flagged
 from gridparley.scenario.resolve import Scenario, resolve_scenario
 from gridparley.scenario.tables import HorizonTable
 from gridparley.toml_files import beside, read_toml, validated
-from protocol.calendar import instant_of
-from protocol.errors import InputError
+from protocol.common.errors import InputError
+from protocol.horizon import instant_of
 
 Tables = dict[str, Any]
 _DAY = timedelta(days=1)

@@ -18,8 +18,8 @@ from home_node.devices.heat_pump import HeatPump
 from home_node.devices.pv import SolarPanels
 from home_node.devices.water_heater import WaterHeater
 from home_node.home import Home
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.settings import per_slot
 
 

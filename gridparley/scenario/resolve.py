@@ -12,20 +12,20 @@ from gridparley.data.read import read_loads, read_prices
 from gridparley.data.series import LoadTable, PriceSeries
 from gridparley.data.units import UNKNOWN_CURRENCY
 from gridparley.scenario import shapes
+from gridparley.scenario.daily_profiles import moved
 from gridparley.scenario.metered import MeteredLoads
 from gridparley.scenario.population import draw_homes
 from gridparley.scenario.tables import MAX_HOME_SLOTS, MAX_HOMES, ScenarioFile, SupplyTable
 from gridparley.scenario.tiers import Tier, arrange
 from gridparley.toml_files import beside, read_toml, validated
-from home_node.daily import moved
-from home_node.devices.policies.day import on_day
 from home_node.home import Home
-from protocol.calendar import Horizon
-from protocol.errors import InputError, naming
-from protocol.plugins import is_reference
+from home_node.policy_devices.day import on_day
+from protocol.common.errors import InputError, naming
+from protocol.common.plugins import is_reference
+from protocol.horizon import Horizon
 from protocol.settings import per_slot
-from utility_node.limits import Limits
-from utility_node.supply import Supply
+from utility_node.market.limits import Limits
+from utility_node.market.supply import Supply
 
 
 @dataclass(frozen=True)

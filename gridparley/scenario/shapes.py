@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from home_node.daily import clock_hours
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from gridparley.scenario.daily_profiles import clock_hours
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 
 _LATITUDE = np.radians(51.0)
 

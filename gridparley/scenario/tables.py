@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from gridparley.data.options import ReadOptions
-from gridparley.faults.settings import Faults
 from gridparley.scenario.clock_times import DateAndTime
+from gridparley.scenario.faults import Faults
 from home_node.devices.base import AnyDevice
 from home_node.devices.thermal import Temperatures
 from home_node.home import MAX_DEVICES, Home
-from protocol.calendar import MAX_SLOTS, Horizon, ZoneName, instant_of
+from protocol.horizon import MAX_SLOTS, Horizon, ZoneName, instant_of
 from protocol.messages import MAX_ROUNDS
 from protocol.settings import Id, NonNegativeProfile, Positive, Profile, Settings, Share
 from protocol.topics import UTILITY

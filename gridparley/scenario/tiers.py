@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from itertools import islice
 
 from gridparley.scenario.tables import AggregatorTable, repeated
-from protocol.errors import InputError
-from protocol.plugins import suggestion
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
 from protocol.topics import UTILITY
-from utility_node.limits import Limits
+from utility_node.market.limits import Limits
 
 MAX_DEPTH = 16
 

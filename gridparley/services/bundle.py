@@ -7,9 +7,9 @@ from typing import Literal
 from pydantic import Field
 
 from gridparley.toml_files import Table, beside, read_toml, validated
-from protocol.broker import Broker
 from protocol.settings import Id, Positive, Settings
 from protocol.topics import UTILITY
+from protocol.transport.broker import Broker
 
 
 class _Connection(Settings):

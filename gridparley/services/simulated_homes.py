@@ -4,16 +4,16 @@ import asyncio
 import logging
 
 from gridparley.mechanism import DEFAULT_MECHANISM, find_mechanism
+from gridparley.runtime.hosting import Host
 from gridparley.scenario.resolve import Scenario
 from gridparley.services.bundle import Bundle
-from gridparley.services.hosting import Host
 from gridparley.testbed.fleet import Fleet
 from gridparley.testbed.layout import Connection, Layout, default_connection
 from gridparley.testbed.wiring import ShardLeader, Wiring
-from home_node.controller import Memory
+from home_node.controller import PlanStore
 from home_node.metrics import home_metrics
-from protocol.errors import InputError
-from protocol.plugins import suggestion
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
 
 _log = logging.getLogger("gridparley.home")
 
@@ -24,7 +24,7 @@ def one_home(
     mechanism: str | None,
     host: Host,
     bundle: Bundle | None,
-    memory: Memory | None,
+    memory: PlanStore | None,
 ) -> Fleet:
     if bundle is not None:
         if home_id not in (None, bundle.id):
@@ -39,7 +39,7 @@ def one_home(
     name = home_id or ids[0]
     leader = bundle.group if bundle else scenario.leaders[name]
     wiring = _wiring(scenario, mechanism, Layout(1, Connection.HOME), host)
-    return wiring.fleet_of({ids.index(name): leader}, memories={name: memory or Memory()})
+    return wiring.fleet_of({ids.index(name): leader}, memories={name: memory or PlanStore()})
 
 
 def one_shard(

@@ -9,15 +9,15 @@ from dataclasses import replace
 from gridparley.report.live import live_pages
 from gridparley.report.utility_side import result_so_far
 from gridparley.result import Result
+from gridparley.runtime.hosting import Host
 from gridparley.scenario.resolve import Scenario
-from gridparley.services.hosting import Host
-from gridparley.testbed.summary import scenario_fields, trouble_fields
+from gridparley.testbed.summary import scenario_fields, traffic_fields
 from protocol.messages import Announcement, Demand
 from protocol.topics import Topics
-from utility_node.group import Timing
+from utility_node.leader.group import Timing
+from utility_node.leader.roster import Roster
 from utility_node.metrics import utility_metrics
-from utility_node.negotiation import Task
-from utility_node.roster import Roster
+from utility_node.rounds.negotiation import NegotiationTask
 from utility_node.store import UtilityStore
 from utility_node.utility import Observer, Utility
 
@@ -32,7 +32,7 @@ class _Progress(Observer):
         self._on_round = on_round
         self._loop = asyncio.get_running_loop()
 
-    def opened(self, announcement: Announcement, task: Task) -> None:
+    def opened(self, announcement: Announcement, task: NegotiationTask) -> None:
         self._has_opened = True
 
     def round_closed(self, demand: Demand) -> None:
@@ -47,7 +47,7 @@ class _Progress(Observer):
 
 async def serve_scenario(
     scenario: Scenario,
-    task: Task,
+    task: NegotiationTask,
     host: Host,
     roster: Roster,
     timing: Timing,
@@ -69,7 +69,7 @@ async def serve_scenario(
         last_sequence=store.last_sequence if store else 0,
     )
     if last := store and store.in_force():
-        task = replace(task, precedent=last.precedent(task.horizon))
+        task = replace(task, warm_start=last.warm_start(task.horizon))
     if last and last.pending:
         _log.info("delivering %d commitments of %s again", len(last.pending), last.negotiation)
         utility.resume(last.announcement, last.pending)
@@ -93,14 +93,14 @@ def _result(utility: Utility, scenario: Scenario, seconds: float) -> Result:
     decision, negotiation, traffic = utility.last_decision, utility.negotiation, utility.traffic
     assert decision is not None and negotiation is not None
     roster = utility.group.roster
-    expected = roster.seats if roster.is_closed else roster.online()
+    expected = roster.members if roster.is_closed else roster.online()
     return result_so_far(
         decision.announcement,
         negotiation.task.supply,
         negotiation.history,
         decision,
         **scenario_fields(scenario),
-        **trouble_fields(traffic),
+        **traffic_fields(traffic),
         messages=traffic.sent + traffic.received,
         bytes=traffic.sent_bytes + traffic.received_bytes,
         seconds=round(seconds, 3),

@@ -4,10 +4,10 @@ import importlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
-    from gridparley.studies.outcome import Outcome
+    from gridparley.studies.outcome import StudyOutcome
 
 Progress = Callable[[str], None]
 """Takes a line that says what a study starts on next."""
@@ -25,10 +25,12 @@ STUDIES = {
 }
 
 
-def run_study(name: str, seed: int = DEFAULT_SEED, progress: Progress | None = None) -> "Outcome":
+def run_study(
+    name: str, seed: int = DEFAULT_SEED, progress: Progress | None = None
+) -> "StudyOutcome":
     check_name(name)
     module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
-    outcome: Outcome = module.run(seed, progress or (lambda _: None))
+    outcome: StudyOutcome = module.run(seed, progress or (lambda _: None))
     return outcome
 
 

@@ -3,8 +3,15 @@
 import numpy as np
 
 from gridparley.studies import LIANG, Progress
-from gridparley.studies.adp_runs import BLOCK_RATE_RUN, PERIODS, RUNS, Run
-from gridparley.studies.outcome import Comparison, Outcome, Plot, Standing, Table, Tolerance
+from gridparley.studies.adp_runs import BLOCK_RATE_RUN, PERIODS, RUNS, AdpRun
+from gridparley.studies.outcome import (
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
 from home_node.methods.tasks.adp import learn_adp
 from home_node.methods.tasks.days import DayCosts, TaskPolicy, simulate
 from home_node.methods.tasks.induction import exact_induction
@@ -20,7 +27,7 @@ _NOTES = (
 )
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     runs = {str(number): each for number, each in enumerate(RUNS, start=1)}
     played = {}
     for index, (label, each) in enumerate((runs | {"block rates": BLOCK_RATE_RUN}).items()):
@@ -32,12 +39,12 @@ def run(seed: int, progress: Progress) -> Outcome:
     }
     sums = {name: sum(means[label][name] for label in runs) for name in _TABLE_3_4_SUMS}
     comparisons = [
-        Comparison(
+        FigureComparison(
             f"ADP / {name}, over the ten runs",
             _TABLE_3_4_SUMS["ADP"] / _TABLE_3_4_SUMS[name],
             sums["ADP"] / sums[name],
             None if name == "exact" else Tolerance(most=1),
-            Standing.OWN_SETUP,
+            Evidence.OWN_SETUP,
         )
         for name in ("myopic", "no control", "exact")
     ]
@@ -45,16 +52,16 @@ def run(seed: int, progress: Progress) -> Outcome:
         [label, *mean.values(), mean["ADP"] / mean["exact"]] for label, mean in means.items()
     ]
     bought = {name: costs.bought_kwh.mean(axis=0) for name, costs in played["4"].items()}
-    return Outcome(
+    return StudyOutcome(
         f"{LIANG}, section 3.4",
         comparisons,
         _NOTES,
-        [Table("disutility", "Mean disutility", ["run", *sums, "ADP / exact"], rows)],
+        [StudyTable("disutility", "Mean disutility", ["run", *sums, "ADP / exact"], rows)],
         [Plot("bought", "Run 4", "period", "mean purchase (kWh)", np.arange(PERIODS) + 1, bought)],
     )
 
 
-def _play(each: Run, rng: np.random.Generator) -> dict[str, DayCosts]:
+def _play(each: AdpRun, rng: np.random.Generator) -> dict[str, DayCosts]:
     home = each.home()
     outlook, start = each.outlook(home), home.state()
     policies: dict[str, TaskPolicy] = {

@@ -11,7 +11,7 @@ import numpy as np
 from home_node.methods.tasks.convex_tariffs import BlockRates
 from home_node.methods.tasks.days import Outlook
 from home_node.methods.tasks.home import Storage, TaskHome
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 PERIODS = 12
 
@@ -24,7 +24,7 @@ _GENERATION_KWH = np.arange(4.0)
 
 
 @dataclass(frozen=True)
-class Run:
+class AdpRun:
     """Each swing is the paper's "spread", read as the distance from the mean to the peak."""
 
     price_swing: float = 0.25
@@ -74,15 +74,15 @@ def _wave(delay: int = 0) -> Floats:
 
 
 RUNS = (
-    Run(price_swing=0.1, lost_arrival_cost=0.15, missed_cost=50),
-    Run(lost_arrival_cost=0.15, missed_cost=50),
-    Run(lost_arrival_cost=0.15),
-    Run(),
-    Run(deferral_cost=0.25, lost_arrival_cost=0.5),
-    Run(generation_kwh=0.75, generation_swing_kwh=0.5),
-    Run(generation_kwh=1.5, generation_swing_kwh=0.5),
-    Run(arrival_swing=0.15),
-    Run(arrival_chance=0.3, arrival_swing=0.15),
-    Run(capacity_kwh=8),
+    AdpRun(price_swing=0.1, lost_arrival_cost=0.15, missed_cost=50),
+    AdpRun(lost_arrival_cost=0.15, missed_cost=50),
+    AdpRun(lost_arrival_cost=0.15),
+    AdpRun(),
+    AdpRun(deferral_cost=0.25, lost_arrival_cost=0.5),
+    AdpRun(generation_kwh=0.75, generation_swing_kwh=0.5),
+    AdpRun(generation_kwh=1.5, generation_swing_kwh=0.5),
+    AdpRun(arrival_swing=0.15),
+    AdpRun(arrival_chance=0.3, arrival_swing=0.15),
+    AdpRun(capacity_kwh=8),
 )
 BLOCK_RATE_RUN = replace(RUNS[5], second_block_rise=0.15, additive=((0, 1),))

@@ -3,10 +3,18 @@
 import numpy as np
 
 from gridparley.studies import Progress
-from gridparley.studies.outcome import Claim, Comparison, Outcome, Plot, Standing, Table, Tolerance
+from gridparley.studies.outcome import (
+    Claim,
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
 from home_node.methods.blocks.unit_placement import ThresholdTariff, place_units
 from home_node.methods.blocks.water_filling import water_fill
-from protocol.arrays import Floats, Ints
+from protocol.common.arrays import Floats, Ints
 
 CUSTOMERS, INTERVALS, DRAWS = 20, 24, 1000
 SIZES = np.arange(1, CUSTOMERS + 1)
@@ -28,7 +36,7 @@ def prices_of_anarchy(inflexible: Floats, flexible: Floats) -> Floats:
     return np.asarray(100 * (costs / costs[-1] - 1))
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     rng = np.random.default_rng(seed)
     progress(f"water-filling in {DRAWS:,} draws")
     draws = rng.random((DRAWS, 2, CUSTOMERS, INTERVALS))
@@ -53,18 +61,18 @@ def run(seed: int, progress: Progress) -> Outcome:
     ]
     central, mean = water_fill(*draws[0], group_size=None), anarchy.mean(axis=0)
     energies = zip(SIZES.tolist(), central.requested, central.received, strict=True)
-    return Outcome(
+    return StudyOutcome(
         'Li et al., "Load Management for Price-based Demand Response Scheduling"',
-        [Comparison(*claim, Standing.OWN_SETUP) for claim in claims],
+        [FigureComparison(*claim, Evidence.OWN_SETUP) for claim in claims],
         _NOTES,
         [
-            Table(
+            StudyTable(
                 "anarchy",
                 "Mean price of anarchy",
                 ["group size", "%"],
                 [[size, mean[size - 1]] for size in (1, 2, 5, 10, 20)],
             ),
-            Table(
+            StudyTable(
                 "transfers",
                 "Flexible energy in the first draw's central schedule",
                 ["customer", "requested", "received"],

@@ -8,11 +8,18 @@ from gridparley.studies.decentralized_runs import (
     PHASE_SHIFTS,
     RUNS,
     START,
+    DecentralizedRun,
     Heuristic,
-    Run,
     learnt_policy,
 )
-from gridparley.studies.outcome import Comparison, Outcome, Plot, Standing, Table, Tolerance
+from gridparley.studies.outcome import (
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
 from home_node.methods.deadlines.joint_induction import backward_induction
 from home_node.methods.deadlines.joint_policy import ExpectedCost, evaluate, no_control
 
@@ -32,7 +39,7 @@ _NOTES = (
 )
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     costs, comparisons = [], []
     for index, each in enumerate(RUNS):
         progress(f"run {index + 1} of {len(RUNS)}")
@@ -48,22 +55,22 @@ def run(seed: int, progress: Progress) -> Outcome:
             if name in _MOST_RATIOS:
                 quantity, tolerance = f"{quantity} / optimal", Tolerance(1, _MOST_RATIOS[name])
                 paper, ours = paper / _TABLE_4_2["optimal"][index], ours / optimal
-            comparisons.append(Comparison(quantity, paper, ours, tolerance, Standing.FITTED))
+            comparisons.append(FigureComparison(quantity, paper, ours, tolerance, Evidence.FITTED))
     rows = [
         [number, *(cost.disutility for cost in by_policy.values())]
         for number, by_policy in enumerate(costs, start=1)
     ]
     loads = {name: cost.load_kwh for name, cost in costs[2].items()}
-    return Outcome(
+    return StudyOutcome(
         f"{LIANG}, section 4.3",
         comparisons,
         _NOTES,
-        [Table("disutility", "Expected disutility", ["run", *_TABLE_4_2], rows)],
+        [StudyTable("disutility", "Expected disutility", ["run", *_TABLE_4_2], rows)],
         [Plot("load", "Run 3", "period", "expected load (kWh)", np.arange(PERIODS) + 1, loads)],
     )
 
 
-def _costs(each: Run, rng: np.random.Generator) -> dict[str, ExpectedCost]:
+def _costs(each: DecentralizedRun, rng: np.random.Generator) -> dict[str, ExpectedCost]:
     appliances, tariff = each.appliances(), each.tariff()
     policies = {
         "optimal": backward_induction(appliances, tariff)[0],

@@ -9,8 +9,8 @@ from home_node.methods.deadlines.appliance import DeadlineAppliance
 from home_node.methods.deadlines.bid import Bid, bid
 from home_node.methods.deadlines.joint_policy import JointPolicy, all_states, state_shape
 from home_node.methods.deadlines.q_learning import q_learning
-from protocol.argument_checks import counts
-from protocol.arrays import Ints
+from protocol.common.argument_checks import counts
+from protocol.common.arrays import Ints
 from protocol.load_price import LoadPrice
 from protocol.price_belief import UpdateRule
 from utility_node.methods.expected_load_pricing import open_period, revise
@@ -28,7 +28,7 @@ _PRICE_SHAPE = (5, 7, 5, 3, 2, 1, 2, 3)
 
 
 @dataclass(frozen=True)
-class Run:
+class DecentralizedRun:
     """A row of Table 4.1. The third appliance's costs are the first's; the second's are double."""
 
     exponent: int
@@ -55,12 +55,12 @@ class Run:
 
 
 RUNS = (
-    Run(1, 0.5, 0.2, 1, 0.1),
-    Run(1, 1, 1, 1, 0.1),
-    Run(1, 1, 1, 5, 1),
-    Run(1, 1, 1, 5, 2),
-    Run(2, 1, 1, 5, 1),
-    Run(2, 1, 1, 10, 1),
+    DecentralizedRun(1, 0.5, 0.2, 1, 0.1),
+    DecentralizedRun(1, 1, 1, 1, 0.1),
+    DecentralizedRun(1, 1, 1, 5, 1),
+    DecentralizedRun(1, 1, 1, 5, 2),
+    DecentralizedRun(2, 1, 1, 5, 1),
+    DecentralizedRun(2, 1, 1, 10, 1),
 )
 
 
@@ -97,7 +97,9 @@ class Heuristic:
         return JointPolicy(np.reshape(runs, (tariff.periods, *shape, len(shape))))
 
 
-def learnt_policy(run: Run, rng: np.random.Generator, days: int = LEARNING_DAYS) -> JointPolicy:
+def learnt_policy(
+    run: DecentralizedRun, rng: np.random.Generator, days: int = LEARNING_DAYS
+) -> JointPolicy:
     appliances = run.appliances()
     arrivals = np.stack([appliance.draw_arrivals(days, rng) for appliance in appliances], axis=2)
     return q_learning(appliances, run.tariff(), START, arrivals, rng)

@@ -6,8 +6,15 @@ import numpy as np
 
 from gridparley.studies import Progress
 from gridparley.studies.iterative_lp_cases import CAP_WH, ROUNDS, Case, Course
-from gridparley.studies.outcome import Comparison, Outcome, Plot, Standing, Table, Tolerance
-from protocol.arrays import Floats
+from gridparley.studies.outcome import (
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
+from protocol.common.arrays import Floats
 
 MANY_HOUSEHOLDS = 4000
 _SETTLED = slice(119, None)  # Table II's iterations 120 to 200
@@ -19,7 +26,7 @@ _NOTES = (
 )
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     rng = np.random.default_rng(seed)
     cases = {
         "V-A": Case.draw(rng, 10),
@@ -47,25 +54,27 @@ def run(seed: int, progress: Progress) -> Outcome:
         for after in (50, 100, 200)
     ]
     headings = ["case", "rounds", "welfare gap (%)", "largest price error"]
-    return Outcome(
+    return StudyOutcome(
         'Kanakakis et al., "An Iterative Price-Based Approach for Optimal Demand-Response", '
         "section V",
         comparisons,
         _NOTES,
-        [Table("convergence", "Distance from the central optimum", headings, rows)],
+        [StudyTable("convergence", "Distance from the central optimum", headings, rows)],
         _plots(courses, gaps),
     )
 
 
-def _claim(quantity: str, paper: str, ours: float, tolerance: Tolerance | None) -> Comparison:
-    return Comparison(quantity, paper, ours, tolerance, Standing.REPRODUCTION)
+def _claim(quantity: str, paper: str, ours: float, tolerance: Tolerance | None) -> FigureComparison:
+    return FigureComparison(quantity, paper, ours, tolerance, Evidence.REPRODUCTION)
 
 
-def _near(quantity: str, paper: float, ours: float, margin: float) -> Comparison:
-    return Comparison(quantity, paper, ours, Tolerance.around(paper, margin), Standing.REPRODUCTION)
+def _near(quantity: str, paper: float, ours: float, margin: float) -> FigureComparison:
+    return FigureComparison(
+        quantity, paper, ours, Tolerance.around(paper, margin), Evidence.REPRODUCTION
+    )
 
 
-def _printed_figures(courses: dict[str, Course]) -> Iterator[Comparison]:
+def _printed_figures(courses: dict[str, Course]) -> Iterator[FigureComparison]:
     free, capped = courses["V-A"], courses["V-C"]
     yield _near("V-A price, slots 1-4", 5.43, free.price[-1, :4].mean(), 0.3)
     yield _near("V-A price, slots 5-8", 6.62, free.price[-1, 4:].mean(), 0.04)
@@ -78,7 +87,7 @@ def _printed_figures(courses: dict[str, Course]) -> Iterator[Comparison]:
         yield _near(f"Table III lighting, slot {slot}", paper, capped.last.lighting[0, slot - 1], 2)
 
 
-def _table_ii(courses: dict[str, Course]) -> Iterator[Comparison]:
+def _table_ii(courses: dict[str, Course]) -> Iterator[FigureComparison]:
     plain = courses["V-B"].first_benefits[_SETTLED].mean(axis=0)
     drawn = courses["V-B consolidated"].first_benefits[_SETTLED, 0]
     loads = {"shiftable": 66165, "lighting in slot 5": 20780, "lighting in slot 8": 20244}
@@ -86,7 +95,9 @@ def _table_ii(courses: dict[str, Course]) -> Iterator[Comparison]:
         yield _near(f"Table II benefit, {load}", paper, ours, 0.02 * paper)
     change = 100 * (drawn.mean() / plain[0] - 1)
     yield _near("Table II change by consolidation (%)", -0.17, change, 0.3)
-    yield Comparison("Table II its deviation", 261.3, drawn.std(), None, Standing.REPRODUCTION)
+    yield FigureComparison(
+        "Table II its deviation", 261.3, drawn.std(), None, Evidence.REPRODUCTION
+    )
 
 
 def _plots(courses: dict[str, Course], gaps: dict[str, Floats]) -> list[Plot]:

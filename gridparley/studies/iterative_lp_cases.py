@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gridparley.central.solve import solve_central
 from gridparley.scenario.resolve import build_scenario
+from gridparley.testbed.central.solve import solve_central
 from home_node.methods.linearisation import Households, Loads
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from utility_node.methods.marginal_pricing import QuadraticCost, step_size
 
 ROUNDS, SLOTS, CAP_WH = 200, 8, 350.0

@@ -4,7 +4,15 @@ import numpy as np
 
 from gridparley.studies import Progress
 from gridparley.studies.optar_users import BASES, DAYS, Conditions, Days, equilibrium, play
-from gridparley.studies.outcome import Cell, Comparison, Outcome, Plot, Standing, Table, Tolerance
+from gridparley.studies.outcome import (
+    Cell,
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
 
 _TABLE_I = {"OpTar": (0.9892, 1.3557, 1.2873), "uniform": (1.0191, 1.4295, 1.4798)}
 _MARGINS = {"OpTar": 0.015, "uniform": 0.0001}
@@ -17,7 +25,7 @@ _NOTES = (
 )
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     conditions = Conditions.draw(np.random.default_rng(seed))
     progress(f"{DAYS:,} days under OpTar")
     schemes = {"OpTar": play(conditions)}
@@ -29,38 +37,38 @@ def run(seed: int, progress: Progress) -> Outcome:
     }
     gains = {span: 100 * (ours / uniform - 1) for span, (ours, uniform) in welfare.items()}
     comparisons = [
-        Comparison(
+        FigureComparison(
             f"Table I, {name}, type {kind}",
             paper,
             ours,
             Tolerance.around(paper, _MARGINS[name]),
-            Standing.FITTED,
+            Evidence.FITTED,
         )
         for name, days in schemes.items()
         for kind, paper, ours in zip((1, 2, 3), _TABLE_I[name], days.utility.mean(0), strict=True)
     ]
     comparisons += [
-        Comparison(
-            f"gain, {span} (%)", gain, gains[span], Tolerance.around(gain, 2), Standing.FITTED
+        FigureComparison(
+            f"gain, {span} (%)", gain, gains[span], Tolerance.around(gain, 2), Evidence.FITTED
         )
         for span, gain in (("first half", 17), ("whole run", 28))
     ]
     comparisons += [
-        Comparison(
+        FigureComparison(
             f"welfare, {span}",
             "Theorem 2: about W*θ or more",
             welfare[span][0],
             Tolerance(least=equilibrium(base)[1]),
-            Standing.FITTED,
+            Evidence.FITTED,
         )
         for span, base in zip(_SPANS, BASES, strict=True)
     ]
     rows: list[list[Cell]] = [[span, *means, gains[span]] for span, means in welfare.items()]
-    return Outcome(
+    return StudyOutcome(
         'Huang et al., "Optimal Smart Grid Tariffs", section VI',
         comparisons,
         _NOTES,
-        [Table("welfare", "Mean daily welfare", ["days", *schemes, "gain (%)"], rows)],
+        [StudyTable("welfare", "Mean daily welfare", ["days", *schemes, "gain (%)"], rows)],
         _plots(schemes),
     )
 

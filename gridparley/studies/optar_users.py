@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from home_node.methods.budgeted_demand import BudgetedUsers
-from protocol.arrays import Floats, Ints
+from protocol.common.arrays import Floats, Ints
 from utility_node.methods.tariff_adjustment import next_tariff, procurement, settlement
 
 DAYS, USERS, SLOTS = 5000, 50, 24

@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 Cell = str | int | float | None
 
 
-class Standing(StrEnum):
+class Evidence(StrEnum):
     """How much an agreement proves."""
 
     REPRODUCTION = "reproduction"
@@ -23,10 +23,10 @@ class Standing(StrEnum):
     @property
     def meaning(self) -> str:
         return {
-            Standing.REPRODUCTION: "the paper gives what is needed to repeat the experiment",
-            Standing.FITTED: "a missing parameter was fitted to the paper's figures, so agreement "
+            Evidence.REPRODUCTION: "the paper gives what is needed to repeat the experiment",
+            Evidence.FITTED: "a missing parameter was fitted to the paper's figures, so agreement "
             "is not independent evidence",
-            Standing.OWN_SETUP: "the paper omits its data, so its claim is tested on ours",
+            Evidence.OWN_SETUP: "the paper omits its data, so its claim is tested on ours",
         }[self]
 
 
@@ -56,12 +56,12 @@ Claim = tuple[str, float | str, float, Tolerance | None]  # a comparison, but fo
 
 
 @dataclass(frozen=True)
-class Comparison:
+class FigureComparison:
     quantity: str
     paper: float | str | None  # text for a range or a claim in words; None if it prints nothing
     ours: float
     tolerance: Tolerance | None  # None for a figure that is shown but not judged
-    standing: Standing
+    standing: Evidence
 
     @property
     def agrees(self) -> bool | None:
@@ -81,7 +81,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Table:
+class StudyTable:
     name: str  # of its CSV file
     title: str
     headings: Sequence[str]
@@ -106,11 +106,11 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StudyOutcome:
     source: str  # author, title and section
-    comparisons: Sequence[Comparison]
+    comparisons: Sequence[FigureComparison]
     notes: Sequence[str] = ()  # what is ours or fitted; why these tolerances
-    tables: Sequence[Table] = ()
+    tables: Sequence[StudyTable] = ()
     plots: Sequence[Plot] = ()
 
     @property

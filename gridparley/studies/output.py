@@ -7,13 +7,13 @@ import numpy as np
 
 from gridparley.report.csv_files import write_csv
 from gridparley.report.files import draft_of, write_text
-from gridparley.studies.outcome import Outcome, Plot, Standing, figure
-from gridparley.terminal import say, show_table
+from gridparley.report.terminal import say, show_table
+from gridparley.studies.outcome import Evidence, Plot, StudyOutcome, figure
 
 _VERDICTS = {True: "yes", False: "NO", None: "-"}
 
 
-def show_outcome(outcome: Outcome) -> None:
+def show_outcome(outcome: StudyOutcome) -> None:
     say(outcome.source, style="bold")
     for table in outcome.tables:
         say(table.title)
@@ -32,7 +32,7 @@ def show_outcome(outcome: Outcome) -> None:
             for each in outcome.comparisons
         ],
     )
-    for standing in Standing:
+    for standing in Evidence:
         if any(each.standing is standing for each in outcome.comparisons):
             say(f"{standing.value.capitalize()}: {standing.meaning}.")
     for note in outcome.notes:
@@ -44,7 +44,7 @@ def show_outcome(outcome: Outcome) -> None:
     )
 
 
-def write_outcome(folder: Path, outcome: Outcome, name: str, seed: int) -> None:
+def write_outcome(folder: Path, outcome: StudyOutcome, name: str, seed: int) -> None:
     write_text(folder / "study.json", json.dumps(outcome.to_json(name, seed), indent=2) + "\n")
     records = [comparison.record() for comparison in outcome.comparisons]
     write_csv(folder / "comparisons.csv", list(records[0]), [list(r.values()) for r in records])

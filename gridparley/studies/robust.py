@@ -4,11 +4,19 @@ import numpy as np
 
 from gridparley.studies import LIANG, Progress
 from gridparley.studies import robust_day as day
-from gridparley.studies.outcome import Claim, Comparison, Outcome, Plot, Standing, Table, Tolerance
+from gridparley.studies.outcome import (
+    Claim,
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
 from home_node.methods.deferral import disutility_bounds as bounds
 from home_node.methods.deferral.all_or_nothing import frontier, schedule
 from home_node.methods.deferral.robust_schedule import robust_schedule
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 _VARIATIONS = np.arange(7) / 2
 _BUDGET_HOURS = 6
@@ -20,7 +28,7 @@ _NOTES = (
 )
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     demand, price, wait_cost = day.demand_kwh(), day.mean_price_per_kwh(), day.WAIT_COST_PER_KWH
     year = day.draw_year(np.random.default_rng(seed))
     progress(f"bounds at {len(_VARIATIONS)} spreads of price")
@@ -52,11 +60,11 @@ def run(seed: int, progress: Progress) -> Outcome:
     rows = np.column_stack([_VARIATIONS, *by_spread.values()]).tolist()
     bills = {"bill": [each.bill for each in corners]}
     waits = [each.discomfort for each in corners]
-    return Outcome(
+    return StudyOutcome(
         f"{LIANG}, section 2.5",
-        [Comparison(*claim, Standing.OWN_SETUP) for claim in claims],
+        [FigureComparison(*claim, Evidence.OWN_SETUP) for claim in claims],
         _NOTES,
-        [Table("bounds", "Disutility of a day, as in Table 2.4", ["λ", *by_spread], rows)],
+        [StudyTable("bounds", "Disutility of a day, as in Table 2.4", ["λ", *by_spread], rows)],
         [
             Plot("spread", "Figure 2.4", "λ", "disutility", _VARIATIONS, by_spread),
             Plot("rate", "Figure 2.5", "discomfort per kWh and hour", "disutility", rates, by_rate),

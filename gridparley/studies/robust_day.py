@@ -6,7 +6,7 @@ prices are not printed, so the hours of use and the prices are made up, at about
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 HOURS = 24
 DAYS = 365

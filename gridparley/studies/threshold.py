@@ -6,8 +6,15 @@ from functools import partial
 import numpy as np
 
 from gridparley.studies import Progress
-from gridparley.studies.outcome import Comparison, Outcome, Plot, Standing, Table, Tolerance
-from protocol.arrays import Floats
+from gridparley.studies.outcome import (
+    Evidence,
+    FigureComparison,
+    Plot,
+    StudyOutcome,
+    StudyTable,
+    Tolerance,
+)
+from protocol.common.arrays import Floats
 from utility_node.methods.threshold.estimation import estimated_window
 from utility_node.methods.threshold.exact import exact
 from utility_node.methods.threshold.heuristics import (
@@ -55,7 +62,7 @@ def problems(arrivals_kwh: Floats) -> dict[str, Problem]:
     return {"peak": least_peak(arrivals_kwh), "matching": match_supply(arrivals_kwh, flat_kwh)}
 
 
-def run(seed: int, progress: Progress) -> Outcome:
+def run(seed: int, progress: Progress) -> StudyOutcome:
     rng = np.random.default_rng(seed)
     columns: dict[tuple[str, int], Floats] = {}
     for periods in HORIZONS:
@@ -71,7 +78,7 @@ def run(seed: int, progress: Progress) -> Outcome:
             tolerance = Tolerance.around(paper, 0.25 if varies_most else 0.15)
             ours = means[list(METHODS).index(name)]
             comparisons.append(
-                Comparison(f"{goal}, {name}", paper, ours, tolerance, Standing.OWN_SETUP)
+                FigureComparison(f"{goal}, {name}", paper, ours, tolerance, Evidence.OWN_SETUP)
             )
     headings = [f"{goal}, K = {periods}" for goal, periods in columns]
     names = [*METHODS, "kWh that the optimum leaves"]
@@ -82,13 +89,13 @@ def run(seed: int, progress: Progress) -> Outcome:
     sizes = [[n, _graph_size(n), 2 ** (n - 1), _greedy_ratio(rng, n)] for n in _TABLE_I_LEVELS]
     size_headings = ["N", "the paper's graph", "our states", "greedy / exact peak"]
     bars = {heading: column[:6] for heading, column in zip(headings, columns.values(), strict=True)}
-    return Outcome(
+    return StudyOutcome(
         'Almahmoud et al., "Dynamic Pricing in Smart Grids under Thresholding Policies"',
         [*comparisons, *_formulas()],
         _NOTES,
         [
-            Table("ratios", "Mean ratio to the optimum", ["method", *headings], rows),
-            Table("sizes", "Solved exactly at K = 24", size_headings, sizes),
+            StudyTable("ratios", "Mean ratio to the optimum", ["method", *headings], rows),
+            StudyTable("sizes", "Solved exactly at K = 24", size_headings, sizes),
         ],
         [Plot("ratios", "Figure 3", "method", "ratio to the optimum", names[:6], bars)],
     )
@@ -111,11 +118,15 @@ def _graph_size(levels: int, periods: int = 24) -> int:
     return int(2 + layer * (periods - levels + 4) + layer * levels * (periods - levels + 1))
 
 
-def _formulas() -> Iterator[Comparison]:
-    standing = Standing.REPRODUCTION
+def _formulas() -> Iterator[FigureComparison]:
+    standing = Evidence.REPRODUCTION
     for levels, paper in _TABLE_I_SIZES.items():
         ours = _graph_size(levels)
-        yield Comparison(f"Table I, N = {levels}", paper, ours, Tolerance(paper, paper), standing)
+        yield FigureComparison(
+            f"Table I, N = {levels}", paper, ours, Tolerance(paper, paper), standing
+        )
     for rate, tolerance in ((100, Tolerance(1, 2)), (10, None)):
         ratio = uniform_ratio_bound(rate, 100)
-        yield Comparison(f"Theorem IV.5 at rate {rate}", "under 2", ratio, tolerance, standing)
+        yield FigureComparison(
+            f"Theorem IV.5 at rate {rate}", "under 2", ratio, tolerance, standing
+        )

@@ -17,7 +17,7 @@ from gridparley.scenario.tables import MechanismTable
 from gridparley.sweep.parameters import MAX_RUNS, assign, label
 from gridparley.testbed.run import task_for
 from gridparley.toml_files import read_toml
-from protocol.errors import InputError, naming
+from protocol.common.errors import InputError, naming
 
 
 @dataclass(frozen=True)

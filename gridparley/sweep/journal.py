@@ -12,13 +12,13 @@ from pydantic import BaseModel, ValidationError
 from gridparley.report.files import write_text, writing
 from gridparley.result import Result
 from gridparley.sweep.design import Design
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 JOURNAL, TABLE, PLOT = "journal.jsonl", "sweep.csv", "sweep.png"
 _VERSION = 1
 
 
-class Outcome(BaseModel):
+class RunOutcome(BaseModel):
     """One run's figures, in the order of the table's columns."""
 
     cell: int
@@ -40,7 +40,7 @@ class Outcome(BaseModel):
     seconds: float
 
     @classmethod
-    def of(cls, cell: int, seed: int, result: Result) -> "Outcome":
+    def of(cls, cell: int, seed: int, result: Result) -> "RunOutcome":
         devices = (device for home in result.homes.values() for device in home.devices)
         fields = {name: getattr(result, name, None) for name in cls.model_fields}
         fields |= {"cell": cell, "seed": seed}
@@ -54,7 +54,7 @@ class Journal:
     def __init__(self, folder: Path, design: Design) -> None:
         """Begin one, or take up that of the same sweep. It may have had other seeds."""
         self._path = path = folder / JOURNAL
-        self.outcomes: dict[tuple[int, int], Outcome] = {}
+        self.outcomes: dict[tuple[int, int], RunOutcome] = {}
         head = json.dumps({"version": _VERSION, "fingerprint": design.fingerprint})
         with writing(folder):
             if not path.exists():
@@ -72,12 +72,12 @@ class Journal:
         for line in lines:
             # A line that a kill cut short is only a run to do again.
             with suppress(ValidationError):
-                self._remember(Outcome.model_validate_json(line))
+                self._remember(RunOutcome.model_validate_json(line))
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: RunOutcome) -> None:
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(f"\n{outcome.model_dump_json()}")
         self._remember(outcome)
 
-    def _remember(self, outcome: Outcome) -> None:
+    def _remember(self, outcome: RunOutcome) -> None:
         self.outcomes[outcome.cell, outcome.seed] = outcome

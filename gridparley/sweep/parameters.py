@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 MAX_RUNS = 100_000
 _SET_ELSEWHERE = {"seed": "--seeds", "population.seed": "--seeds", "mechanism.name": "--mechanism"}

@@ -14,7 +14,7 @@ from gridparley.report.files import draft_of
 from gridparley.sweep.design import Design
 from gridparley.sweep.parameters import label
 from gridparley.sweep.summary import CellSummary, is_number
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 Lines = dict[str, list[CellSummary]]
 _MARKERS = "osD^v<>"

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from gridparley.formatting import amount, cost_heading
 from gridparley.report.csv_files import write_csv
 from gridparley.sweep.design import Cell, Design
-from gridparley.sweep.journal import Outcome
+from gridparley.sweep.journal import RunOutcome
 from gridparley.sweep.parameters import label
-from gridparley.terminal import amount, cost_heading
 from protocol.messages import Status
 
-Outcomes = Mapping[tuple[int, int], Outcome]
+Outcomes = Mapping[tuple[int, int], RunOutcome]
 
 
 class Interval(NamedTuple):
@@ -81,7 +81,7 @@ def summary_table(
 
 
 def write_table(path: Path, design: Design, outcomes: Outcomes) -> None:
-    columns = [name for name in Outcome.model_fields if name != "cell"]
+    columns = [name for name in RunOutcome.model_fields if name != "cell"]
     rows = (
         [
             cell.mechanism.name,

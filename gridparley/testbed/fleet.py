@@ -5,18 +5,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gridparley.faults.cast import Cast
 from gridparley.result import HomeResult
+from gridparley.testbed.faults.node_set import NodeSet
 from gridparley.testbed.layout import Connection
 from home_node.controller import HomeController
 from home_node.home import Home
-from home_node.planner import Planner
-from home_node.schedule import HomePlan, schedule_of
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from home_node.planning.planner import Planner
+from home_node.planning.schedule import HomePlan, schedule_of
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.messages import Report
 from protocol.node import Node, Traffic
-from protocol.shard import Shard
+from protocol.transport.shard import Shard
 from utility_node.aggregator import Aggregator
 
 
@@ -44,7 +44,7 @@ def plans_below(plans: Iterable[PlanId], aggregators: Iterable[Aggregator]) -> l
 
 
 @dataclass(frozen=True)
-class Inquiry:
+class OutcomeRequest:
     """What the testbed asks its homes at the end. None of the answer crosses the broker."""
 
     horizon: Horizon
@@ -69,50 +69,50 @@ class FleetOutcome:
 @dataclass(frozen=True)
 class Fleet:
     homes: list[Home]
-    cast: Cast
+    node_set: NodeSet
     connection: Connection
 
     @property
     def controllers(self) -> list[HomeController]:
-        return self.cast.running(HomeController)
+        return self.node_set.running(HomeController)
 
     def nodes(self) -> list[Node]:
         """One for each connection."""
         if self.connection is Connection.HOME:
-            return self.cast.nodes
-        aggregators = self.cast.running(Aggregator)
+            return self.node_set.nodes
+        aggregators = self.node_set.running(Aggregator)
         private = tuple(f"{each.group.topics.root}/" for each in aggregators)
         for member in (*self.controllers, *aggregators):
             member.traffic.private = private
-        return [Shard(self.cast.nodes, private=private)]
+        return [Shard(self.node_set.nodes, private=private)]
 
-    def outcome(self, inquiry: Inquiry) -> FleetOutcome:
-        lives, aggregators = self.cast.lives(HomeController), self.cast.lives(Aggregator)
+    def outcome(self, request: OutcomeRequest) -> FleetOutcome:
+        lives, aggregators = self.node_set.lives(HomeController), self.node_set.lives(Aggregator)
         traffic = Traffic()
         for member in (*lives, *aggregators):
             traffic.add(member.traffic)
         makers = {(life.name, life.instance): life for life in lives}
         agreed = {
             plan.member: maker.schedules[plan.round].describe()
-            for plan in plans_below(inquiry.committed, aggregators)
+            for plan in plans_below(request.committed, aggregators)
             if (maker := makers.get((plan.member, plan.instance)))
         }
         homes = {
-            home.id: _outcome(home, controller, agreed.get(home.id), inquiry)
+            home.id: _outcome(home, controller, agreed.get(home.id), request)
             for home, controller in zip(self.homes, self.controllers, strict=True)
         }
-        return FleetOutcome(homes, traffic, self.cast.injected())
+        return FleetOutcome(homes, traffic, self.node_set.injected())
 
 
 def _outcome(
-    home: Home, controller: HomeController, agreed: HomePlan | None, inquiry: Inquiry
+    home: Home, controller: HomeController, agreed: HomePlan | None, request: OutcomeRequest
 ) -> HomeOutcome:
     response = controller.response
-    planner = response.planner if response else Planner(home, inquiry.horizon)
+    planner = response.planner if response else Planner(home, request.horizon)
     program = planner.program
     baselines = {
         "no_control": schedule_of(program, program.uncontrolled),
-        "price_only": schedule_of(program, planner.alone(inquiry.wholesale_per_kwh)),
+        "price_only": schedule_of(program, planner.alone(request.wholesale_per_kwh)),
     }
     plan = agreed or baselines["price_only"].describe()
     return HomeOutcome(

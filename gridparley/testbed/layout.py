@@ -7,7 +7,7 @@ import threading
 from dataclasses import dataclass
 from enum import StrEnum
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 MEMORY, EMBEDDED = "memory", "embedded"
 _MOST_OWN_CONNECTIONS = 200

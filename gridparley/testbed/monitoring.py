@@ -5,15 +5,15 @@ from contextlib import AbstractContextManager
 
 from prometheus_client.core import Metric
 
-from gridparley.faults.cast import Cast
-from gridparley.services.web import monitoring_pages, serving
+from gridparley.runtime.http_server import monitoring_pages, serving
+from gridparley.testbed.faults.node_set import NodeSet
 from gridparley.testbed.fleet import Fleet
 from home_node.metrics import home_metrics
 from utility_node.metrics import utility_metrics
 from utility_node.utility import Utility
 
 
-def monitoring(leaders: Cast, fleet: Fleet | None, port: int) -> AbstractContextManager[None]:
+def monitoring(leaders: NodeSet, fleet: Fleet | None, port: int) -> AbstractContextManager[None]:
     def metrics() -> Iterator[Metric]:
         yield from utility_metrics(leaders.running(Utility)[0])
         if fleet is not None:

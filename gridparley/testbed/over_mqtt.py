@@ -5,22 +5,22 @@ import contextlib
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
-from gridparley.links import allow_connections, alongside, linked, wait_until_online
+from gridparley.runtime.links import allow_connections, alongside, linked, wait_until_online
 from gridparley.testbed.fleet import FleetOutcome
 from gridparley.testbed.layout import Connection
-from gridparley.testbed.stage import Ending, Stage
+from gridparley.testbed.run_state import Ending, RunState
 from gridparley.testbed.workers import Worker
-from protocol.broker import Broker
-from protocol.mqtt import Link
 from protocol.node import Node
+from protocol.transport.broker import Broker
+from protocol.transport.mqtt import Link
 
 _LONGEST_OUTAGE_S = 30
 
 
-async def run_over_mqtt(stage: Stage, broker: Broker | None) -> Ending:
+async def run_over_mqtt(state: RunState, broker: Broker | None) -> Ending:
     """With no broker given, an embedded one lives as long as the run."""
-    wiring, loop, is_over = stage.wiring, asyncio.get_running_loop(), asyncio.Event()
-    stage.on_over = lambda: loop.call_soon_threadsafe(is_over.set)
+    wiring, loop, is_over = state.wiring, asyncio.get_running_loop(), asyncio.Event()
+    state.on_over = lambda: loop.call_soon_threadsafe(is_over.set)
     if wiring.layout.connection is Connection.HOME:
         allow_connections(len(wiring.scenario.homes) + len(wiring.scenario.tiers) + 1)
     async with AsyncExitStack() as stack:
@@ -30,22 +30,22 @@ async def run_over_mqtt(stage: Stage, broker: Broker | None) -> Ending:
             workers.append(Worker(wiring, number))
             stack.callback(workers[-1].stop)
         fleet = None if workers else wiring.fleet(0)
-        leaders, opened = stack.enter_context(stage.leading(fleet)), loop.create_future()
-        await stack.enter_async_context(alongside([_lead(stage, leaders, broker, opened)]))
+        leaders, opened = stack.enter_context(state.leading(fleet)), loop.create_future()
+        await stack.enter_async_context(alongside([_lead(state, leaders, broker, opened)]))
         if fleet is None:
-            return stage.ending(await _with_workers(stage, await opened, workers, is_over))
+            return state.ending(await _with_workers(state, await opened, workers, is_over))
         async with linked(fleet.nodes(), await opened, leave_no_trace=True):
             await is_over.wait()
-        return stage.ending([await asyncio.to_thread(fleet.outcome, stage.inquiry())])
+        return state.ending([await asyncio.to_thread(fleet.outcome, state.request())])
 
 
 async def _lead(
-    stage: Stage, leaders: Sequence[Node], given: Broker | None, opened: asyncio.Future[Broker]
+    state: RunState, leaders: Sequence[Node], given: Broker | None, opened: asyncio.Future[Broker]
 ) -> None:
     """Another's broker cannot be restarted, but while the leaders are off it nothing passes."""
     outages_s: asyncio.Queue[float] = asyncio.Queue()
     loop, port = asyncio.get_running_loop(), 0
-    stage.on_broker_restart = lambda down_s: loop.call_soon_threadsafe(outages_s.put_nowait, down_s)
+    state.on_broker_restart = lambda down_s: loop.call_soon_threadsafe(outages_s.put_nowait, down_s)
     while True:
         async with AsyncExitStack() as stack:
             if (broker := given) is None:
@@ -71,16 +71,16 @@ async def _next_outage_s(injected: asyncio.Queue[float], link: Link, url: str) -
 
 
 async def _with_workers(
-    stage: Stage, broker: Broker, workers: list[Worker], is_over: asyncio.Event
+    state: RunState, broker: Broker, workers: list[Worker], is_over: asyncio.Event
 ) -> list[FleetOutcome]:
-    async def inquire() -> None:
+    async def request_outcome() -> None:
         await is_over.wait()
-        inquiry = stage.inquiry()
+        request = state.request()
         for worker in workers:
-            worker.tell(inquiry)
+            worker.tell(request)
 
     for worker in workers:
         worker.tell(broker)
-    async with alongside([inquire(), *(worker.outcome() for worker in workers)]) as tasks:
+    async with alongside([request_outcome(), *(worker.outcome() for worker in workers)]) as tasks:
         await asyncio.wait(tasks)
     return [task.result() for task in tasks[1:]]

@@ -8,25 +8,25 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypedDict, Unpack
 
-from gridparley.faults.script import Script
-from gridparley.links import run_loop
 from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
 from gridparley.result import Result
+from gridparley.runtime.links import run_loop
 from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tables import MechanismTable
+from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.layout import EMBEDDED, MEMORY, Connection, Layout
 from gridparley.testbed.over_memory import run_over_memory
 from gridparley.testbed.over_mqtt import run_over_mqtt
-from gridparley.testbed.stage import Ending, Stage
+from gridparley.testbed.run_state import Ending, RunState
 from gridparley.testbed.summary import result_of
-from gridparley.testbed.warm_start import last_plans, precedent
+from gridparley.testbed.warm_start import last_plans, warm_start
 from gridparley.testbed.wiring import Wiring
 from gridparley.toml_files import validated
-from protocol.broker import Broker
-from protocol.errors import InputError, naming
+from protocol.common.errors import InputError, naming
 from protocol.messages import Demand
 from protocol.topics import DEFAULT_PREFIX
-from utility_node.negotiation import Task
+from protocol.transport.broker import Broker
+from utility_node.rounds.negotiation import NegotiationTask
 
 
 class RunOptions(TypedDict, total=False):
@@ -57,14 +57,14 @@ async def run_async(scenario: Scenario, **options: Unpack[RunOptions]) -> Result
 class Run:
     """A run whose input has been checked, and whose nodes are not yet connected."""
 
-    stage: Stage
+    state: RunState
     broker_name: str
     broker: Broker | None
 
     def run(self) -> Result:
         began = time.perf_counter()
         if self.broker_name == MEMORY:
-            return self.result(run_over_memory(self.stage, self.stage.wiring.fleet(0)), began)
+            return self.result(run_over_memory(self.state, self.state.wiring.fleet(0)), began)
         try:
             asyncio.get_running_loop()
         except RuntimeError:
@@ -78,13 +78,13 @@ class Run:
         began = time.perf_counter()
         if self.broker_name == MEMORY:
             return await asyncio.to_thread(self.run)
-        return self.result(await run_over_mqtt(self.stage, self.broker), began)
+        return self.result(await run_over_mqtt(self.state, self.broker), began)
 
     def result(self, ending: Ending, began: float) -> Result:
-        wiring = self.stage.wiring
+        wiring = self.state.wiring
         layout = {"broker": self.broker_name, **vars(wiring.layout)}
         result = result_of(wiring.scenario, ending, time.perf_counter() - began, layout)
-        table = wiring.mechanism.table(self.stage.task)
+        table = wiring.mechanism.table(self.state.task)
         return result.model_copy(update={"mechanism_table": table})
 
 
@@ -104,23 +104,27 @@ def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
         options.get("workers"),
         Connection(connection) if connection else None,
     )
-    wiring = Wiring(scenario, mechanism, layout, prefix, script=_script(scenario), must_plan=True)
+    wiring = Wiring(
+        scenario, mechanism, layout, prefix, fault_plan=_fault_plan(scenario), must_plan=True
+    )
     if (earlier := options.get("after")) is not None:
         wiring = replace(wiring, last_plans=last_plans(earlier))
-        task = replace(task, precedent=precedent(earlier, scenario.horizon))
+        task = replace(task, warm_start=warm_start(earlier, scenario.horizon))
     on_round = options.get("on_round", lambda _: None)
-    return Run(Stage(wiring, task, on_round, options.get("metrics_port")), name, broker)
+    return Run(RunState(wiring, task, on_round, options.get("metrics_port")), name, broker)
 
 
-def _script(scenario: Scenario) -> Script | None:
+def _fault_plan(scenario: Scenario) -> FaultPlan | None:
     if (faults := scenario.tables.faults) is None:
         return None
     parents = {tier.id: tier.parent for tier in scenario.tiers}
     with naming(scenario.source):
-        return Script.of(faults, list(scenario.leaders), parents, scenario.seed)
+        return FaultPlan.of(faults, list(scenario.leaders), parents, scenario.seed)
 
 
-def task_for(scenario: Scenario, **options: Unpack[RunOptions]) -> tuple[Mechanism, Task]:
+def task_for(
+    scenario: Scenario, **options: Unpack[RunOptions]
+) -> tuple[Mechanism, NegotiationTask]:
     table = scenario.tables.mechanism
     mechanism = find_mechanism(options.get("mechanism") or table.name or DEFAULT_MECHANISM)
     if misfit := mechanism.response.misfit(scenario.homes):

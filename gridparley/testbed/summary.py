@@ -10,14 +10,14 @@ import numpy as np
 from gridparley.result import Baseline, HomeResult, LimitFault, Result, RoundResult
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.fleet import HomeOutcome
-from gridparley.testbed.stage import Ending
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from gridparley.testbed.run_state import Ending
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.messages import Overload, Status, in_milliwatts, listed
 from protocol.node import Traffic
 from protocol.topics import UTILITY
-from utility_node.negotiation import Decision
-from utility_node.supply import Supply
+from utility_node.market.supply import Supply
+from utility_node.rounds.negotiation import NegotiationDecision
 
 
 def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[str, Any]) -> Result:
@@ -50,7 +50,7 @@ def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[s
         baselines=baselines,
         unacknowledged=ending.unacknowledged,
         absent=[name for name in everyone if name not in homes],
-        **trouble_fields(traffic),
+        **traffic_fields(traffic),
         faults=dict(sorted(ending.injected.items())),
         history=[RoundResult.model_validate(demand) for demand in ending.history],
         **scenario_fields(scenario),
@@ -59,8 +59,11 @@ def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[s
 
 
 def _planned_alone(
-    decision: Decision, scenario: Scenario, homes: dict[str, HomeOutcome], alone: Baseline
-) -> Decision:
+    decision: NegotiationDecision,
+    scenario: Scenario,
+    homes: dict[str, HomeOutcome],
+    alone: Baseline,
+) -> NegotiationDecision:
     """Nothing was committed, so the plan is what the homes will do by themselves."""
     excess_kw = _excess_kw(scenario, {name: home.plan.load_kw for name, home in homes.items()})
     return replace(
@@ -89,12 +92,14 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def trouble_fields(traffic: Traffic) -> dict[str, Any]:
+def traffic_fields(traffic: Traffic) -> dict[str, Any]:
     rejected = {reason.value: count for reason, count in traffic.rejected.items() if count}
     return {"repeated_requests": traffic.repeated, "rejected": rejected}
 
 
-def decided_fields(decision: Decision, horizon: Horizon, supply: Supply) -> dict[str, Any]:
+def decided_fields(
+    decision: NegotiationDecision, horizon: Horizon, supply: Supply
+) -> dict[str, Any]:
     """The keys of a result that the utility knows by itself."""
     return {
         "status": decision.status,

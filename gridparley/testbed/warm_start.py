@@ -1,15 +1,15 @@
 """Give fresh nodes what those of an earlier run would remember."""
 
 from gridparley.result import Result
-from home_node.schedule import CommittedPlan, HomePlan
-from protocol.calendar import Horizon
+from home_node.planning.schedule import CommittedPlan, HomePlan
+from protocol.horizon import Horizon
 from protocol.messages import listed
-from utility_node.pricing.base import Precedent
+from utility_node.pricing.base import WarmStart
 
 
-def precedent(earlier: Result, horizon: Horizon) -> Precedent:
+def warm_start(earlier: Result, horizon: Horizon) -> WarmStart:
     before = _horizon(earlier)
-    return Precedent(
+    return WarmStart(
         horizon.recalled(earlier.load_kw, before),
         horizon.recalled(earlier.congestion_per_kwh, before),
     )

@@ -6,21 +6,21 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from gridparley.faults.cast import Cast
-from gridparley.faults.script import Script
 from gridparley.mechanism import Mechanism
 from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tiers import Tier
+from gridparley.testbed.faults.node_set import NodeSet
+from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.fleet import Fleet
 from gridparley.testbed.layout import Connection, Layout
-from home_node.controller import HomeController, Memory
+from home_node.controller import HomeController, PlanStore
 from home_node.home import Home
-from home_node.schedule import CommittedPlan
-from protocol.calendar import Horizon
+from home_node.planning.schedule import CommittedPlan
+from protocol.horizon import Horizon
 from protocol.topics import UTILITY, Topics
 from utility_node.aggregator import Aggregator
-from utility_node.group import Timing
-from utility_node.roster import Roster
+from utility_node.leader.group import Timing
+from utility_node.leader.roster import Roster
 from utility_node.utility import Observer, Utility
 
 
@@ -39,14 +39,14 @@ class Wiring:
     layout: Layout
     prefix: str
     last_plans: dict[str, CommittedPlan] = field(default_factory=dict)  # for a warm start
-    script: Script | None = None  # the faults to inject
+    fault_plan: FaultPlan | None = None  # the faults to inject
     must_plan: bool = False  # a home that cannot plan ends the run, in place of staying out
     _announced: dict[Horizon, Scenario] = field(default_factory=dict, init=False)
 
     @cached_property
     def timing(self) -> Timing:
-        if self.script is not None:
-            return self.script.timing
+        if self.fault_plan is not None:
+            return self.fault_plan.timing
         # Nothing is lost, so a slow machine must not change the plan by missing a round.
         retry_s = 10 + len(self.scenario.homes) / 500
         return Timing(join_timeout_s=600, round_timeout_s=3600, retry_s=retry_s, quorum=1)
@@ -80,16 +80,19 @@ class Wiring:
         self,
         leaders: Mapping[int, str],
         shard_leaders: Sequence[ShardLeader] = (),
-        memories: Mapping[str, Memory] | None = None,
+        memories: Mapping[str, PlanStore] | None = None,
     ) -> Fleet:
         """The homes at these places in the scenario, each under the leader given."""
-        cast, homes = Cast(self.script), [self.scenario.homes[place] for place in leaders]
+        node_set, homes = (
+            NodeSet(self.fault_plan),
+            [self.scenario.homes[place] for place in leaders],
+        )
         for shard_leader in shard_leaders:
-            cast.add(partial(self._shard_aggregator, shard_leader))
+            node_set.add(partial(self._shard_aggregator, shard_leader))
         for home, (place, leader) in zip(homes, leaders.items(), strict=True):
-            memory = (memories or {}).get(home.id) or Memory(self.last_plans.get(home.id))
-            cast.add(partial(self._controller, place, leader, memory))
-        return Fleet(homes, cast, self.layout.connection)
+            memory = (memories or {}).get(home.id) or PlanStore(self.last_plans.get(home.id))
+            node_set.add(partial(self._controller, place, leader, memory))
+        return Fleet(homes, node_set, self.layout.connection)
 
     def _placement(self, worker: int) -> tuple[dict[int, str], list[ShardLeader]]:
         scenario = self.scenario
@@ -105,7 +108,7 @@ class Wiring:
 
     def _roster(self, leader: str) -> Roster:
         """Where a presence may be lost, a leader knows its members, as it does in the field."""
-        return Roster() if self.script is None else Roster(dict.fromkeys(self._members[leader]))
+        return Roster() if self.fault_plan is None else Roster(dict.fromkeys(self._members[leader]))
 
     @cached_property
     def _members(self) -> dict[str, list[str]]:
@@ -119,7 +122,7 @@ class Wiring:
                 members[shard_leader.parent].append(shard_leader.id)
         return members
 
-    def _controller(self, place: int, leader: str, memory: Memory) -> HomeController:
+    def _controller(self, place: int, leader: str, memory: PlanStore) -> HomeController:
         """The field's controller, on a home whose base load is known."""
         return HomeController(
             self.scenario.homes[place].id,

@@ -9,12 +9,12 @@ import traceback
 from multiprocessing.connection import Connection as Pipe
 from typing import Any
 
-from gridparley.links import collect_garbage_seldom, linked, run_loop
-from gridparley.testbed.fleet import FleetOutcome, Inquiry
+from gridparley.runtime.links import collect_garbage_seldom, linked, run_loop
+from gridparley.testbed.fleet import FleetOutcome, OutcomeRequest
 from gridparley.testbed.layout import can_fork
 from gridparley.testbed.wiring import Wiring
-from protocol.broker import Broker
-from protocol.errors import InputError
+from protocol.common.errors import InputError
+from protocol.transport.broker import Broker
 
 
 class WorkerError(RuntimeError):
@@ -22,7 +22,7 @@ class WorkerError(RuntimeError):
 
 
 class Worker:
-    """Told the broker, then the inquiry; it answers with its outcome, or with an error."""
+    """Told the broker, then the request; it answers with its outcome, or with an error."""
 
     def __init__(self, wiring: Wiring, number: int) -> None:
         context: Any = multiprocessing.get_context("fork" if can_fork() else "spawn")
@@ -31,7 +31,7 @@ class Worker:
         self._process.start()
         far_end.close()
 
-    def tell(self, what: Broker | Inquiry) -> None:
+    def tell(self, what: Broker | OutcomeRequest) -> None:
         self._pipe.send(what)
 
     async def outcome(self) -> FleetOutcome:
@@ -74,9 +74,9 @@ async def _host(wiring: Wiring, number: int, pipe: Pipe) -> FleetOutcome:
     broker = await _received(pipe)
     assert isinstance(broker, Broker)
     async with linked(fleet.nodes(), broker, leave_no_trace=True):
-        inquiry = await _received(pipe)
-    assert isinstance(inquiry, Inquiry)
-    return fleet.outcome(inquiry)
+        request = await _received(pipe)
+    assert isinstance(request, OutcomeRequest)
+    return fleet.outcome(request)
 
 
 def end_with_parent() -> None:

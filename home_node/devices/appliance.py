@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 
 from home_node.devices.base import WindowedDevice, at_once
 from home_node.devices.state import DeviceState, Stateful
-from home_node.model import Model
-from protocol.arrays import Floats
-from protocol.calendar import MAX_SLOTS
+from home_node.optimisation.model import Model
+from protocol.common.arrays import Floats
+from protocol.horizon import MAX_SLOTS
 from protocol.settings import NonNegative, Positive
 
 _ROUNDING = 1e-9

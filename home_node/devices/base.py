@@ -8,26 +8,26 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
-from home_node.model import Model
-from protocol import plugins
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from home_node.optimisation.model import Model
+from protocol.common import plugins
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 from protocol.settings import Settings
 
 BUILT_IN = {
     "appliance": "home_node.devices.appliance:Appliance",
     "battery": "home_node.devices.battery:Battery",
-    "deferrable": "home_node.devices.policies.deferrable:Deferrable",
+    "deferrable": "home_node.policy_devices.deferrable:Deferrable",
     "elastic": "home_node.devices.elastic:Elastic",
     "ev": "home_node.devices.ev:ElectricVehicle",
-    "flexible_block": "home_node.devices.policies.flexible_block:FlexibleBlock",
+    "flexible_block": "home_node.policy_devices.flexible_block:FlexibleBlock",
     "heat_pump": "home_node.devices.heat_pump:HeatPump",
-    "jobs": "home_node.devices.policies.jobs:Jobs",
+    "jobs": "home_node.policy_devices.jobs:Jobs",
     "pv": "home_node.devices.pv:SolarPanels",
-    "random_appliance": "home_node.devices.policies.random_appliance:RandomAppliance",
-    "random_choice": "home_node.devices.policies.random_choice:RandomChoice",
+    "random_appliance": "home_node.policy_devices.random_appliance:RandomAppliance",
+    "random_choice": "home_node.policy_devices.random_choice:RandomChoice",
     "shiftable": "home_node.devices.elastic:Shiftable",
-    "task_queue": "home_node.devices.policies.task_queue:TaskQueue",
+    "task_queue": "home_node.policy_devices.task_queue:TaskQueue",
     "water_heater": "home_node.devices.water_heater:WaterHeater",
 }
 _CLOCK = re.compile(r"(\d{1,2})(?:[:.](\d\d))?(?::(\d\d))?\s*([ap]m)?", re.IGNORECASE)

@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from home_node.devices.base import at_once
 from home_node.devices.state import DeviceState, Stateful
-from home_node.model import Model, Terms
-from protocol.arrays import Floats, Ints
+from home_node.optimisation.model import Model, Terms
+from protocol.common.arrays import Floats, Ints
 from protocol.settings import NonNegative, Positive
 
 

@@ -7,9 +7,9 @@ Approach for Optimal Demand-Response".
 import numpy as np
 
 from home_node.devices.base import WindowedDevice, at_once
-from home_node.model import Model
-from protocol.arrays import Ints
-from protocol.errors import InputError
+from home_node.optimisation.model import Model
+from protocol.common.arrays import Ints
+from protocol.common.errors import InputError
 from protocol.settings import MAX_MAGNITUDE, NonNegative, NonNegativeProfile, Positive
 
 # Keeps the logarithm finite where a load with no offset gets nothing.

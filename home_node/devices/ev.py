@@ -7,9 +7,9 @@ from pydantic import Field, model_validator
 
 from home_node.devices.base import WindowedDevice, at_once
 from home_node.devices.state import DeviceState, Stateful
-from home_node.model import Model, Terms
-from home_node.program import TOLERANCE
-from protocol.arrays import Floats, Ints
+from home_node.optimisation.model import Model, Terms
+from home_node.optimisation.program import TOLERANCE
+from protocol.common.arrays import Floats, Ints
 from protocol.settings import MAX_MAGNITUDE, NonNegative, Positive
 
 

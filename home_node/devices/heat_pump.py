@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from home_node.devices.thermal import Body, Heater, Temperatures
-from home_node.model import Model
-from protocol.errors import InputError
+from home_node.devices.thermal import Heater, Temperatures, ThermalMass
+from home_node.optimisation.model import Model
+from protocol.common.errors import InputError
 from protocol.settings import NonNegative, NonNegativeProfile, Positive
 
 
@@ -27,7 +27,7 @@ class HeatPump(Heater):
     def build(self, model: Model) -> None:
         if not 0.1 <= np.min(self.cop) <= np.max(self.cop) <= 20:
             raise InputError("cop is the heat given per unit of electricity; use 0.1 to 20")
-        building = Body(
+        building = ThermalMass(
             self.capacity_kwh_per_c,
             self.loss_kw_per_c,
             ambient_c=model.per_slot(self.outdoor_c, "outdoor_c"),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from home_node.devices.base import Device
-from home_node.model import Model
+from home_node.optimisation.model import Model
 from protocol.settings import NonNegativeProfile
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from home_node.devices.state import DeviceState, Stateful
-from home_node.model import Model
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from home_node.optimisation.model import Model
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 from protocol.settings import NonNegative, Positive, Profile
 
 _COLDEST_C, _HOTTEST_C = -90, 100
@@ -26,7 +26,7 @@ Temperatures = Annotated[Profile, AfterValidator(_in_celsius)]
 
 
 @dataclass(frozen=True, slots=True)
-class Body:
+class ThermalMass:
     """capacity * dT/dt = cop * p + gains - loss * (T - ambient), with inputs steady in a slot."""
 
     capacity_kwh_per_c: float
@@ -62,7 +62,7 @@ class Heater(Stateful, ABC):
     def restated(self, state: DeviceState) -> Self:
         return self._with(initial_c=state.temperature_c)
 
-    def _heat(self, model: Model, body: Body, usual_c: float | Floats) -> None:
+    def _heat(self, model: Model, body: ThermalMass, usual_c: float | Floats) -> None:
         """`usual_c`, brought into the band, is the setpoint if none is given."""
         min_c, max_c, setpoint_c = self._band(model, usual_c)
         initial_c = setpoint_c[0] if self.initial_c is None else self.initial_c

@@ -5,10 +5,10 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from home_node.devices.thermal import Body, Heater, Temperatures
-from home_node.model import Model
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from home_node.devices.thermal import Heater, Temperatures, ThermalMass
+from home_node.optimisation.model import Model
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.settings import MAX_MAGNITUDE, NonNegative, NonNegativeProfile
 
 WATER_KWH_PER_LITRE_C = 4.186 / 3600
@@ -43,7 +43,7 @@ class WaterHeater(Heater):
         return self
 
     def build(self, model: Model) -> None:
-        tank = Body(
+        tank = ThermalMass(
             self.tank_litres * WATER_KWH_PER_LITRE_C,
             self.loss_kw_per_c,
             ambient_c=model.per_slot(self.ambient_c, "ambient_c"),

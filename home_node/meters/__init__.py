@@ -1,1 +1,1 @@
-"""Meter input. `sources.open_meter` turns a `[meter]` table into a stream of readings."""
+"""The public names for reading a meter. The drivers are in `home_node.drivers.meters`."""

@@ -1,44 +1,5 @@
-"""From a `[meter]` table to a meter."""
+"""Open a meter from its settings, as docs/meters.md shows."""
 
-import asyncio
-import sys
-import time
-from functools import partial
-from pathlib import Path
+from home_node.drivers.meters.sources import open_meter
 
-from home_node.meters.capture import Capture
-from home_node.meters.decoders import p1_decoder, read_key, sml_decoder
-from home_node.meters.mqtt import MqttMeter
-from home_node.meters.port import PortMeter
-from home_node.meters.reading import Clock, Meter, Sleep
-from home_node.meters.replay import ReplayMeter
-from home_node.meters.settings import MeterSettings, MqttSettings, ReplaySettings, SmlSettings
-from protocol.errors import InputError
-
-
-def open_meter(
-    settings: MeterSettings,
-    *,
-    folder: Path = Path(),
-    sleep: Sleep = asyncio.sleep,
-    clock: Clock = time.monotonic,
-) -> Meter:
-    """Check the files and libraries that a meter needs. No port is opened before it is read.
-
-    Paths are relative to `folder`. For `kind = "mqtt"` this is an `MqttMeter`, which must be fed.
-    """
-    if isinstance(settings, MqttSettings):
-        return MqttMeter(settings, clock=clock)
-    if isinstance(settings, ReplaySettings):
-        capture = Capture(folder / settings.file, settings.timezone)
-        return ReplayMeter(
-            capture, max_kw=settings.max_kw, interval_seconds=settings.interval_seconds, sleep=sleep
-        )
-    if settings.device and sys.platform == "win32":
-        raise InputError("serial meters need Linux or macOS; use a TCP gateway with host and port")
-    if isinstance(settings, SmlSettings):
-        return PortMeter(settings, sml_decoder, sleep=sleep, clock=clock)
-    key = read_key(folder / settings.key_file) if settings.key_file else None
-    return PortMeter(
-        settings, partial(p1_decoder, settings.timezone, key), sleep=sleep, clock=clock
-    )
+__all__ = ["open_meter"]

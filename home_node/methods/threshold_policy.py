@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from protocol.arrays import Floats, Ints
+from protocol.common.arrays import Floats, Ints
 
 
 def serving_periods(

@@ -1,7 +1,7 @@
 """What responses share whose plan is a running average of their answers."""
 
 from home_node.responses.base import Answer, Offer, Response
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 
 class AveragingResponse(Response):

@@ -8,14 +8,14 @@ from types import MappingProxyType
 
 import numpy as np
 
-from home_node.consolidation import Consolidator
 from home_node.home import Home
-from home_node.planner import Planner
-from home_node.schedule import Schedule, schedule_of
-from protocol import plugins
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
-from protocol.errors import InputError
+from home_node.planning.consolidation import Consolidator
+from home_node.planning.planner import Planner
+from home_node.planning.schedule import HomeSchedule, schedule_of
+from protocol.common import plugins
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.horizon import Horizon
 from protocol.messages import Price
 
 BUILT_IN = {
@@ -63,7 +63,7 @@ def _read_only(values: list[float]) -> Floats:
 class Answer:
     """A plan that can be carried out, and any figures that the pricing rule wants summed."""
 
-    schedule: Schedule
+    schedule: HomeSchedule
     numbers: Mapping[str, float] = field(default_factory=dict)
     profiles: Mapping[str, Floats] = field(default_factory=dict)
 
@@ -93,7 +93,7 @@ class Response(ABC):
     @abstractmethod
     def respond(self, offer: Offer) -> Answer: ...
 
-    def schedule(self, values: Floats, price_per_kwh: Floats) -> Schedule:
+    def schedule(self, values: Floats, price_per_kwh: Floats) -> HomeSchedule:
         """The schedule of a plan from the planner, consolidated if it breaks an on/off rule."""
         program = self.planner.program
         if program.switching.broken_by(values):

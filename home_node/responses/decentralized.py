@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from home_node.devices.policies.random_appliance import RandomAppliance
 from home_node.home import Home
 from home_node.methods.deadlines.appliance import next_state
 from home_node.methods.deadlines.bid import Bid, bid
 from home_node.methods.deadlines.demands import Demands
+from home_node.policy_devices.random_appliance import RandomAppliance
 from home_node.responses.base import Answer, Offer
 from home_node.responses.steering import SteeringResponse, lacking, steered
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.load_price import LoadPrice
 from protocol.price_belief import Broadcast, UpdateRule
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from home_node.devices.policies.day import on_day
-from home_node.planner import Planner
+from home_node.planning.planner import Planner
+from home_node.planning.schedule import schedule_of
+from home_node.policy_devices.day import on_day
 from home_node.responses.averaging import AveragingResponse
 from home_node.responses.base import Answer, Offer
-from home_node.schedule import schedule_of
 
 
 class OptarResponse(AveragingResponse):

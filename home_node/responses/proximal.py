@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from home_node.consolidation import Consolidator, Settled, other_starts
 from home_node.home import Home
+from home_node.optimisation.solvers.linear import SolverError
+from home_node.planning.consolidation import Consolidator, Settled, other_starts
+from home_node.planning.schedule import schedule_of
 from home_node.responses.base import Answer, Offer, Response
-from home_node.schedule import schedule_of
-from home_node.solvers.linear import SolverError
-from protocol.arrays import Floats
-from protocol.calendar import Horizon
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 
 _MOVES_TRIED = 2
 

@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from home_node.devices.policies.day import NEGOTIATED, PolicyDevice
 from home_node.home import Home
+from home_node.planning.schedule import HomeSchedule, schedule_of
+from home_node.policy_devices.day import NEGOTIATED, PolicyDevice
 from home_node.responses.base import Offer, Response
-from home_node.schedule import Schedule, schedule_of
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 Steered = TypeVar("Steered", bound=PolicyDevice)
 
@@ -35,7 +35,7 @@ class SteeringResponse(Response):
 
     _alone: Floats | None = None
 
-    def steer(self, offer: Offer, choices: Mapping[int, Floats]) -> tuple[Schedule, Floats]:
+    def steer(self, offer: Offer, choices: Mapping[int, Floats]) -> tuple[HomeSchedule, Floats]:
         """The plan in which these devices' variables have these values, and the others' load."""
         program = self.planner.program
         if self._alone is None:

@@ -5,11 +5,11 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from home_node.devices.policies.jobs import Arrivals, Jobs
 from home_node.home import Home
+from home_node.policy_devices.jobs import Arrivals, Jobs
 from home_node.responses.base import Answer, Offer
 from home_node.responses.steering import SteeringResponse, lacking, steered
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 
 class ThresholdResponse(SteeringResponse):

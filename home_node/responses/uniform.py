@@ -1,7 +1,7 @@
 """A home that faces one price all day."""
 
+from home_node.planning.schedule import schedule_of
 from home_node.responses.base import Answer, Offer, Response
-from home_node.schedule import schedule_of
 
 
 class UniformResponse(Response):

@@ -5,8 +5,8 @@ from contextlib import closing
 import pytest
 
 from home_node.store import HomeStore
-from protocol.database import StoreError
-from protocol.errors import InputError
+from protocol.common.database import StoreError
+from protocol.common.errors import InputError
 from protocol.node import Packet
 from tests.support.talk import (
     TOPICS,

@@ -7,17 +7,17 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from home_node.control.household import Household
-from home_node.control.local_node import LocalNode
-from home_node.control.member import FieldMember
-from home_node.control.settings import HouseholdSettings
-from home_node.meters.reading import Reading
+from home_node.drivers.meters.reading import MeterReading
+from home_node.ems.household import Household
+from home_node.ems.local_node import LocalNode
+from home_node.ems.member import FieldMember
+from home_node.ems.settings import HouseholdSettings
 from home_node.store import HomeStore
-from protocol.calendar import Horizon
-from protocol.memory import MemoryNetwork
+from protocol.horizon import Horizon
 from protocol.messages import Announcement, Commitment, Presence, Price, decode, encode
 from protocol.node import Node, Packet
 from protocol.topics import Topics
+from protocol.transport.memory import MemoryNetwork
 from tests.support.house import House
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -207,7 +207,7 @@ class Bench:
         if self.household:
             totals = round(house.import_kwh, 3), round(house.export_kwh, 3)
             meter_time = at if self.meter_has_clock else None
-            self.household.metered(Reading(*totals, house.power_kw, meter_time))
+            self.household.metered(MeterReading(*totals, house.power_kw, meter_time))
         if house.battery and self.network.now % 300 == 0:
             self.network.publish(house.battery.report())
         self.each_beat()

@@ -9,8 +9,8 @@ from datetime import datetime
 
 import numpy as np
 
-from gridparley.central.solve import CentralStatus, solve_central
 from gridparley.scenario.resolve import build_scenario
+from gridparley.testbed.central.solve import CentralStatus, solve_central
 from gridparley.testbed.over_memory import run_over_memory
 from gridparley.testbed.run import prepare
 
@@ -94,9 +94,9 @@ def audited_run(tables, connection="home"):
     """The result, or an AssertionError that says which promise it breaks."""
     scenario = build_scenario(tables)
     run = prepare(scenario, broker="memory", connection=connection)
-    fleet = run.stage.wiring.fleet(0)
-    result = run.result(run_over_memory(run.stage, fleet), 0)
-    assert run.stage.is_over, "hang: nothing was left to happen"
+    fleet = run.state.wiring.fleet(0)
+    result = run.result(run_over_memory(run.state, fleet), 0)
+    assert run.state.is_over, "hang: nothing was left to happen"
     below = {tier.id: set(tier.home_ids) for tier in scenario.tiers}
     _audit_totals(result, tables)
     for home in tables["home"]:

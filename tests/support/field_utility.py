@@ -7,14 +7,14 @@ from zoneinfo import ZoneInfo
 
 import tomli_w
 
-from gridparley.field_utility import duty
-from gridparley.field_utility.monitoring import service_metrics, status_of
-from gridparley.field_utility.site import Site
+from gridparley.services.clock import Clock
+from gridparley.services.utility import assembly
+from gridparley.services.utility.monitoring import service_metrics, status_of
+from gridparley.services.utility.setup import UtilitySetup
 from home_node.controller import HomeController
 from home_node.home import Home
-from protocol.clock import Clock
-from protocol.memory import MemoryNetwork
 from protocol.topics import Topics
+from protocol.transport.memory import MemoryNetwork
 from utility_node.store import UtilityStore
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -72,17 +72,17 @@ class Pilot:
         self.path = write_config(folder, clock={"speed": SPEED}, **changes)
         self.homes, self.store = {}, None
         monkeypatch.setattr(Clock, "now", lambda _: self.now)
-        monkeypatch.setattr(duty, "in_background", at_once)
+        monkeypatch.setattr(assembly, "in_background", at_once)
 
     @property
     def now(self):
         return self.began + timedelta(seconds=round(self.network.now * SPEED))
 
     def start(self):
-        site = Site(self.path)
+        site = UtilitySetup(self.path)
         self.store = UtilityStore(site.config.state_file, keep=site.config.keep_negotiations)
-        self.duty = duty.Duty(site, self.store)
-        self.node = self.duty.node()
+        self.service = assembly.UtilityService(site, self.store)
+        self.node = self.service.node()
         self.network.connect(self.node)
 
     def kill(self):
@@ -107,7 +107,7 @@ class Pilot:
 
     def negotiations(self):
         """When each opened and how many slots it had, the oldest first."""
-        attempts = [self.duty.memory.attempt(entry) for entry in reversed(self.store.entries())]
+        attempts = [self.service.memory.attempt(entry) for entry in reversed(self.store.entries())]
         return [
             (f"{each.opened.astimezone(BERLIN):%d %H:%M}", each.horizon.slots) for each in attempts
         ]
@@ -117,8 +117,8 @@ class Pilot:
         return (1000 * self.store.in_force().supply.price_per_kwh).round(2).tolist()
 
     def status(self):
-        return "\n".join(status_of(self.duty).lines())
+        return "\n".join(status_of(self.service).lines())
 
     def metric(self, name):
-        samples = (sample for metric in service_metrics(self.duty) for sample in metric.samples)
+        samples = (sample for metric in service_metrics(self.service) for sample in metric.samples)
         return next(each.value for each in samples if each.name == f"gridparley_utility_{name}")

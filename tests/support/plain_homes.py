@@ -5,9 +5,9 @@ from datetime import datetime
 import numpy as np
 
 from home_node.home import Home
-from home_node.planner import Planner
-from home_node.schedule import schedule_of
-from protocol.calendar import Horizon, instant_of
+from home_node.planning.planner import Planner
+from home_node.planning.schedule import schedule_of
+from protocol.horizon import Horizon, instant_of
 
 
 def horizon_of(slots, slot_minutes=60, start="2025-01-15T00:00", timezone="UTC"):

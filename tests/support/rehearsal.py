@@ -12,9 +12,9 @@ from datetime import UTC, datetime
 import aiomqtt
 import tomli_w
 
-from protocol.broker import Broker
-from protocol.clock import Clock
-from protocol.mqtt import Link
+from gridparley.services.clock import Clock
+from protocol.transport.broker import Broker
+from protocol.transport.mqtt import Link
 from tests.support.environment import free_port, run_cli
 from tests.support.house import House
 from tests.support.mosquitto import Mosquitto
@@ -26,7 +26,7 @@ from tests.support.p1 import Cable, telegram
 _WARM_START = """
 import importlib, os, sys, time
 gate = sys.argv.pop(1)
-importlib.import_module(f"gridparley.field_{sys.argv[1]}.service")
+importlib.import_module(f"gridparley.services.{sys.argv[1]}.service")
 import gridparley.cli, home_node.responses.proximal
 print("warm", flush=True)
 while not os.path.exists(gate):

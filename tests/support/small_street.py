@@ -6,10 +6,10 @@ from typer.testing import CliRunner
 from gridparley.cli import build_app
 from gridparley.testbed.run import task_for
 from home_node.controller import HomeController
-from protocol.memory import MemoryNetwork
 from protocol.topics import DEFAULT_PREFIX, Topics
-from utility_node.group import Timing
-from utility_node.roster import Roster
+from protocol.transport.memory import MemoryNetwork
+from utility_node.leader.group import Timing
+from utility_node.leader.roster import Roster
 from utility_node.utility import Phase, Utility
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from gridparley.mechanism import find_mechanism
 from home_node.controller import HomeController
 from home_node.home import Home
-from protocol.calendar import Horizon
+from protocol.horizon import Horizon
 from protocol.node import Packet
 from protocol.topics import Topics
-from utility_node.group import Timing
-from utility_node.limits import Limits
-from utility_node.roster import Roster
-from utility_node.supply import Supply
+from utility_node.leader.group import Timing
+from utility_node.leader.roster import Roster
+from utility_node.market.limits import Limits
+from utility_node.market.supply import Supply
 from utility_node.utility import Utility
 
 TOPICS = Topics()

@@ -16,7 +16,7 @@ from tests.support.talk import (
     tell,
 )
 from utility_node.aggregator import Aggregator
-from utility_node.roster import Roster
+from utility_node.leader.roster import Roster
 
 BELOW = Topics(group="north")
 

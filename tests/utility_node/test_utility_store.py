@@ -4,10 +4,10 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from protocol.database import StoreError
+from protocol.common.database import StoreError
 from protocol.node import Packet
 from tests.support.talk import HORIZON, TIMING, TOPICS, Office, heard, payload
-from utility_node.roster import Roster
+from utility_node.leader.roster import Roster
 from utility_node.store import UtilityStore
 from utility_node.utility import Utility
 
@@ -31,7 +31,7 @@ def test_a_reader_gets_back_the_whole_negotiation_while_the_utility_runs(store):
     assert record.history == negotiation.history
     assert record.supply.cost(record.decision.load_kw) == pytest.approx(1.6)
     assert store.last_sequence == negotiation.announcement.sequence
-    assert store.precedent(HORIZON).load_kw.tolist() == [2, 4]
+    assert store.warm_start(HORIZON).load_kw.tolist() == [2, 4]
 
 
 def test_after_a_restart_it_delivers_just_the_unacknowledged_commitments(store):

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocol.argument_checks import check_period, numbers
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.argument_checks import check_period, numbers
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 from protocol.load_price import LoadPrice
 from protocol.price_belief import Broadcast, PriceBelief, UpdateRule, first_belief, updated_belief
 

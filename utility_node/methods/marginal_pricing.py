@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 StepRule = Literal["diminishing", "constant"]
 

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from protocol import plugins
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common import plugins
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 from protocol.settings import Settings
-from utility_node.supply import Supply
-from utility_node.totals import Totals
+from utility_node.market.supply import Supply
+from utility_node.market.totals import Totals
 
 DEFAULT_MAX_ROUNDS = 200
 BUILT_IN = {
@@ -49,7 +49,7 @@ class Standing:
 
 
 @dataclass(frozen=True)
-class Precedent:
+class WarmStart:
     """What the last negotiation agreed, laid over the slots of this one."""
 
     load_kw: Floats
@@ -85,7 +85,7 @@ class PricingRule(ABC):
     @abstractmethod
     def first(self) -> Quote: ...
 
-    def first_after(self, precedent: Precedent) -> Quote:
+    def first_after(self, warm_start: WarmStart) -> Quote:
         """The first quote of a warm start. By default, that of a cold one."""
         return self.first()
 

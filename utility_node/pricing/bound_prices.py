@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
+from utility_node.market.supply import Supply
 from utility_node.pricing.base import Standing
-from utility_node.supply import Supply
 
 _SHARE_OF_GAP = 0.1
 

@@ -6,8 +6,8 @@ root of the round, as averaging methods need.
 
 import numpy as np
 
-from protocol.arrays import Floats
-from utility_node.limits import Limits
+from protocol.common.arrays import Floats
+from utility_node.market.limits import Limits
 
 # An average jitters, so the aim lies inside the limit by a margin that follows the jitter.
 _FIRST_MARGIN, _MOST_MARGIN = 0.01, 0.1

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from pydantic import Field, field_validator
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.load_price import LoadPrice
 from protocol.price_belief import UpdateRule
 from protocol.settings import Settings
+from utility_node.market.supply import Supply
+from utility_node.market.totals import Totals
 from utility_node.methods.expected_load_pricing import Pricing, open_period, revise
 from utility_node.pricing.base import PricingRule, Quote, Standing, with_spare_rounds
-from utility_node.supply import Supply
-from utility_node.totals import Totals
 
 
 class DecentralizedOptions(Settings):

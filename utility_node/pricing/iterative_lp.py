@@ -3,12 +3,12 @@
 from pydantic import Field
 
 from protocol.settings import Settings, Share
+from utility_node.market.supply import Supply, price_spread
+from utility_node.market.totals import Totals
 from utility_node.methods.marginal_pricing import step_size
 from utility_node.pricing.base import PricingRule, Quote, Standing
 from utility_node.pricing.bound_prices import MeanPrice
 from utility_node.pricing.congestion import CongestionPrice
-from utility_node.supply import Supply, price_spread
-from utility_node.totals import Totals
 
 
 class IterativeLpOptions(Settings):

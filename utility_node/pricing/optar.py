@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.messages import listed
 from protocol.settings import Positive, Settings
+from utility_node.market.supply import Supply, price_spread
+from utility_node.market.totals import Totals
 from utility_node.methods.tariff_adjustment import StepRule, next_tariff, procurement, step_share
 from utility_node.pricing.base import PricingRule, Quote, Standing
 from utility_node.pricing.bound_prices import MeanPrice
 from utility_node.pricing.congestion import CongestionPrice
-from utility_node.supply import Supply, price_spread
-from utility_node.totals import Totals
 
 # Of the way to the price at which procurement would meet the last demand.
 _FIRST_STEP = {"diminishing": 1.0, "constant": 0.05}

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.messages import listed
 from protocol.settings import Positive, Share
+from utility_node.market.supply import Supply
+from utility_node.market.totals import Totals
 from utility_node.methods.tariff_adjustment import StepRule, settlement
 from utility_node.pricing.base import PricingRule, Quote, Standing, with_spare_rounds
 from utility_node.pricing.optar import OptarOptions, Tariff
-from utility_node.supply import Supply
-from utility_node.totals import Totals
 
 _SETTLED_SHARE = 0.05
 

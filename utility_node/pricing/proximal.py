@@ -7,14 +7,14 @@ proportion to their size and the step suits any number of them. docs/mechanisms.
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.settings import Positive, Settings
-from utility_node.limits import Limits
-from utility_node.pricing.balance import Balance
-from utility_node.pricing.base import Precedent, PricingRule, Quote, Standing
+from utility_node.market.limits import Limits
+from utility_node.market.supply import Supply, price_spread
+from utility_node.market.totals import Totals
+from utility_node.pricing.admm_step import AdmmStep
+from utility_node.pricing.base import PricingRule, Quote, Standing, WarmStart
 from utility_node.pricing.bound_prices import levelled
-from utility_node.supply import Supply, price_spread
-from utility_node.totals import Totals
 
 _STEP_PER_SLOPE = 0.4
 _STEP_PER_SPREAD = 0.5
@@ -34,7 +34,7 @@ class ProximalPricing(PricingRule):
 
     def __init__(self, supply: Supply, homes: int, options: ProximalOptions) -> None:
         super().__init__(supply, homes, options)
-        self._balance: Balance | None = None
+        self._admm: AdmmStep | None = None
         self._step = self._first_step = 0.0
         self._spread_per_kwh = price_spread(supply.price_per_kwh)
         self._recalled_per_kwh = np.zeros(len(supply.price_per_kwh))  # the price of the limits
@@ -49,30 +49,30 @@ class ProximalPricing(PricingRule):
         pull = 0.0 if has_no_unit else 2 * self._spread_per_kwh
         return Quote(self.supply.price_per_kwh, numbers={"pull": pull, "floor": slope * self.homes})
 
-    def first_after(self, precedent: Precedent) -> Quote:
+    def first_after(self, warm_start: WarmStart) -> Quote:
         """Homes start from their last plans, so the price starts from what those would cost."""
         supply, cold = self.supply, self.first()
         # Only a limit that still exists can have a price.
         limit_kw = np.where(
-            precedent.congestion_per_kwh > 0, supply.limits.highest_kw, supply.limits.lowest_kw
+            warm_start.congestion_per_kwh > 0, supply.limits.highest_kw, supply.limits.lowest_kw
         )
-        is_near = np.abs(limit_kw - precedent.load_kw) <= 0.05 * np.abs(precedent.load_kw).max()
-        self._recalled_per_kwh = np.where(is_near, precedent.congestion_per_kwh, 0.0)
-        price_per_kwh = supply.marginal_per_kwh(precedent.load_kw) + self._recalled_per_kwh
+        is_near = np.abs(limit_kw - warm_start.load_kw) <= 0.05 * np.abs(warm_start.load_kw).max()
+        self._recalled_per_kwh = np.where(is_near, warm_start.congestion_per_kwh, 0.0)
+        price_per_kwh = supply.marginal_per_kwh(warm_start.load_kw) + self._recalled_per_kwh
         pull = cold.numbers["pull"] / 4  # the last plans need less holding than no plan does
         return Quote(price_per_kwh, numbers={**cold.numbers, "warm": 1, "pull": pull})
 
     def next(self, totals: Totals, standing: Standing) -> Quote:
         load_kw = totals.load_kw + totals.profile("relaxed_kw")
         is_overloaded = bool(self.supply.limits.excess_kw(load_kw).any() or totals.overloads)
-        if self._balance is None:
-            self._balance = self._start(load_kw)
+        if self._admm is None:
+            self._admm = self._start(load_kw)
             self._suit_limits(load_kw, is_overloaded)
         else:
             self._suit_limits(load_kw, is_overloaded)
-            self._balance.step(load_kw, self._step, standing.gap_target * standing.scale / 2)
+            self._admm.step(load_kw, self._step, standing.gap_target * standing.scale / 2)
             if self._rounds_in_stage < _ADAPTING_ROUNDS or not self._rounds_in_stage % 4:
-                self._balance_residuals(totals, self._balance.residual, is_overloaded)
+                self._balance_residuals(totals, self._admm.residual, is_overloaded)
         self._advance_stage(totals, load_kw, standing)
         numbers = {"pull": self._step * max(totals.numbers.get("swing_kw", 0), 1e-3)}
         profiles = {}
@@ -80,22 +80,22 @@ class ProximalPricing(PricingRule):
             numbers |= self._settling_signals(totals)
             profiles = room_profiles(self.supply.limits, load_kw)
         # At a limit the step stands in for the slope: it is how dear a kW of error is there.
-        slope = self.supply.slope + self._step * (self._balance.congestion_per_kwh != 0)
+        slope = self.supply.slope + self._step * (self._admm.congestion_per_kwh != 0)
         return Quote(
-            self._balance.posted_per_kwh,
-            levelled(self._balance.price_per_kwh, slope, self.supply.slot_hours, standing),
+            self._admm.posted_per_kwh,
+            levelled(self._admm.price_per_kwh, slope, self.supply.slot_hours, standing),
             numbers,
             profiles,
-            self._balance.supply_kw,
+            self._admm.supply_kw,
         )
 
     def final_price_per_kwh(self, posted_per_kwh: Floats, load_kw: Floats) -> Floats:
-        congestion = 0 if self._balance is None else self._balance.congestion_per_kwh
+        congestion = 0 if self._admm is None else self._admm.congestion_per_kwh
         return self.supply.marginal_per_kwh(load_kw) + congestion
 
-    def _start(self, load_kw: Floats) -> Balance:
+    def _start(self, load_kw: Floats) -> AdmmStep:
         supply = self.supply
-        balance = Balance(supply, load_kw, self._recalled_per_kwh)
+        balance = AdmmStep(supply, load_kw, self._recalled_per_kwh)
         if not supply.price_per_kwh.any():
             self._spread_per_kwh = price_spread(balance.price_per_kwh)
         by_slope = _STEP_PER_SLOPE * float(supply.slope.mean()) * self.options.step_scale

@@ -9,15 +9,15 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.messages import listed
 from protocol.settings import MAX_THRESHOLDS, FallingPrices, Profile, Settings, per_slot
+from utility_node.market.supply import Supply
+from utility_node.market.totals import Totals
 from utility_node.methods.threshold.estimation import RateEstimator
 from utility_node.methods.threshold.heuristics import checked_width, sliding_window, uniform
 from utility_node.methods.threshold.problem import Ending, Problem, least_peak, match_supply
 from utility_node.pricing.base import PricingRule, Quote, Standing, with_spare_rounds
-from utility_node.supply import Supply
-from utility_node.totals import Totals
 
 
 class ThresholdOptions(Settings):

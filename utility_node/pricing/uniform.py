@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 from protocol.settings import Settings
+from utility_node.market.totals import Totals
 from utility_node.pricing.base import PricingRule, Quote, Standing
-from utility_node.totals import Totals
 
 
 class UniformOptions(Settings):

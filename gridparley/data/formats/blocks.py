@@ -11,8 +11,8 @@ from gridparley.data.options import ReadOptions
 from gridparley.data.readings import Codes, Readings, Times
 from gridparley.data.series_names import find_series, which_series
 from gridparley.data.units import Unit, given_unit, settle_unit
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 
 class Block(NamedTuple):

@@ -11,7 +11,7 @@ from gridparley.data.limits import MAX_INTERVALS
 from gridparley.data.readings import SOLE_HOME
 from gridparley.data.times.iso8601 import duration_seconds, instant_seconds
 from gridparley.data.units import find_unit
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 
 def entsoe_blocks(root: Element) -> Iterator[Block]:

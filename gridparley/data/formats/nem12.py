@@ -18,8 +18,8 @@ from gridparley.data.tables.table import Row, cell_type
 from gridparley.data.times.dates import DAY_SECONDS, day_numbers
 from gridparley.data.times.zones import NEM_TIME
 from gridparley.data.units import Unit, find_unit
-from protocol.arrays import Ints
-from protocol.errors import InputError
+from protocol.common.arrays import Ints
+from protocol.common.errors import InputError
 
 _MARKET_OFFSET_SECONDS = 10 * 3600
 

@@ -8,7 +8,7 @@ from gridparley.data.formats.entsoe_xml import entsoe_blocks
 from gridparley.data.formats.green_button import green_button_blocks
 from gridparley.data.options import ReadOptions
 from gridparley.data.readings import Readings
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 def read_xml(text: str, options: ReadOptions) -> Readings:

@@ -11,7 +11,7 @@ from gridparley.data.tables.publishers import Publisher
 from gridparley.data.tables.time_columns import TimeColumns, period_number
 from gridparley.data.times.dates import DAY_SECONDS, day_numbers
 from gridparley.data.times.stamps import Stamp, parse_stamp, split_range
-from protocol.arrays import Bools, Ints
+from protocol.common.arrays import Bools, Ints
 
 NONE = -(10**15)  # in place of a missing integer
 _PERIOD_MINUTES = {24: 60, 48: 30, 96: 15, 144: 10, 288: 5, 1440: 1}  # by periods in a day

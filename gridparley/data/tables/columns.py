@@ -7,7 +7,7 @@ from gridparley.data import words
 from gridparley.data.tables.table import Table
 from gridparley.data.tables.time_columns import TimeColumns
 from gridparley.data.units import find_unit
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 AREA_PREFIX = "BZN|"  # ENTSO-E's mark of a bidding zone, in a cell or over an empty column
 _IDENTIFIER_DIGITS = 11  # no meter has counted that far, even in Wh

@@ -8,8 +8,8 @@ from gridparley.data import words
 from gridparley.data.limits import FIRST_YEAR, LAST_YEAR, MAX_VALUE
 from gridparley.data.tables.scan import Scan
 from gridparley.data.tables.table import Table
-from protocol.arrays import Bools, Floats
-from protocol.errors import InputError
+from protocol.common.arrays import Bools, Floats
+from protocol.common.errors import InputError
 
 
 def timed_rows(table: Table, body: Scan, readable: Bools, notes: list[str]) -> Bools:

@@ -12,7 +12,7 @@ from gridparley.data.limits import MAX_COLUMNS, MAX_LINE_CHARS, MAX_TABLE_BYTES
 from gridparley.data.tables.heading import find_heading
 from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table
 from gridparley.data.text import open_text
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
     from _csv import Reader

@@ -13,7 +13,7 @@ from gridparley.data.series_names import short_name
 from gridparley.data.tables import data_rows
 from gridparley.data.tables.clock_times import ClockTimes, read_clock_times
 from gridparley.data.tables.columns import Columns, sort_columns
-from gridparley.data.tables.instants import Clock
+from gridparley.data.tables.instants import ClockColumn
 from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.publishers import Publisher, publisher_of
 from gridparley.data.tables.scan import Scan, scan
@@ -22,8 +22,8 @@ from gridparley.data.tables.stated_units import likely_kinds, series_unit
 from gridparley.data.tables.table import Table
 from gridparley.data.tables.time_columns import TimeColumns, find_time_columns
 from gridparley.data.units import Kind, given_unit
-from protocol.arrays import Bools
-from protocol.errors import InputError
+from protocol.common.arrays import Bools
+from protocol.common.errors import InputError
 
 _COLUMNS_SAMPLED = 20
 
@@ -74,7 +74,7 @@ class _Reader:
             placed = self._undated(stamp)
         else:
             used, stamp = compact(stamp)
-            clock = Clock(self.when, publisher, options, notes)
+            clock = ClockColumn(self.when, publisher, options, notes)
             placed, exists = clock.place(times.take(used), stamp, home, unit)
             if not exists.all():
                 placed = placed._replace(stamp=placed.stamp[exists])

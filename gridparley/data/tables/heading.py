@@ -9,7 +9,7 @@ from gridparley.data import words
 from gridparley.data.tables.publishers import header_under
 from gridparley.data.tables.table import CellType, Row, cell_type, column_types
 from gridparley.data.units import find_currency, find_unit
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 _COLUMNS_COMPARED = 100
 _MOST_COLUMNS_OF_A_DAY = 110

@@ -15,7 +15,7 @@ from gridparley.data.times.dates import DAY_SECONDS
 from gridparley.data.times.spacing import commonest_step, stretch_lengths
 from gridparley.data.times.zones import is_fixed, utc_offsets, zone_with_offsets
 from gridparley.data.units import Unit
-from protocol.arrays import Bools, Ints
+from protocol.common.arrays import Bools, Ints
 
 _ROWS_THAT_SHOW_THE_ORDER = 100_000
 
@@ -32,7 +32,7 @@ class _Placing(NamedTuple):
 
 
 @dataclass
-class Clock:
+class ClockColumn:
     columns: TimeColumns
     publisher: Publisher
     options: ReadOptions

@@ -9,7 +9,7 @@ from gridparley.data import words
 from gridparley.data.limits import MAX_READINGS
 from gridparley.data.tables.table import SAMPLE_ROWS, Table, cell_type
 from gridparley.data.times.stamps import parse_stamp
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 Record = dict[str, Any]
 _MAX_DEPTH = 12

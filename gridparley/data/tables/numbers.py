@@ -10,7 +10,7 @@ import numpy as np
 
 from gridparley.data.options import ask
 from gridparley.data.units import find_currency, find_unit
-from protocol.arrays import Floats
+from protocol.common.arrays import Floats
 
 UNREADABLE = math.inf  # in place of a cell that is neither a number nor a mark for none
 _NO_VALUE = re.compile(

@@ -15,8 +15,8 @@ from gridparley.data.limits import MAX_INTERVALS, MAX_READINGS
 from gridparley.data.readings import Codes
 from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.table import Row, Table
-from protocol.arrays import Bools, Floats
-from protocol.errors import InputError
+from protocol.common.arrays import Bools, Floats
+from protocol.common.errors import InputError
 
 Label = TypeVar("Label")
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\0\u200b\ufeff]")

@@ -15,8 +15,8 @@ from gridparley.data.tables.splitting import splitting_column
 from gridparley.data.tables.stated_units import column_kind, column_unit
 from gridparley.data.tables.table import Table
 from gridparley.data.units import Kind, find_currency, given_unit
-from protocol.arrays import Bools
-from protocol.errors import InputError
+from protocol.common.arrays import Bools
+from protocol.common.errors import InputError
 
 EVERY_SERIES = "all"
 

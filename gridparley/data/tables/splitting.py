@@ -4,7 +4,7 @@ import numpy as np
 
 from gridparley.data.readings import Codes
 from gridparley.data.tables.scan import Coded
-from protocol.arrays import Bools
+from protocol.common.arrays import Bools
 
 
 def splitting_column(

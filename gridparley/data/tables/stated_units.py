@@ -17,8 +17,8 @@ from gridparley.data.units import (
     find_unit,
     settle_unit,
 )
-from protocol.arrays import Bools
-from protocol.errors import InputError
+from protocol.common.arrays import Bools
+from protocol.common.errors import InputError
 
 _MOST_LABELS_SEARCHED = 100
 

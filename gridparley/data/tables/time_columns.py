@@ -10,7 +10,7 @@ from gridparley.data.tables.across import FEWEST_PERIODS, columns_named_by_time,
 from gridparley.data.tables.table import Table
 from gridparley.data.times.stamps import OFFSET_HOURS, Stamp, parse_stamp, split_range
 from gridparley.data.times.zones import zone_named_in
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from protocol.arrays import Ints
+from protocol.common.arrays import Ints
 
 _STRETCH = 12  # so many equal distances in a row are a resolution, not a series of gaps
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridparley.data import words
 from gridparley.data.times.dates import DAY_SECONDS
-from protocol.arrays import Ints
+from protocol.common.arrays import Ints
 
 NEM_TIME = "Australia/Brisbane"  # UTC+10 all year
 _NAMED_CLOCKS = {

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import counts, numbers
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.argument_checks import counts, numbers
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.blocks.groups import Allocation, checked_loads, groups
-from protocol.argument_checks import counts, numbers
-from protocol.arrays import Floats, Ints
+from protocol.common.argument_checks import counts, numbers
+from protocol.common.arrays import Floats, Ints
 
 MAX_UNITS = 10**12
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.blocks.groups import Allocation, checked_loads, groups
-from protocol.argument_checks import numbers
-from protocol.arrays import Floats
+from protocol.common.argument_checks import numbers
+from protocol.common.arrays import Floats
 
 
 def water_level(floors: Floats, energy: float) -> float:

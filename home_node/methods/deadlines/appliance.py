@@ -8,9 +8,9 @@ after the last.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import check_period, counts, distribution, numbers, series
-from protocol.arrays import Bools, Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import check_period, counts, distribution, numbers, series
+from protocol.common.arrays import Bools, Floats, Ints
+from protocol.common.errors import InputError
 
 _TIE = 1e-12  # relative; rounding must not turn a tie into a wait
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.deadlines.appliance import DeadlineAppliance, best_response, expected_load
-from protocol.arrays import Bools, Floats
+from protocol.common.arrays import Bools, Floats
 from protocol.price_belief import Broadcast, PriceBelief, first_belief, updated_belief
 
 

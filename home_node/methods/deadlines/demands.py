@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from home_node.methods.deadlines.appliance import DeadlineAppliance
-from protocol.arrays import Bools, Floats, Ints
+from protocol.common.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

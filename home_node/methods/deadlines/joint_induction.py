@@ -8,8 +8,8 @@ import numpy as np
 
 from home_node.methods.deadlines.appliance import DeadlineAppliance
 from home_node.methods.deadlines.joint_policy import TOO_LARGE, JointPolicy, state_shape
-from protocol.argument_checks import counts, refuse_above
-from protocol.arrays import Bools, Floats, Ints
+from protocol.common.argument_checks import counts, refuse_above
+from protocol.common.arrays import Bools, Floats, Ints
 from protocol.load_price import LoadPrice
 
 MAX_DECISIONS = 200_000_000

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.deadlines.appliance import DeadlineAppliance, next_state
-from protocol.argument_checks import check_period, counts, refuse_above
-from protocol.arrays import Bools, Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import check_period, counts, refuse_above
+from protocol.common.arrays import Bools, Floats, Ints
+from protocol.common.errors import InputError
 from protocol.load_price import LoadPrice
 
 MAX_TABLE_ENTRIES = 100_000_000  # periods * states * appliances, a byte each

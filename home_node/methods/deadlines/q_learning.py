@@ -16,9 +16,9 @@ from home_node.methods.deadlines.joint_policy import (
     start_index,
     state_shape,
 )
-from protocol.argument_checks import counts, numbers, refuse_above
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import counts, numbers, refuse_above
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 from protocol.load_price import LoadPrice
 
 MAX_Q_FACTORS = 10_000_000

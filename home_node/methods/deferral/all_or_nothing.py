@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import check_period, numbers, series
-from protocol.arrays import Bools, Floats
-from protocol.errors import InputError
+from protocol.common.argument_checks import check_period, numbers, series
+from protocol.common.arrays import Bools, Floats
+from protocol.common.errors import InputError
 
 _TIE = 1e-12  # relative; rounding must not turn a tie into a wait
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.deferral.all_or_nothing import checked_day, unit_disutility
-from protocol.argument_checks import numbers
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.argument_checks import numbers
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 
 _erfc = np.vectorize(math.erfc, otypes=[np.float64])
 _TAIL_DEVIATIONS = 9  # a normal tail beyond this is below rounding

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.deferral.all_or_nothing import checked_day
-from protocol.argument_checks import check_period, numbers, refuse_above
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.argument_checks import check_period, numbers, refuse_above
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 
 MAX_PERIODS = 10_000
 

@@ -7,8 +7,8 @@ import numpy as np
 from home_node.methods.tasks.days import SampleDays, advance, first_state
 from home_node.methods.tasks.home import Decision, HomeState, TaskHome
 from home_node.methods.tasks.policies import best_decision
-from protocol.argument_checks import check_period, counts, numbers
-from protocol.arrays import Floats
+from protocol.common.argument_checks import check_period, counts, numbers
+from protocol.common.arrays import Floats
 
 _BATCH_DAYS = 50
 _HARMONIC = 3.0  # γ of the step γ / (γ + m - 1)

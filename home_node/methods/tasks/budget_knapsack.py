@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocol.argument_checks import counts, numbers, refuse_above
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import counts, numbers, refuse_above
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 MAX_CELLS = 100_000_000
 

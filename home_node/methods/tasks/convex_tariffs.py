@@ -6,9 +6,9 @@ A negative purchase is a sale, at the lowest rate.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import numbers, series
-from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.common.argument_checks import numbers, series
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 
 
 class BlockRates:

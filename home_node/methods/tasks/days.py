@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.tasks.home import Decision, HomeState, TaskHome
-from protocol.argument_checks import counts, distribution, numbers, series
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import counts, distribution, numbers, series
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 
 class TaskPolicy(Protocol):

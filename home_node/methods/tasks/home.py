@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from home_node.methods.tasks.convex_tariffs import Tariff
-from protocol.argument_checks import counts, numbers, series
-from protocol.arrays import Bools, Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import counts, numbers, series
+from protocol.common.arrays import Bools, Floats, Ints
+from protocol.common.errors import InputError
 
 
 @dataclass(frozen=True)

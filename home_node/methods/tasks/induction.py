@@ -12,9 +12,9 @@ import numpy as np
 from home_node.methods.tasks.convex_tariffs import BlockRates
 from home_node.methods.tasks.days import Outlook
 from home_node.methods.tasks.home import Decision, HomeState, TaskHome, common_unit_kwh
-from protocol.argument_checks import check_period, refuse_above
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import check_period, refuse_above
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 MAX_STATES = 10_000_000
 MAX_DECISIONS = 1_000_000_000

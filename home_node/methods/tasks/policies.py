@@ -7,8 +7,8 @@ import numpy as np
 from home_node.methods.tasks.budget_knapsack import largest_budget, solve_knapsacks
 from home_node.methods.tasks.days import Outlook
 from home_node.methods.tasks.home import Decision, HomeState, TaskHome, aged
-from protocol.argument_checks import check_period
-from protocol.arrays import Floats
+from protocol.common.argument_checks import check_period
+from protocol.common.arrays import Floats
 
 
 def best_decision(

@@ -12,7 +12,7 @@ from gridparley.data.openadr import price_event
 from gridparley.data.options import ReadOptions
 from gridparley.data.summary import describe_file
 from gridparley.data.summary_text import summary_lines
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from tests.support.environment import SHARED
 from tests.support.exports import intervals
 from tests.support.load_exports import LOAD_EXPORTS

@@ -10,7 +10,7 @@ from gridparley.cli import build_app
 from gridparley.data.options import ReadOptions
 from gridparley.data.read import read_loads, read_prices
 from gridparley.data.summary import describe_file
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from tests.support.environment import SHARED, run_cli, shared_file
 
 _LISTING = SHARED / "data/expected.json"

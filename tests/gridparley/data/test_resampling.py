@@ -8,7 +8,7 @@ from numpy import nan
 from numpy.testing import assert_allclose
 
 from gridparley.data.series import LoadTable, PriceSeries
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 START = datetime(2025, 1, 15, tzinfo=UTC)
 

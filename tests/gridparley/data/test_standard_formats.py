@@ -8,8 +8,8 @@ from numpy import nan
 from numpy.testing import assert_allclose
 
 from gridparley.data.openadr import price_event
-from protocol.calendar import Horizon
-from protocol.errors import InputError
+from protocol.common.errors import InputError
+from protocol.horizon import Horizon
 
 NOON = "2025-01-15T12:00:00Z"
 

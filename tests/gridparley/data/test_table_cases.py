@@ -7,7 +7,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 def hours(*values, day="2025-01-15", mark=","):

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from gridparley.provision.changes import Request
 from gridparley.provision.site import provision
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from tests.support.environment import run_cli, system_tool
 
 

@@ -3,7 +3,7 @@ from typer.testing import CliRunner
 
 from gridparley.cli import build_app
 from gridparley.services.bundle import read_bundle
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 NESTED = """
 [horizon]

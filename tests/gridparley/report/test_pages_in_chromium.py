@@ -10,7 +10,7 @@ import gridparley as gp
 from gridparley.report.live import live_pages
 from gridparley.report.page import page_html
 from gridparley.report.view import comparison_view, run_view
-from gridparley.services.web import monitoring_pages, serving
+from gridparley.runtime.http_server import monitoring_pages, serving
 from tests.support.browser import chromium, opened, traces
 from tests.support.environment import free_port
 from tests.support.small_street import StepByStep, street_tables

@@ -9,7 +9,7 @@ from gridparley.scenario import tables
 from gridparley.scenario.resolve import build_scenario, load_scenario
 from home_node.devices.base import device_class
 from home_node.home import Home
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from tests.support.data_files import write_loads
 from tests.support.environment import ROOT, run_cli
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from gridparley.scenario.overrides import Overrides, scenario_with
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from tests.support.data_files import write_loads, write_prices
 from tests.support.environment import ROOT, run_cli, shared_file
 

@@ -8,7 +8,7 @@ from gridparley.studies.decentralized_runs import RUNS, START, Heuristic, learnt
 from home_node.methods.deadlines.bid import bid
 from home_node.methods.deadlines.joint_induction import backward_induction, rolling_induction
 from home_node.methods.deadlines.joint_policy import evaluate, no_control
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from protocol.load_price import LoadPrice
 from protocol.price_belief import UpdateRule
 from utility_node.methods.expected_load_pricing import open_period, revise

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from gridparley.studies.iterative_lp_cases import Case
 from home_node.methods.linearisation import Households, Loads
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from utility_node.methods.marginal_pricing import QuadraticCost, step_size
 
 

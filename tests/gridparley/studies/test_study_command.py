@@ -4,8 +4,8 @@ import json
 import pytest
 
 from gridparley.studies import STUDIES, adp, block, iterative_lp, run_study, threshold
-from gridparley.studies.outcome import Comparison, Outcome, Standing, Tolerance
-from protocol.errors import InputError
+from gridparley.studies.outcome import Evidence, FigureComparison, StudyOutcome, Tolerance
+from protocol.common.errors import InputError
 from tests.support.small_street import invoke
 
 
@@ -27,8 +27,8 @@ def test_a_study_prints_one_object_and_writes_tables_and_plots(tmp_path):
 
 
 def test_a_disagreement_exits_with_1(monkeypatch):
-    missed = Comparison("gain", 17, 11, Tolerance.around(17, 2), Standing.FITTED)
-    monkeypatch.setattr(block, "run", lambda seed, progress: Outcome("A paper", [missed]))
+    missed = FigureComparison("gain", 17, 11, Tolerance.around(17, 2), Evidence.FITTED)
+    monkeypatch.setattr(block, "run", lambda seed, progress: StudyOutcome("A paper", [missed]))
     ending = invoke("study", "block")
     assert ending.exit_code == 1
     assert "NO" in ending.stdout and "not independent evidence" in ending.stdout

@@ -7,7 +7,7 @@ import pytest
 from gridparley.scenario.resolve import build_scenario
 from gridparley.testbed.run import run
 from home_node.home import Home
-from home_node.planner import Planner
+from home_node.planning.planner import Planner
 from tests.support.plain_homes import horizon_of, plans_of, random_home, reference_model
 
 SLOTS = 6

@@ -6,8 +6,8 @@ from pytest import approx
 
 from home_node.devices.state import DeviceState, restated
 from home_node.home import Home
-from home_node.model import Model
-from protocol.errors import InputError
+from home_node.optimisation.model import Model
+from protocol.common.errors import InputError
 from tests.support.plain_homes import device_plan, horizon_of, plans_of
 
 EV = {"kind": "ev", "energy_kwh": 5, "max_kw": 4}

@@ -11,7 +11,7 @@ from pytest import approx
 
 from home_node.methods.blocks.unit_placement import ThresholdTariff, is_optimal, place_units
 from home_node.methods.blocks.water_filling import price_of_anarchy, water_fill
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 def test_the_central_schedule_moves_energy_between_customers():

@@ -8,7 +8,7 @@ from pytest import approx
 
 from home_node.methods.tasks.budget_knapsack import chain_as_group, solve_knapsack
 from home_node.methods.tasks.convex_tariffs import BlockRates, RisingPrice
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 items = st.lists(st.tuples(st.integers(0, 4), st.integers(-3, 9)), max_size=3)
 any_costs = st.lists(st.integers(-5, 20), min_size=37, max_size=37).map(np.array)

@@ -12,7 +12,7 @@ from home_node.methods.deadlines.appliance import DeadlineAppliance, best_respon
 from home_node.methods.deadlines.joint_induction import backward_induction, rolling_induction
 from home_node.methods.deadlines.joint_policy import JointPolicy, evaluate, no_control
 from home_node.methods.deadlines.q_learning import q_learning
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from protocol.load_price import LoadPrice
 
 

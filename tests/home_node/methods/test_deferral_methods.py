@@ -18,7 +18,7 @@ from home_node.methods.deferral.disutility_bounds import (
     worst_case,
 )
 from home_node.methods.deferral.robust_schedule import robust_schedule
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 PRICE, DEMAND, WAIT = (3, 5, 2, 4), (1, 2, 1, 1), 0.5
 SPREAD = (1, 1, 2, 1)

@@ -14,7 +14,7 @@ from home_node.methods.tasks.days import Outlook, SampleDays, simulate
 from home_node.methods.tasks.home import Storage, TaskHome
 from home_node.methods.tasks.induction import exact_induction
 from home_node.methods.tasks.policies import Myopic, NoControl, best_decision
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 
 
 class RandomHome:

@@ -11,7 +11,7 @@ from pytest import approx
 
 from gridparley.studies.threshold import METHODS, draw_arrivals, problems
 from home_node.methods.threshold_policy import serving_periods
-from protocol.errors import InputError
+from protocol.common.errors import InputError
 from utility_node.methods.threshold import exact as exact_module
 from utility_node.methods.threshold.estimation import estimate_rates, estimated_window
 from utility_node.methods.threshold.exact import exact

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import counts, numbers, series
-from protocol.arrays import Floats
+from protocol.common.argument_checks import counts, numbers, series
+from protocol.common.arrays import Floats
 from utility_node.methods.threshold.exact import optimal_levels
 from utility_node.methods.threshold.heuristics import checked_width
 from utility_node.methods.threshold.problem import Posting, Problem, left_waiting, post

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from protocol.argument_checks import refuse_above
-from protocol.arrays import Floats, Ints
+from protocol.common.argument_checks import refuse_above
+from protocol.common.arrays import Floats, Ints
 from utility_node.methods.threshold.problem import Posting, Problem, post
 
 MAX_LEVELS = 96

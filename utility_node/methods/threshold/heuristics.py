@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from protocol.argument_checks import counts, numbers
+from protocol.common.argument_checks import counts, numbers
 from utility_node.methods.threshold.exact import check_size, optimal_levels
 from utility_node.methods.threshold.problem import Posting, Problem, left_waiting, post
 

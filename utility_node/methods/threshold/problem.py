@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocol.argument_checks import counts, numbers
-from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.common.argument_checks import counts, numbers
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 Ending = Literal["free", "flush"]
 

@@ -1,0 +1,104 @@
+"""Readings that each stand for an interval: gaps, repeats, strays and mixed lengths."""
+
+import numpy as np
+
+from gridparley.data import words
+from gridparley.data.limits import MAX_READINGS
+from gridparley.data.readings import Readings
+from gridparley.data.resampling.grid import Grid, empty_grid, utc_text
+from gridparley.data.times.spacing import believed_lengths, commonest, stretch_lengths
+from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
+
+_MOST_CORRECTED = 0.05  # of the readings; more are another home or series, not corrections
+
+
+def from_intervals(readings: Readings, step: int) -> Grid:
+    starts, lengths = _starts_and_lengths(readings, step)
+    stamp, home, values = readings.times.stamp, readings.home, readings.values
+    fine = int(np.gcd.reduce(np.r_[lengths, starts - starts.min()]))
+    grid = empty_grid(
+        len(readings.home_ids), int(starts.min()), int((starts + lengths).max()), fine
+    )
+    column, widths = (starts - grid.start_seconds) // fine, lengths // fine
+    grid.opens = np.bincount(column, minlength=len(grid.opens)) > 0
+    if readings.unit.kind == "loads":
+        values = values * readings.unit.scale
+    if readings.unit.measure == "energy":
+        values *= (3600 / lengths)[stamp]
+    cells = column[stamp]
+    cells += home.astype(np.int64) * len(grid.opens)
+    if (widths > 1).any():
+        cells, values = _spread(cells, values, widths[stamp])
+    flat = grid.values.reshape(-1)
+    flat[cells] = values
+    grid.duplicates = len(cells) - int(np.count_nonzero(~np.isnan(flat)))
+    if grid.duplicates:
+        _report_duplicates(readings, grid, cells[flat[cells] != values], len(cells))
+    if len(distinct := np.unique(lengths)) > 1:
+        shown = ", ".join(f"{length / 60:g}" for length in distinct[:5])
+        readings.notes.append(f"Intervals differ in length: {shown} minutes.")
+    if len(readings.home_ids) > 1 and not readings.times.length_seconds.any():
+        _widen_coarse_homes(grid, readings)
+    return grid
+
+
+def _starts_and_lengths(readings: Readings, step: int) -> tuple[Ints, Ints]:
+    """Leaves out the odd reading between the others' times, unless the file gives its length."""
+    times = readings.times
+    if times.length_seconds.any():
+        return times.start_seconds, believed_lengths(times.start_seconds, times.length_seconds)
+    instants, index = np.unique(times.start_seconds, return_inverse=True)
+    if len(instants) == 1:
+        return times.start_seconds, np.full(len(index), step)
+    lengths = stretch_lengths(instants, step)[index]
+    phases = times.start_seconds % lengths.min()
+    stray = (phases != commonest(phases))[times.stamp]
+    if not stray.any():
+        return times.start_seconds, lengths
+    first = times.start_seconds[times.stamp[stray.argmax()]]
+    readings.notes.append(
+        f"Left out: {words.count(stray.sum(), 'value')} between the regular times, the first at "
+        f"{utc_text(first)}."
+    )
+    readings.values = np.where(stray, np.nan, readings.values)
+    readings.drop_unused()
+    return _starts_and_lengths(readings, step)
+
+
+def _spread(cells: Ints, values: Floats, widths: Ints) -> tuple[Ints, Floats]:
+    if widths.sum() > MAX_READINGS:
+        raise InputError(f"its intervals make over {MAX_READINGS:,} readings; split the file")
+    within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
+    return np.repeat(cells, widths) + within, np.repeat(values, widths)
+
+
+def _report_duplicates(readings: Readings, grid: Grid, conflicts: Ints, total: int) -> None:
+    if not conflicts.size:
+        readings.notes.append(f"Left out: {words.count(grid.duplicates, 'repeated reading')}.")
+        return
+    home, column = divmod(int(conflicts[0]), len(grid.opens))
+    whose = f" for {words.quote(readings.home_ids[home])}" if len(readings.home_ids) > 1 else ""
+    where = f"the first at {utc_text(grid.start_seconds + column * grid.step_seconds)}{whose}"
+    if len(conflicts) > max(total * _MOST_CORRECTED, 1):
+        raise InputError(
+            f"{len(conflicts):,} readings have the time of another but a different value, {where}; "
+            "add a column named 'home' or 'area' that tells them apart"
+        )
+    readings.notes.append(
+        f"Of {words.count(grid.duplicates, 'repeated reading')}, {len(conflicts):,} had another "
+        f"value ({where}); the later row counts."
+    )
+
+
+def _widen_coarse_homes(grid: Grid, readings: Readings) -> None:
+    """A home that is metered hourly among half-hourly ones has no gaps, but longer intervals."""
+    for home, row in zip(readings.home_ids, grid.values, strict=True):
+        known = np.flatnonzero(~np.isnan(row))
+        stride = int(np.gcd.reduce(np.diff(known))) if len(known) >= 12 else 1
+        if stride > 1 and stride * grid.step_seconds <= 3600:
+            means = row[known] / (stride if readings.unit.measure == "energy" else 1)
+            cells, means = _spread(known, means, np.full(len(known), stride))
+            row[cells[cells < len(row)]] = means[cells < len(row)]
+            minutes = stride * grid.step_seconds / 60
+            readings.notes.append(f"{words.quote(home)} has intervals of {minutes:g} minutes.")

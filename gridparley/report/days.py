@@ -1,0 +1,123 @@
+"""A run of several days in the terminal and in a folder."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridparley.formatting import amount, cost_heading, counted, percent
+from gridparley.report import terminal
+from gridparley.report.csv_files import write_csv
+from gridparley.report.files import write_text
+from gridparley.report.folder import RESULT, prepare_folder, write_run
+from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.days.result import Bill, Day, DaysResult
+from protocol.common.errors import InputError
+
+DAYS, BILLS, METERED, EACH_DAY = "days.csv", "bills.csv", "metered.csv", "days"
+_MOST_BILLS_SHOWN = 40
+_NO_CHANGE = 1e-4  # of a bill
+
+
+def show_day(day: Day) -> None:
+    terminal.say(
+        f"{day.start:%a %Y-%m-%d}  {day.status} after {counted(day.rounds, 'round')}, "
+        f"gap {percent(day.gap)}"
+    )
+
+
+def show_days(result: DaysResult) -> None:
+    rows = [
+        _row(f"{day.start:%a %m-%d}", day.planned_cost, day.planned_peak_kw, day)
+        for day in result.days
+    ]
+    rows.append(_row("all", result.objective, result.peak_kw, result))
+    cost, kinds = cost_heading(result.currency), ("planned", "realised", "no control")
+    headings = [f"{kind}\n{figure}" for figure in (cost, "peak (kW)") for kind in kinds]
+    terminal.show_table(["day", *headings], rows)
+    if overloaded := [day for day in result.days if day.realised.overload_kw]:
+        terminal.say(
+            f"The metered load was outside a limit on {counted(overloaded, 'day')}, by up to "
+            f"{result.realised.overload_kw:.3g} kW; with no control, by up to "
+            f"{result.no_control.overload_kw:.3g} kW."
+        )
+    _show_bills(result.bills)
+    terminal.say(
+        f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
+        f"{result.reason}.",
+        style="bold green" if result.converged else "bold yellow",
+    )
+    for line in terminal.warnings(result):
+        terminal.say(line)
+
+
+def _row(label: str, planned_cost: float, planned_kw: float, lived: Day | DaysResult) -> list[str]:
+    costs = planned_cost, lived.realised.cost, lived.no_control.cost
+    peaks_kw = planned_kw, lived.realised.peak_kw, lived.no_control.peak_kw
+    return [label, *map(amount, costs), *(f"{kw:,.1f}" for kw in peaks_kw)]
+
+
+def _show_bills(bills: dict[str, Bill]) -> None:
+    ranked = sorted(bills.items(), key=lambda item: -item[1].saving)
+    rows = [[bill.name or home_id, *_amounts(bill)] for home_id, bill in ranked]
+    if (hidden := len(rows) - _MOST_BILLS_SHOWN) > 1:
+        half = _MOST_BILLS_SHOWN // 2
+        rows[half:-half] = [[f"({hidden:,} more; --out has all)"]]
+    terminal.show_table(["home", "bill", "with no control", "saving"], rows)
+    changes = [bill.saving for bill in bills.values() if _has_changed(bill)]
+    gainers = sum(saving > 0 for saving in changes)
+    terminal.say(
+        f"Against no control, the bill is lower for {counted(gainers, 'home')} and higher for "
+        f"{len(changes) - gainers:,}."
+    )
+
+
+def _has_changed(bill: Bill) -> bool:
+    return abs(bill.saving) > _NO_CHANGE * abs(bill.no_control_bill)
+
+
+def _amounts(bill: Bill) -> list[str]:
+    saving = f"{bill.saving:+,.2f}" if _has_changed(bill) else "-"
+    return [f"{bill.bill:,.2f}", f"{bill.no_control_bill:,.2f}", saving]
+
+
+def prepare_days_folder(folder: Path) -> None:
+    prepare_folder(folder)
+    for name in (DAYS, BILLS, METERED, EACH_DAY):
+        if (folder / name).exists() and not (folder / RESULT).exists():
+            raise InputError(
+                f"{folder / name}: it is not from an earlier run; move it, or give another folder"
+            )
+
+
+def write_days(folder: Path | str, result: DaysResult, scenario: Scenario | None = None) -> None:
+    """All that one day's run writes, over all the days; each day's result; and three tables."""
+    folder = Path(folder)
+    prepare_days_folder(folder)
+    write_run(folder, result, scenario)
+    for day in result.days:
+        write_text(folder / EACH_DAY / f"{day.start:%Y-%m-%d}.json", day.plan.model_dump_json())
+    figures = [dict(_figures(day)) for day in result.days]
+    write_csv(folder / DAYS, list(figures[0]), (list(day.values()) for day in figures))
+    write_csv(
+        folder / BILLS,
+        ["day_start", "home", *Bill.model_fields],
+        (
+            [day.start.isoformat(), home_id, *dict(bill).values()]
+            for day in result.days
+            for home_id, bill in day.bills.items()
+        ),
+    )
+    loads_kw = (result.load_kw, result.realised.load_kw, result.no_control.load_kw)
+    starts = [start.isoformat() for start in result.slot_starts]
+    write_csv(
+        folder / METERED,
+        ["slot_start", "planned_kw", "realised_kw", "no_control_kw"],
+        zip(starts, *(each.round(6).tolist() for each in loads_kw), strict=True),
+    )
+
+
+def _figures(day: Day) -> Iterator[tuple[str, object]]:
+    for key, value in day.model_dump(mode="json").items():
+        if isinstance(value, dict):
+            yield from ((f"{key}_{part}", value[part]) for part in value if part != "load_kw")
+        else:
+            yield ("day_start" if key == "start" else key), value

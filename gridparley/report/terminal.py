@@ -1,0 +1,114 @@
+"""A run as people read it in a terminal."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gridparley.formatting import amount, cost_heading, counted, percent
+from gridparley.report.violations import violations
+from gridparley.result import Result
+from gridparley.scenario.resolve import Scenario
+from protocol.messages import Demand
+
+BASELINE_LABELS = {"no_control": "no control", "price_only": "wholesale price alone"}
+_MOST_LISTED = 8
+
+
+def say(text: str = "", *, aside: bool = False, style: str = "") -> None:
+    """Print text as text. An aside goes to standard error, which `--json` leaves free."""
+    Console(stderr=aside, soft_wrap=True).print(_plain(text, style))
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for number, heading in enumerate(headings):
+        table.add_column(_plain(heading), justify="right" if number else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_plain, row))
+    # A file or a pipe has no edge to fold at.
+    Console(width=None if sys.stdout.isatty() else 1000).print("", table, "")
+
+
+def scenario_lines(scenario: Scenario) -> Iterator[str]:
+    horizon = scenario.horizon
+    yield (
+        f"{scenario.tables.name or scenario.source}: {counted(scenario.homes, 'home')}, "
+        f"{counted(horizon.slots, 'slot')} of {horizon.slot_minutes} minutes from "
+        f"{horizon.local_starts()[0]:%Y-%m-%d %H:%M} ({horizon.timezone})"
+    )
+    if scenario.is_synthetic:
+        yield f"The homes are synthetic: built-in load shapes and devices, seed {scenario.seed}."
+    if scenario.tables.supply.synthetic_prices:
+        yield "The prices are synthetic."
+    yield from (f"Note: {note}." for note in scenario.notes)
+
+
+def show_round(demand: Demand) -> None:
+    """Early rounds each get a line, and later ones ever fewer."""
+    if demand.round > 40 and demand.round % 10 ** (len(str(demand.round - 1)) - 1):
+        return
+    over = f"  over the limit by {demand.overload_kw:.3g} kW" if demand.overload_kw else ""
+    say(
+        f"round {demand.round:3}  gap {percent(demand.gap):>8}  cost {amount(demand.objective):>9}"
+        f"  peak {max(demand.load_kw):7,.1f} kW{over}"
+    )
+
+
+def show_json(result: Result) -> None:
+    print(result.model_dump_json(), flush=True)
+
+
+def show_result(result: Result) -> None:
+    plans = [
+        (label, plan.objective, plan.peak_kw, plan.overload_kw)
+        for name, label in BASELINE_LABELS.items()
+        if (plan := result.baselines.get(name))
+    ]
+    plans.append(
+        (f"negotiated ({result.mechanism})", result.objective, result.peak_kw, result.overload_kw)
+    )
+    show_table(
+        ["plan", cost_heading(result.currency), "peak (kW)", "over limit (kW)"],
+        [
+            (label, amount(cost), f"{peak_kw:,.1f}", f"{over_kw:,.1f}" if over_kw else "-")
+            for label, cost, peak_kw, over_kw in plans
+        ],
+    )
+    say(verdict(result), style="bold green" if result.converged else "bold yellow")
+    if figures := {key: each for key, each in result.details.items() if isinstance(each, float)}:
+        say("; ".join(f"{key}: {amount(each)}" for key, each in figures.items()))
+    for line in warnings(result):
+        say(line)
+    if result.faults:
+        say(f"Faults: {', '.join(f'{kind} {count:,}' for kind, count in result.faults.items())}.")
+
+
+def verdict(result: Result) -> str:
+    text = (
+        f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
+        f"{result.reason}."
+    )
+    if result.lower_bound is None or result.overloads:
+        return f"{text} There is no certificate."
+    return (
+        f"{text} No plan costs under {amount(result.lower_bound)}: a gap of {percent(result.gap)}."
+    )
+
+
+def warnings(result: Result) -> Iterator[str]:
+    return (f"{heading}: {_some(items)}." for heading, items in violations(result))
+
+
+def _some(items: Sequence[str]) -> str:
+    more = f", and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(islice(items, _MOST_LISTED)) + more
+
+
+def _plain(text: str, style: str = "") -> Text:
+    """A user's text may hold markup or escape codes, and neither may act."""
+    return Text("".join(c if c.isprintable() or c == "\n" else " " for c in text), style)

@@ -1,0 +1,35 @@
+"""What fell short in a run, in words. The terminal and the page list the same."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gridparley.result import Result
+
+
+class Violation(NamedTuple):
+    heading: str
+    items: list[str]
+
+
+def violations(result: Result) -> Iterator[Violation]:
+    for fault in result.overloads:
+        slots = zip(fault.slots, fault.excess_kw, strict=True)
+        places = [f"{result.slot_starts[slot]:%a %H:%M} ({kw:+.3g} kW)" for slot, kw in slots]
+        yield Violation(f"Outside the limit of {fault.group}", places)
+    for heading, items in (
+        ("Shortfalls", list(_shortfalls(result))),
+        ("Left out of the certificate", result.left_out),
+        ("Did not acknowledge", result.unacknowledged),
+        ("Never answered", result.absent),
+    ):
+        if items:
+            yield Violation(heading, items)
+
+
+def _shortfalls(result: Result) -> Iterator[str]:
+    for name, home in result.homes.items():
+        for device in home.devices:
+            for key, kwh in device.shortfalls_kwh.items():
+                yield f"{name}: {device.name or device.kind} misses {key} by {kwh:.3g} kWh"
+        for key, kwh in home.over_limit_kwh.items():
+            yield f"{name}: {key} is exceeded by {kwh:.3g} kWh"

@@ -1,0 +1,85 @@
+"""What `--check` tries and tells. It opens no port and no connection, and writes nothing."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig
+from gridparley.services.home.system_clock import is_synchronised
+from home_node.drivers.meters.settings import PortSettings
+from home_node.drivers.switches.settings import Relay
+from home_node.ems.settings import WiredDevice
+from home_node.home import Home
+from home_node.planning.planner import Planner
+from home_node.planning.schedule import schedule_of
+from home_node.store import HomeStore
+from protocol.common.errors import InputError
+from protocol.horizon import Horizon, instant_of
+
+
+def try_out(config: HomeConfig) -> list[str]:
+    """Raises InputError for what would stop the service. Returns doubts about its devices."""
+    for key, broker, environment in (
+        ("broker", config.broker, "GRIDPARLEY"),
+        ("local_broker", config.local_broker, LOCAL_ENVIRONMENT),
+    ):
+        try:
+            if broker is not None:
+                broker.credentials(environment)
+                broker.tls_context()
+        except InputError as error:
+            raise InputError(f"{config.path}: [{key}]: {error}") from None
+    return [doubt for device in config.tables.devices for doubt in _doubts(config, device)]
+
+
+def findings(config: HomeConfig) -> Iterator[str]:
+    tables, doubts = config.tables, try_out(config)
+    doubts += _state_doubts(config.state_file)
+    yield f"{config.path} is valid: home {config.id}, with the utility on {config.broker.url}"
+    yield "control is ON" if tables.control.enabled else "dry run: nothing is sent to any device"
+    yield f"meter: {tables.meter.kind}" if tables.meter else "no meter: the base load is a guess"
+    for device in tables.devices:
+        yield f"{device.id}: {device.kind}, commanded on {device.switch.command(False).topic}"
+    port = tables.meter.device if isinstance(tables.meter, PortSettings) else None
+    if port and not os.access(port, os.R_OK | os.W_OK):
+        doubts.append(f"{port} cannot be opened now; plug it in, and join the group dialout")
+    if not (tables.control.trust_clock or tables.clock.is_simulated or is_synchronised()):
+        doubts.append(
+            "no time server has set the clock; nothing is switched until one has, or the meter's "
+            "clock agrees (or set trust_clock under [control])"
+        )
+    yield from (f"warning: {doubt}" for doubt in doubts)
+
+
+def _doubts(config: HomeConfig, device: WiredDevice) -> Iterator[str]:
+    """Plan the device by itself, over a day that holds its whole window."""
+    home = config.tables.home
+    today = config.tables.clock.now().replace(tzinfo=None, second=0, microsecond=0)
+    if (closes := getattr(device, "closes", None)) is not None:
+        today = today.replace(hour=closes.hour, minute=closes.minute, second=closes.second)
+    start = instant_of(today, home.timezone)
+    horizon = Horizon(start=start, slot_minutes=15, slots=100, timezone=home.timezone)
+    try:
+        planner = Planner(Home(id=config.id, devices=[device]), horizon)
+    except InputError as error:
+        raise InputError(f"{config.path}: {device.id}: {str(error).partition(': ')[2]}") from None
+    for plan in schedule_of(planner.program, planner.fallback).describe().devices:
+        for key, short_kwh in plan.shortfalls_kwh.items():
+            yield f"{device.id} falls {short_kwh:.1f} kWh short of its {key}, even at full power"
+    most_kw = max(device.steps_kw) if device.kind == "appliance" else device.max_kw
+    limit_kw = home.import_limit_kw
+    if limit_kw and isinstance(device.switch, Relay) and most_kw + home.usual_kw > limit_kw:
+        raise InputError(
+            f"{config.path}: {device.id}: its relay could never be on, as {most_kw:g} kW and the "
+            f"base load exceed import_limit_kw; correct one of the two"
+        )
+
+
+def _state_doubts(path: Path) -> Iterator[str]:
+    if path.exists():
+        HomeStore(path, read_only=True).close()
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir():
+        raise InputError(f"{folder}: it is a file; give state_dir a folder")
+    if not os.access(folder, os.W_OK):
+        yield f"this user cannot write to {folder}; the one that runs the service must"

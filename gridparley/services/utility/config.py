@@ -1,0 +1,189 @@
+"""The utility's configuration file. template.toml explains each key."""
+
+import re
+from datetime import UTC, datetime, time
+from pathlib import Path
+from typing import Any, Literal, Self
+from urllib.parse import urlsplit
+
+import numpy as np
+from pydantic import Field, SecretStr, field_validator, model_validator
+
+from gridparley.runtime.http_server import LOOPBACK
+from gridparley.scenario.tables import MechanismTable, Seed, SupplyTable
+from gridparley.services.bundle import files_beside
+from gridparley.services.clock import Clock
+from gridparley.services.utility import placeholders
+from gridparley.toml_files import beside, read_toml, validated
+from home_node.devices.base import ClockTime
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon, ZoneName
+from protocol.settings import Settings
+from protocol.transport.broker import Broker
+from utility_node.leader.group import Timing
+from utility_node.operations.timetable import Timetable
+
+DEFAULT_PORT = 9470
+_PARTS_OF_A_DAY = (24, 48, 96, 288)
+
+
+class ScheduleTable(Settings):
+    timezone: ZoneName
+    daily_at: ClockTime = time(14)
+    again_at: list[ClockTime] = Field(default=[time(6)], max_length=288)
+    until: ClockTime = time(0)
+    slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
+    retry_minutes: float = Field(default=5, gt=0, le=1440)
+
+    @field_validator("again_at", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        return value if isinstance(value, list) else [value]
+
+    @model_validator(mode="after")
+    def _ends_with_a_slot(self) -> Self:
+        if self.until.minute % self.slot_minutes or self.until.second:
+            raise ValueError(f"until must be the end of a {self.slot_minutes}-minute slot; move it")
+        return self
+
+    def timetable(self) -> Timetable:
+        again_at = tuple(self.again_at)
+        return Timetable(self.timezone, self.daily_at, again_at, self.until, self.slot_minutes)
+
+
+class FieldSupply(SupplyTable):
+    """As in a scenario, but horizons vary, so a list is one day by the clock."""
+
+    price_url: SecretStr | None = None
+    price_headers: dict[str, SecretStr] = Field(default={}, max_length=20)
+    timeout_s: float = Field(default=30, gt=0, le=600)
+    poll_minutes: float = Field(default=5, gt=0, le=1440)
+    wait_minutes: float = Field(default=120, ge=0, le=1440)
+    if_late: Literal["estimate", "shorten"] = "estimate"
+
+    @field_validator("price_headers", "price_url", mode="wrap")
+    @classmethod
+    def _is_never_shown(cls, value: Any, parse: Any) -> Any:
+        """An ordinary error would quote the value."""
+        texts = value.values() if isinstance(value, dict) else [value]
+        try:
+            parsed = parse(value)
+        except ValueError:
+            raise ValueError("give the URL as text, and headers as { Name = 'text' }") from None
+        for text in texts:
+            placeholders.check_names(text)
+        return parsed
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        given = (self.price_url, self.price_file, self.price_per_kwh, self.synthetic_prices or None)
+        if sum(source is not None for source in given) != 1:
+            raise ValueError("give one of price_file, price_url, price_per_kwh, synthetic_prices")
+        if self.price_url is not None and not _is_web_address(self.price_url.get_secret_value()):
+            raise ValueError(
+                "write price_url as https://host/path; a password goes in price_headers"
+            )
+        placeholders.check_names(str(self.price_file))
+        for key in ("price_per_kwh", "slope", "import_limit_kw", "export_limit_kw"):
+            if np.ndim(values := getattr(self, key)) and len(values) not in _PARTS_OF_A_DAY:
+                raise ValueError(
+                    f"{key} has {len(values)} values; give one number, or 24, 48, 96 or 288 "
+                    "for a day from midnight"
+                )
+        return self
+
+
+class RoundsTable(Timing):
+    """In real seconds, whatever the `[clock]`."""
+
+    join_timeout_s: float = Field(default=10, ge=0, le=3600)
+    round_timeout_s: float = Field(default=30, gt=0, le=3600)
+    retry_s: float = Field(default=2, ge=0.001, le=3600)
+    pause_s: float = Field(default=0, ge=0, le=3600)
+
+    @model_validator(mode="after")
+    def _leaves_time(self) -> Self:
+        if self.pause_s >= self.round_timeout_s:
+            raise ValueError("pause_s leaves no time for answers; raise round_timeout_s above it")
+        return self
+
+
+class OpenAdrTable(Settings):
+    file: Path
+    program_id: str = Field(default="gridparley", pattern=r"^[A-Za-z0-9_-]{1,128}$")
+
+
+class HttpTable(Settings):
+    host: str = Field(default=LOOPBACK, min_length=1)
+    port: int = Field(default=DEFAULT_PORT, ge=1, le=65535)
+
+
+class UtilityConfig(Settings):
+    version: Literal[1] = 1
+    bundle: Path | None = None
+    broker: Broker | None = None
+    enrolled_only: bool = True
+    homes: int = Field(default=0, ge=0, le=10**9)
+    state_dir: Path = Path("state")
+    keep_negotiations: int = Field(default=1000, ge=1, le=100_000)
+    seed: Seed = 0
+    schedule: ScheduleTable
+    supply: FieldSupply
+    mechanism: MechanismTable = Field(default_factory=MechanismTable)
+    rounds: RoundsTable = Field(default_factory=RoundsTable)
+    openadr: OpenAdrTable | None = None
+    http: HttpTable = Field(default_factory=HttpTable)
+    clock: Clock = Field(default_factory=Clock)
+
+    @field_validator("clock", mode="before")
+    @classmethod
+    def _starts_now_unless_told(cls, table: Any) -> Any:
+        """Simulated homes keep no time, so among them the clock need not be anchored."""
+        if isinstance(table, dict) and table and "real_start" not in table:
+            now = datetime.now(UTC)
+            return {"start": now, "real_start": now} | table
+        return table
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.bundle is None) == (self.broker is None):
+            raise ValueError("give either bundle, a folder from gridparley provision, or [broker]")
+        if self.openadr and not re.fullmatch("[A-Z]{3}", self.supply.currency):
+            raise ValueError('[openadr] needs a code such as currency = "EUR" under [supply]')
+        return self
+
+    @property
+    def state_file(self) -> Path:
+        return self.state_dir / "utility.db"
+
+
+def read_config(path: Path) -> UtilityConfig:
+    """With each path taken from the file's folder."""
+    config, folder = validated(UtilityConfig, read_toml(path), path), path.parent
+    mechanism = config.mechanism
+    if mechanism.name and ".py:" in mechanism.name:
+        mechanism = mechanism.model_copy(update={"name": str(beside(folder, Path(mechanism.name)))})
+    tables = {
+        key: files_beside(folder, table) for key, table in config if isinstance(table, Settings)
+    }
+    return files_beside(folder, config.model_copy(update=tables | {"mechanism": mechanism}))
+
+
+def by_clock(profile: float | Floats, horizon: Horizon) -> Floats:
+    """Each slot's mean of a day's values, which divide it equally from local midnight."""
+    values = np.atleast_1d(profile)
+    by_minute = np.repeat(values, 1440 // len(values))
+    starts = np.array([60 * start.hour + start.minute for start in horizon.local_starts()])
+    minutes = by_minute[(starts[:, None] + np.arange(horizon.slot_minutes)) % 1440]
+    # A mean of equal values can differ from them in the last digit.
+    means: Floats = np.clip(minutes.mean(axis=1), minutes.min(axis=1), minutes.max(axis=1))
+    return means
+
+
+def _is_web_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        is_plain = "@" not in parts.netloc and "{" not in parts.netloc and parts.port != 0
+    except ValueError:
+        return False
+    return is_plain and parts.scheme in ("http", "https") and bool(parts.hostname)

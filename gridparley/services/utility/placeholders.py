@@ -1,0 +1,54 @@
+"""Dates and secrets in the address of a price source, such as `{day:%Y%m%d}` or `{env:TOKEN}`."""
+
+import os
+import re
+from collections.abc import Callable
+from datetime import date, datetime, time
+from zoneinfo import ZoneInfo
+
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
+from protocol.horizon import Horizon, instant_of
+
+_PLACEHOLDER = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
+_NAMES = ("day", "start", "end", "start_ms", "end_ms", "env")
+_UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
+
+
+def check_names(template: str) -> None:
+    for name, _ in _PLACEHOLDER.findall(template):
+        if name not in _NAMES:
+            raise ValueError(f"there is no placeholder {{{name}}}; {suggestion(name, _NAMES)}")
+
+
+def secrets_in(template: str) -> list[str]:
+    """The values that the environment puts into it."""
+    return [_variable(detail) for name, detail in _PLACEHOLDER.findall(template) if name == "env"]
+
+
+def filled(template: str, horizon: Horizon, escape: Callable[[str], str] = str) -> list[str]:
+    """One text, or with `{day}` one for each local day that the horizon touches."""
+    days = sorted({start.date() for start in horizon.local_starts()})
+    start = instant_of(datetime.combine(days[0], time()), horizon.timezone)
+
+    def on(day: date) -> str:
+        midnight = datetime.combine(day, time(), ZoneInfo(horizon.timezone))
+        instants = {"day": midnight, "start": start, "end": horizon.end}
+        return _PLACEHOLDER.sub(lambda found: escape(_value(found, instants)), template)
+
+    return list(dict.fromkeys(map(on, days)))
+
+
+def _value(placeholder: re.Match[str], instants: dict[str, datetime]) -> str:
+    name, detail = placeholder.groups("")
+    if name == "env":
+        return _variable(detail)
+    if name.endswith("_ms"):
+        return str(1000 * int(instants[name.removesuffix("_ms")].timestamp()))
+    return instants[name].strftime(detail or ("%Y-%m-%d" if name == "day" else _UTC_FORMAT))
+
+
+def _variable(name: str) -> str:
+    if not (value := os.environ.get(name, "").strip()):
+        raise InputError(f"the environment variable {name!r} is not set; set it for this service")
+    return value

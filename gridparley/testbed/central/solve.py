@@ -1,0 +1,147 @@
+"""The optimum of a whole scenario, solved in one place.
+
+A convex scenario is one quadratic program. With on/off rules, tangents stand in for the curved
+terms in an integer program, whose choices are then held while the rest is solved exactly.
+"""
+
+import time
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.central.stack import Stack, joined, stack_of
+from home_node.optimisation.program import Box, IntegerRules, Rows
+from home_node.optimisation.solvers.linear import Solution, SolverError, solve_switched
+from home_node.optimisation.solvers.quadratic import QuadraticSolver, solve_with_utility
+from home_node.planning.consolidation import choices_of
+from protocol.common.arrays import Floats, Ints
+
+_OPTIMAL_GAP = 2e-4
+_MOST_INTEGER_VARIABLES = 150_000  # past this, even the integer solver's set-up takes minutes
+_TANGENTS = np.concatenate([[0], 2.0 ** -np.arange(9), -(2.0 ** -np.arange(9))])
+
+
+class CentralStatus(StrEnum):
+    OPTIMAL = "optimal"
+    FEASIBLE = "feasible"  # a real plan, with the optimum between it and the bound
+    RELAXED = "relaxed"  # no real plan was found in time; the load breaks on/off rules
+    INFEASIBLE = "limit_infeasible"
+
+
+@dataclass(frozen=True)
+class CentralSolution:
+    status: CentralStatus
+    seconds: float
+    objective: float | None = None
+    lower_bound: float | None = None
+    load_kw: Floats | None = None
+    scale: float = 0.0  # the amount of money that a gap is a share of
+
+    def above(self, objective: float) -> float | None:
+        """How far another objective lies above this one, as a share like the gap."""
+        if self.objective is None:
+            return None
+        return (objective - self.objective) / max(self.scale, 1e-12)
+
+
+def solve_central(scenario: Scenario, *, max_seconds: float = 20) -> CentralSolution:
+    """`max_seconds` limits the search among on/off choices."""
+    began = time.perf_counter()
+    stack = stack_of(scenario)
+    status, values, bound = _solve(stack, began + max_seconds)
+    seconds = time.perf_counter() - began
+    if values is None:
+        return CentralSolution(status, seconds)
+    objective, load_kw = stack.objective(values), values[stack.feeder]
+    scale = scenario.supply.scale(objective, load_kw)
+    if status is CentralStatus.FEASIBLE and objective - bound <= _OPTIMAL_GAP * scale:
+        status = CentralStatus.OPTIMAL
+    return CentralSolution(status, seconds, objective, min(bound, objective), load_kw, scale)
+
+
+def _solve(stack: Stack, deadline: float) -> tuple[CentralStatus, Floats | None, float]:
+    relaxed = _convex(stack, stack.rows, stack.box)
+    if relaxed is not None and (cuts := joined(_overlapping(stack, relaxed)).cuts):
+        relaxed = _convex(stack, Rows.stack([stack.rows, *cuts]), stack.box)
+    if relaxed is None:
+        return CentralStatus.INFEASIBLE, None, np.inf
+    rules, bound = joined(stack.switchings), stack.objective(relaxed)
+    if not rules.broken_by(relaxed):
+        return CentralStatus.OPTIMAL, relaxed, bound
+    if len(relaxed) > _MOST_INTEGER_VARIABLES:
+        return CentralStatus.RELAXED, relaxed, bound
+    # Most batteries never want to run both ways, and their rules would only slow the search.
+    enforced = joined(stack.switchings)
+    enforced.never_both = joined(_overlapping(stack, relaxed)).never_both
+    try:
+        integer = _integer(stack, enforced, relaxed, deadline)
+        if rules.overlaps(integer.values):
+            integer = _integer(stack, rules, relaxed, deadline)
+    except SolverError as error:
+        if str(error) == "Infeasible":
+            return CentralStatus.INFEASIBLE, None, np.inf
+        return CentralStatus.RELAXED, relaxed, bound
+    polished = _convex(stack, stack.rows, choices_of(integer.values, stack.box, rules))
+    values, bound = integer.values if polished is None else polished, max(bound, integer.bound)
+    return CentralStatus.FEASIBLE, values, bound
+
+
+def _overlapping(stack: Stack, values: Floats) -> list[IntegerRules]:
+    return [rules for rules in stack.switchings if rules.overlaps(values)]
+
+
+def _convex(stack: Stack, rows: Rows, box: Box) -> Floats | None:
+    solver = QuadraticSolver(rows, box, max_iterations=300)
+    if len(stack.utility.variables):
+        return solve_with_utility(
+            lambda cost, curvature: solver.solve(cost, curvature, box),
+            stack.cost,
+            stack.curvature,
+            stack.utility,
+            stack.guess,
+        )
+    scale = float(np.abs(stack.cost).max() or stack.curvature.max() or 1.0)
+    return solver.solve(stack.cost / scale, stack.curvature / scale, box)
+
+
+def _integer(stack: Stack, rules: IntegerRules, near: Floats, deadline: float) -> Solution:
+    """Each curved term becomes a variable above its tangents, which crowd around `near`."""
+    utility, width = stack.utility, len(near)
+    curved = np.flatnonzero(stack.curvature)
+    unit = float(np.abs(stack.cost).max() or stack.curvature.max() or 1.0)
+    heights = width + np.arange(len(curved) + len(utility.variables))
+    variables = np.concatenate([curved, utility.variables])
+    reach = max(float(np.abs(near[stack.feeder]).max()) / 2, 10.0)
+    blocks = [stack.rows]
+    for distance in _TANGENTS:
+        at = near[curved] + reach * distance
+        inside = np.maximum(utility.offsets + near[utility.variables], 1e-4) * 4**distance
+        slopes = np.concatenate([stack.curvature[curved] * at, -utility.weights / inside])
+        at_zero = np.concatenate(
+            [
+                -stack.curvature[curved] * at**2 / 2,
+                utility.weights * (1 - utility.offsets / inside - np.log(inside)),
+            ]
+        )
+        blocks.append(_above(heights, variables, slopes / unit, at_zero / unit))
+    added = (0, len(heights))
+    box = Box(
+        np.pad(stack.box.lower, added, constant_values=-np.inf),
+        np.pad(stack.box.upper, added, constant_values=np.inf),
+    )
+    solution = solve_switched(
+        Rows.stack(blocks),
+        box,
+        np.pad(stack.cost, added, constant_values=unit),
+        rules,
+        max_nodes=10**6,
+        relative_gap=_OPTIMAL_GAP / 2,
+        max_seconds=max(deadline - time.perf_counter(), 1.0),
+    )
+    return Solution(solution.values[:width], solution.bound)
+
+
+def _above(heights: Ints, variables: Ints, slopes: Floats, at_zero: Floats) -> Rows:
+    return Rows.of([(1.0, heights), (-slopes, variables)], at_zero, np.full(len(heights), np.inf))

@@ -1,0 +1,105 @@
+"""Every fitting mechanism on one scenario, beside the baselines and the central optimum."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+from gridparley.formatting import amount, cost_heading, percent
+from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, distinct_mechanisms, known_mechanisms
+from gridparley.result import Baseline, Result
+from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.central.solve import CentralSolution, solve_central
+from gridparley.testbed.layout import MEMORY
+from gridparley.testbed.run import RunOptions, prepare
+from protocol.common.errors import InputError
+
+
+@dataclass(frozen=True)
+class Comparison:
+    results: dict[str, Result]  # by mechanism
+    central: CentralSolution
+    skipped: dict[str, str]  # the mechanisms that do not fit, and why
+
+    @property
+    def baselines(self) -> dict[str, Baseline]:
+        return next(iter(self.results.values())).baselines
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """Headings and rows, as people read them."""
+        cost = cost_heading(next(iter(self.results.values())).currency)
+        headings = ["plan", "status", "rounds", cost, "peak (kW)", "gap", "above optimum"]
+        return headings, list(self._rows())
+
+    def _rows(self) -> Iterator[list[str]]:
+        central = self.central
+
+        def figures(objective: float, peak_kw: float, gap: float | None = None) -> list[str]:
+            shares = [gap, central.above(objective)]
+            return [amount(objective), f"{peak_kw:,.1f}", *map(percent, shares)]
+
+        for name, plan in self.baselines.items():
+            status = "over limit" if plan.overload_kw else ""
+            yield [name.replace("_", " "), status, "", *figures(plan.objective, plan.peak_kw)]
+        for name, result in self.results.items():
+            status = "over limit" if result.overloads else result.status
+            known = figures(
+                result.objective, result.peak_kw, None if result.overloads else result.gap
+            )
+            yield [name, status, str(result.rounds), *known]
+        if central.objective is None or central.load_kw is None:
+            yield ["central", central.status]
+        else:
+            known = figures(central.objective, central.load_kw.max())
+            yield ["central", central.status, "", *known]
+
+    def to_json(self) -> dict[str, Any]:
+        central, load_kw = self.central, self.central.load_kw
+        return {
+            "version": 1,
+            "mechanisms": {
+                name: result.model_dump(mode="json", exclude={"homes", "baselines", "history"})
+                | {"above_optimum": central.above(result.objective)}
+                for name, result in self.results.items()
+            },
+            "baselines": {
+                name: plan.model_dump(mode="json") for name, plan in self.baselines.items()
+            },
+            "central": vars(central)
+            | {
+                "load_kw": None if load_kw is None else load_kw.tolist(),
+                "peak_kw": None if load_kw is None else float(load_kw.max()),
+            },
+            "skipped": self.skipped,
+        }
+
+
+def compare(
+    scenario: Scenario,
+    also: Sequence[str | Mechanism] = (),
+    on_start: Callable[[str], None] = lambda name: None,
+    **options: Unpack[RunOptions],
+) -> Comparison:
+    """Run the known mechanisms, the scenario's own and those in `also`; then solve centrally.
+
+    The broker is `memory` unless another is given.
+    """
+    table = scenario.tables.mechanism
+    # Options under no name are meant for the default mechanism, and the others would refuse them.
+    named = table.model_copy(update={"name": table.name or DEFAULT_MECHANISM})
+    scenario = replace(scenario, tables=scenario.tables.model_copy(update={"mechanism": named}))
+    wanted = [*known_mechanisms(), *filter(None, [table.name]), *also]
+    runs, skipped = {}, {}
+    for mechanism in distinct_mechanisms(wanted).values():
+        if misfit := mechanism.response.misfit(scenario.homes):
+            skipped[mechanism.name] = misfit
+        else:
+            own: RunOptions = {"broker": MEMORY, **options, "mechanism": mechanism}
+            runs[mechanism.name] = prepare(scenario, **own)
+    if not runs:
+        raise InputError(f"{scenario.source}: no mechanism fits: {next(iter(skipped.values()))}")
+    results = {}
+    for name, run in runs.items():
+        on_start(name)
+        results[name] = run.run()
+    on_start("the central solve")
+    return Comparison(results, solve_central(scenario), skipped)

@@ -1,0 +1,125 @@
+"""What a run is, whichever network carries it: its leaders, and how its end is noticed."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from gridparley.testbed.faults.injector import FaultInjector
+from gridparley.testbed.faults.node_set import NodeSet
+from gridparley.testbed.fleet import Fleet, FleetOutcome, OutcomeRequest, plan_ids, plans_below
+from gridparley.testbed.wiring import Wiring
+from protocol.messages import Commitment, Demand
+from protocol.node import Node, Traffic
+from utility_node.aggregator import Aggregator
+from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask
+from utility_node.store import UtilityStore
+from utility_node.utility import Observer, Utility
+
+
+@dataclass(frozen=True)
+class Ending:
+    """All that the nodes have to tell after a run."""
+
+    decision: NegotiationDecision
+    history: list[Demand]
+    unacknowledged: list[str]
+    fleets: list[FleetOutcome]
+    traffic: Traffic
+    injected: Counter[str]
+
+
+class RunState(Observer):
+    def __init__(
+        self,
+        wiring: Wiring,
+        task: NegotiationTask,
+        on_round: Callable[[Demand], None],
+        metrics_port: int | None = None,
+    ) -> None:
+        self.wiring, self.task = wiring, task
+        self.is_over = False
+        self.on_over: Callable[[], object] = lambda: None
+        self.on_broker_restart: Callable[[float], object] = lambda down_s: None
+        self.node_set = NodeSet(wiring.fault_plan)
+        self._on_round = on_round
+        self._metrics_port = metrics_port
+        self._history: list[Demand] = []
+        self._decision: NegotiationDecision | None = None
+        self._committed: Mapping[str, Commitment] = {}
+        self._rounds_abandoned = 0
+
+    @property
+    def utility(self) -> Utility:
+        return self.node_set.running(Utility)[0]
+
+    @contextmanager
+    def leading(self, fleet: Fleet | None) -> Iterator[list[Node]]:
+        """The utility and the scenario's aggregators. `fleet` is this process's, if it has one."""
+        wiring, fault_plan = self.wiring, self.wiring.fault_plan
+        with ExitStack() as stack:
+            store = None
+            if fault_plan is not None and fault_plan.restarts_utility:
+                folder = Path(stack.enter_context(TemporaryDirectory(prefix="gridparley-")))
+                store = stack.enter_context(closing(UtilityStore(folder / "utility.db")))
+            if isinstance(
+                utility := self.node_set.add(partial(self._start_utility, store)), FaultInjector
+            ):
+                utility.on_broker_restart = lambda down_s: self.on_broker_restart(down_s)
+            for tier in wiring.scenario.tiers:
+                self.node_set.add(partial(wiring.aggregator, tier))
+            if self._metrics_port is not None:
+                from gridparley.testbed.monitoring import monitoring
+
+                stack.enter_context(monitoring(self.node_set, fleet, self._metrics_port))
+            yield self.node_set.nodes
+
+    def round_closed(self, demand: Demand) -> None:
+        self._history.append(demand)
+        self._on_round(demand)
+
+    def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
+        self._decision = replace(decision, rounds=self._rounds_abandoned + decision.rounds)
+        self._committed = commitments
+
+    def closed(self, unacknowledged: list[str]) -> None:
+        self.is_over = True
+        self.on_over()
+
+    def request(self) -> OutcomeRequest:
+        assert self._decision is not None
+        scenario = self.wiring.scenario
+        plans = plan_ids({name: self._decision.reports[name] for name in self._committed})
+        committed = plans_below(plans, self.node_set.lives(Aggregator))
+        return OutcomeRequest(scenario.horizon, scenario.supply.price_per_kwh, committed)
+
+    def ending(self, fleets: list[FleetOutcome]) -> Ending:
+        assert self._decision is not None
+        traffic, injected = Traffic(), self.node_set.injected()
+        for part in (
+            *(each.traffic for each in self.node_set.lives(Utility)),
+            *(each.traffic for each in self.node_set.lives(Aggregator)),
+            *(fleet.traffic for fleet in fleets),
+        ):
+            traffic.add(part)
+        injected = sum((fleet.injected for fleet in fleets), injected)
+        unacknowledged = self.utility.group.unacknowledged
+        return Ending(self._decision, self._history, unacknowledged, fleets, traffic, injected)
+
+    def _start_utility(self, store: UtilityStore | None) -> Utility:
+        """After a restart it has only its store: it delivers what was decided, or begins again."""
+        if store is None:
+            utility = self.wiring.utility((self,))
+        else:
+            utility = self.wiring.utility((store, self), store.last_sequence)
+        if store is not None and (record := store.load()) is not None:
+            utility.resume(record.announcement, record.pending)
+            return utility
+        earlier = [life.negotiation for life in self.node_set.lives(Utility) if life.negotiation]
+        self._rounds_abandoned, self._history = sum(each.price.round for each in earlier), []
+        rounds_left = max(1, self.task.max_rounds - self._rounds_abandoned)
+        utility.open(replace(self.task, max_rounds=rounds_left))
+        return utility

@@ -1,0 +1,1 @@
+"""Meters, switches and sensors: the home's links to other makers' devices."""

@@ -1,0 +1,1 @@
+"""A home's optimisation problem, as devices state it and as solvers take it."""

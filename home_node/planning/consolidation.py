@@ -1,0 +1,141 @@
+"""Turn a relaxed plan into one that obeys the on/off rules.
+
+Each choice is drawn at random in proportion to the relaxed plan, so that over many homes the real
+loads add up to the relaxed ones (Kanakakis et al., section IV-B). Only draws that the home can
+carry out are kept; its other devices make room where they must.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from home_node.optimisation.program import TOLERANCE, Box, IntegerRules, Program
+from home_node.planning.planner import Planner
+from protocol.common.arrays import Bools, Floats
+
+_FREE_DRAWS, _SOLVED_DRAWS, _PARTIAL_PASSES = 4, 3, 2
+
+
+@dataclass(frozen=True, slots=True)
+class Settled:
+    """A plan that can be carried out, and bounds that hold its on/off choices."""
+
+    values: Floats
+    box: Box
+
+
+@dataclass(frozen=True)
+class Consolidator:
+    """Settles one home's plans at given prices, under a penalty on moving its load."""
+
+    planner: Planner
+    rng: np.random.Generator
+    price_per_kwh: Floats
+    stiffness: Floats
+
+    def settle(self, relaxed: Floats, *, alternate: bool = False) -> Settled:
+        """A real plan near a relaxed one.
+
+        Where a battery charges and discharges at once, it takes the larger of the two; with
+        `alternate` it takes turns, which keeps what the relaxed plan gained by wasting energy.
+        """
+        planner, program = self.planner, self.planner.program
+        for attempt in range(_FREE_DRAWS + _SOLVED_DRAWS):
+            values, box = self._draw(relaxed)
+            if program.allows(values, box) and not program.switching.broken_by(values):
+                return Settled(values, box)
+            if attempt >= _FREE_DRAWS or not program.switching.one_of:
+                self._narrow(
+                    box, values, alternate=alternate, phase=self.rng.random() / (1 + attempt)
+                )
+                settled = self.refine(box, planner.load_kw(values), alternate=alternate)
+                if settled is not None:
+                    return settled
+        values = planner.cheapest(self.price_per_kwh, switched=True).values
+        return self.adopt(values) or Settled(planner.fallback, self._choices(planner.fallback))
+
+    def adopt(self, values: Floats) -> Settled | None:
+        """The best plan near a real one that makes the same choices."""
+        return self.refine(self._choices(values), self.planner.load_kw(values))
+
+    def refine(self, box: Box, anchor_kw: Floats, *, alternate: bool = False) -> Settled | None:
+        """Solve within a box, settling any rule that the solution then breaks."""
+        planner = self.planner
+        for solves in range(_PARTIAL_PASSES + 2):
+            values = planner.cheapest_near(self.price_per_kwh, anchor_kw, self.stiffness, box)
+            if values is None:
+                return None
+            if not planner.program.switching.broken_by(values):
+                return Settled(values, box)
+            box = box.copy()
+            self._narrow(
+                box, values, alternate=alternate, phase=0.0, all_slots=solves >= _PARTIAL_PASSES
+            )
+        return None
+
+    def _choices(self, values: Floats) -> Box:
+        return choices_of(values, self.planner.box, self.planner.program.switching)
+
+    def _draw(self, relaxed: Floats) -> tuple[Floats, Box]:
+        program = self.planner.program
+        values, box = relaxed.copy(), self.planner.box.copy()
+        for group in program.switching.one_of:
+            shares = np.cumsum(np.where(relaxed[group] > TOLERANCE, relaxed[group], 0))
+            total = shares[-1] if shares[-1] > 1 - 1e-3 else 1.0  # the rest stands for "not at all"
+            chosen = np.searchsorted(shares, self.rng.random() * total, side="right")
+            values[group] = box.lower[group] = box.upper[group] = np.arange(len(group)) == chosen
+        return program.completed(values), box
+
+    def _narrow(
+        self, box: Box, values: Floats, *, alternate: bool, phase: float, all_slots: bool = False
+    ) -> None:
+        """Decide each either-or that the values leave open."""
+        switching = self.planner.program.switching
+        for first, second in switching.never_both:
+            is_open = np.minimum(values[first], values[second]) > TOLERANCE
+            takes_first = values[first] >= values[second]
+            if alternate:
+                shares = values[first][is_open] / (values[first] + values[second])[is_open]
+                takes_first[is_open] = _take_turns(shares, phase)
+            is_open |= all_slots & (np.minimum(box.upper[first], box.upper[second]) > 0)
+            box.upper[second[is_open & takes_first]] = 0
+            box.upper[first[is_open & ~takes_first]] = 0
+        for variables, least in switching.off_or_at_least:
+            is_on = values[variables] >= least - TOLERANCE
+            is_open = ~is_on & (values[variables] > TOLERANCE)
+            is_on[is_open] = _take_turns(values[variables][is_open] / least, phase)
+            is_open |= all_slots
+            box.lower[variables[is_open & is_on]] = least
+            box.upper[variables[is_open & ~is_on]] = 0
+
+
+def choices_of(values: Floats, box: Box, switching: IntegerRules) -> Box:
+    """The box, narrowed to hold the choices which a real plan has made."""
+    box = box.copy()
+    for group in switching.one_of:
+        box.lower[group] = box.upper[group] = np.round(values[group])
+    for first, second in switching.never_both:
+        takes_first = values[first] >= values[second]
+        box.upper[second[takes_first]] = 0
+        box.upper[first[~takes_first]] = 0
+    for variables, least in switching.off_or_at_least:
+        is_on = values[variables] > least / 2
+        box.lower[variables[is_on]] = least
+        box.upper[variables[~is_on]] = 0
+    return box
+
+
+def other_starts(program: Program, values: Floats, group_index: int) -> list[Floats]:
+    """The plans that differ from this one only in the choice within one group."""
+    group, plans = program.switching.one_of[group_index], []
+    if values[group].sum() > 0.5:
+        for variable in group[values[group] < 0.5]:
+            moved = values.copy()
+            moved[group] = group == variable
+            plans.append(program.completed(moved))
+    return plans
+
+
+def _take_turns(shares: Floats, phase: float) -> Bools:
+    """Round shares to 0 or 1 so that their running sum stays right."""
+    return np.diff(np.floor(np.cumsum(shares) + phase + 1e-9), prepend=0) > 0

@@ -1,0 +1,173 @@
+"""The questions that mechanisms ask of a home, answered by solvers that stay warm."""
+
+from functools import cached_property
+
+import numpy as np
+
+from home_node.home import Home
+from home_node.optimisation.program import Box, Rows, within
+from home_node.optimisation.soft_bounds import attainable
+from home_node.optimisation.solvers.filling import Filling
+from home_node.optimisation.solvers.linear import (
+    LinearSolver,
+    Solution,
+    SolverError,
+    solve_switched,
+)
+from home_node.optimisation.solvers.quadratic import QuadraticSolver, solve_with_utility
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
+
+
+class Planner:
+    """One home over one horizon. A plan is an array of values, the first of them its load in kW.
+
+    Plans are relaxed unless a method says otherwise: they may break the on/off rules, which
+    `home_node.planning.consolidation` then settles.
+    """
+
+    def __init__(self, home: Home, horizon: Horizon) -> None:
+        self.program = home.program(horizon)
+        self.box, self.fallback = attainable(self.program)
+        self.is_tightened = False
+        self._filling = Filling.of(self.program, self.box)
+        self._latest = self.fallback
+        self._switched: tuple[Floats, Solution] | None = None
+
+    def load_kw(self, values: Floats) -> Floats:
+        return values[: self.program.slots]
+
+    def bill(self, values: Floats, price_per_kwh: Floats) -> float:
+        """A plan's own cost plus its energy at these prices."""
+        energy_cost = self.program.slot_hours * float(price_per_kwh @ self.load_kw(values))
+        return self.program.own_cost(values) + energy_cost
+
+    def cheapest(self, price_per_kwh: Floats, *, switched: bool = False) -> Solution:
+        """The plan with the least bill, and a bound under every plan's bill.
+
+        With `switched` the plan obeys the on/off rules, at the cost of an integer solve if the
+        relaxed one does not.
+        """
+        program = self.program
+        cost = program.cost_at(price_per_kwh)
+        smooth, offset = None, 0.0
+        if program.is_curved:
+            # The tangent lies above a concave utility, so the bound holds wherever it touches.
+            smooth = self._solve_smooth(cost, np.zeros(len(cost)), self.box)
+            touch = self.fallback if smooth is None else smooth
+            cost = self._tangent(cost, touch)
+            offset = self.bill(touch, price_per_kwh) - float(cost @ touch)
+        linear = self._solve_linear(cost)
+        values = linear.values if smooth is None else smooth
+        if switched and program.switching.broken_by(values):
+            linear = self._solve_switched(cost)
+            values = linear.values
+        return Solution(program.completed(values), linear.bound + offset)
+
+    def alone(self, price_per_kwh: Floats) -> Floats:
+        """The real plan of a home that follows these prices and heeds nobody."""
+        # With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties.
+        tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
+        try:
+            return self.cheapest(price_per_kwh + tilt, switched=True).values
+        except SolverError:
+            return self.fallback
+
+    def bound(self, price_per_kwh: Floats, *, switched: bool = False) -> float:
+        """The home's term of the certificate: no real plan's bill is lower."""
+        return self.cheapest(price_per_kwh, switched=switched).bound
+
+    def cheapest_linearised(self, price_per_kwh: Floats, at: Floats) -> Floats:
+        """The plan with the least bill when each utility is replaced by its tangent at a plan."""
+        cost = self._tangent(self.program.cost_at(price_per_kwh), at)
+        return self.program.completed(self._solve_linear(cost).values)
+
+    def cheapest_near(
+        self, price_per_kwh: Floats, anchor_kw: Floats, stiffness: Floats, box: Box | None = None
+    ) -> Floats | None:
+        """Minimise the bill plus h * stiffness * (load - anchor)**2 / 2, summed over slots.
+
+        None means that no plan was found within `box`.
+        """
+        program = self.program
+        cost = program.cost_at(price_per_kwh - stiffness * anchor_kw)
+        curvature = np.zeros(len(cost))
+        curvature[: program.slots] = program.slot_hours * stiffness
+        return self._solve_smooth(cost, curvature, box or self.box)
+
+    def least_weighted_load(self, weights: Floats) -> float:
+        """The least that weights @ load can be, whatever it costs."""
+        cost = np.zeros(len(self.program.cost))
+        cost[: self.program.slots] = weights
+        return self._solve_linear(cost).bound
+
+    def keeps_limits(self, values: Floats) -> bool:
+        slots = self.program.slots
+        return within(values[:slots], self.box.lower[:slots], self.box.upper[:slots])
+
+    def tighten_for(self, values: Floats) -> bool:
+        """Take on the cuts if this plan shows a use for them; until then they only cost time."""
+        if self.is_tightened or not self.program.switching.overlaps(values):
+            return False
+        self.is_tightened = True
+        for cached in ("_rows", "_linear", "_quadratic"):
+            self.__dict__.pop(cached, None)
+        return True
+
+    def _solve_linear(self, cost: Floats) -> Solution:
+        if self._filling and (values := self._filling.solve(cost)) is not None:
+            return Solution(values, float(cost @ values))
+        solution = self._linear.solve(cost)
+        return self._linear.solve(cost) if self.tighten_for(solution.values) else solution
+
+    def _solve_switched(self, cost: Floats) -> Solution:
+        # With no slope and no limit the prices never change, and nor does the answer.
+        if self._switched is None or not np.array_equal(self._switched[0], cost):
+            program = self.program
+            self._switched = cost, solve_switched(program.rows, self.box, cost, program.switching)
+        return self._switched[1]
+
+    def _solve_smooth(self, cost: Floats, curvature: Floats, box: Box) -> Floats | None:
+        program = self.program
+        filling = self._filling if box is self.box and curvature.any() else None
+        if filling and (values := filling.solve(cost, curvature)) is not None:
+            return values
+        if program.is_curved:
+            values = solve_with_utility(
+                lambda cost, curvature: self._quadratic.solve(cost, curvature, box),
+                cost,
+                curvature,
+                program.utility,
+                self._newton_start(),
+            )
+        else:
+            # Dividing by the stiffness leaves the solver's matrices the same from round to round.
+            scale = float(curvature.max())
+            values = self._quadratic.solve(cost / scale, np.round(curvature / scale, 12), box)
+        if values is None:
+            return None
+        self._latest = program.completed(values)
+        return self._latest
+
+    def _newton_start(self) -> Floats:
+        if self._latest is self.fallback:
+            return np.clip(np.ones(len(self.fallback)), self.box.lower, self.box.upper)
+        return np.maximum(self._latest, 1e-4)
+
+    def _tangent(self, cost: Floats, at: Floats) -> Floats:
+        cost = cost.copy()
+        cost[self.program.utility.variables] -= self.program.utility.slope(at)
+        return cost
+
+    @cached_property
+    def _rows(self) -> Rows:
+        cuts = self.program.switching.cuts if self.is_tightened else []
+        return Rows.stack([self.program.rows, *cuts]) if cuts else self.program.rows
+
+    @cached_property
+    def _linear(self) -> LinearSolver:
+        return LinearSolver(self._rows, self.box)
+
+    @cached_property
+    def _quadratic(self) -> QuadraticSolver:
+        return QuadraticSolver(self._rows, self.box)

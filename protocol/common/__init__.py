@@ -1,0 +1,1 @@
+"""What all packages need and is not protocol: errors, array types, SQLite and plugins."""

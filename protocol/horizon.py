@@ -1,0 +1,109 @@
+"""Slots are equal spans between UTC instants; clock times matter only at the edges."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, time, timedelta
+from typing import Annotated
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field
+
+from protocol.common.arrays import Floats
+
+MAX_SLOTS = 2016  # a week of five-minute slots
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"{name!r} is no time zone; use a name such as 'Europe/Berlin'") from None
+    return name
+
+
+def _in_utc(instant: datetime) -> datetime:
+    if not 1970 <= instant.year <= 2200:
+        raise ValueError("the year must be from 1970 to 2200")
+    return instant.astimezone(UTC)
+
+
+ZoneName = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
+Instant = Annotated[AwareDatetime, AfterValidator(_in_utc)]
+
+
+def instant_of(clock_time: datetime, timezone: str) -> datetime:
+    """The UTC instant of a clock time.
+
+    A time that occurs twice is taken the first time. One that the clocks skip moves to the first
+    time that exists.
+    """
+    if clock_time.tzinfo is not None:
+        return clock_time.astimezone(UTC)
+    zone = ZoneInfo(timezone)
+    while True:
+        instant = clock_time.replace(tzinfo=zone).astimezone(UTC)
+        if instant.astimezone(zone).replace(tzinfo=None) == clock_time:
+            return instant
+        clock_time = clock_time.replace(second=0, microsecond=0) + timedelta(minutes=1)
+
+
+class Horizon(BaseModel):
+    """The slots that a negotiation plans."""
+
+    model_config = ConfigDict(frozen=True)
+
+    start: Instant
+    slot_minutes: int = Field(ge=1, le=1440)
+    slots: int = Field(ge=1, le=MAX_SLOTS)
+    timezone: ZoneName = Field(default="UTC", description="The zone of the homes' clock times.")
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    @property
+    def end(self) -> datetime:
+        return self.slot_start(self.slots)
+
+    def slot_start(self, slot: int) -> datetime:
+        return self.start + timedelta(minutes=slot * self.slot_minutes)
+
+    def local_starts(self) -> list[datetime]:
+        zone = ZoneInfo(self.timezone)
+        return [self.slot_start(slot).astimezone(zone) for slot in range(self.slots)]
+
+    def position(self, instant: datetime) -> float:
+        """How many slots after the start an instant lies; it may lie outside the horizon."""
+        return (instant - self.start) / timedelta(minutes=self.slot_minutes)
+
+    def window(self, opens: time | None, closes: time | None) -> tuple[datetime, datetime]:
+        """The span that ends at the first `closes` after the start, from the `opens` before that.
+
+        The span may reach outside the horizon. A missing time stands for the horizon's edge.
+        """
+        end = self.end
+        if closes is not None:
+            end = min(at for at in self._around(self.start, closes) if at > self.start)
+        if opens is None:
+            return self.start, end
+        # The two may meet where the clocks skip both; only equal times mean a whole day.
+        may_meet = closes is not None and opens < closes
+        begins = self._around(end, opens)
+        return max(at for at in begins if at < end or (may_meet and at == end)), end
+
+    def recalled(self, values: Sequence[float] | Floats, earlier: "Horizon") -> Floats:
+        """An earlier horizon's values on these slots; past its end, those of whole days before."""
+        middles = earlier.position(self.start) + (np.arange(self.slots) + 0.5) * (
+            self.slot_minutes / earlier.slot_minutes
+        )
+        per_day = 1440 / earlier.slot_minutes
+        days_back = np.maximum(0, np.floor((middles - earlier.slots) / per_day) + 1)
+        slots = np.clip(middles - days_back * per_day, 0, earlier.slots - 1).astype(int)
+        return np.take(np.asarray(values, dtype=float), slots, out=np.empty(self.slots))
+
+    def _around(self, instant: datetime, clock: time) -> list[datetime]:
+        day = instant.astimezone(ZoneInfo(self.timezone)).date()
+        return [
+            instant_of(datetime.combine(day + timedelta(days=shift), clock), self.timezone)
+            for shift in (-1, 0, 1)
+        ]

@@ -1,0 +1,1 @@
+"""How packets travel: over MQTT, or in memory on virtual time."""

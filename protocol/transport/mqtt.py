@@ -1,0 +1,213 @@
+"""The thin shell that joins a node's core to a real broker."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import secrets
+import socket
+import ssl
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import aiomqtt
+
+from protocol.node import Claim, Node, Packet
+from protocol.transport.broker import Broker
+from protocol.transport.client import Client
+from protocol.transport.inbox import Change, Inbox
+from protocol.transport.leader_lock import HEARTBEAT_S, give_way_if_due, look_for_second_leader
+
+_log = logging.getLogger("gridparley.link")
+_client_log = logging.getLogger("gridparley.link.client")
+_client_log.setLevel(logging.CRITICAL)  # the link reports each failure itself, once
+
+_MAX_QUEUED_IN_CLIENT = 20_000
+_MAX_BATCH = 500
+_MAX_PUBLISHING = 100
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 10.0
+
+
+def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A loop's exception handler. The client leaves futures behind that the link has reported."""
+    if not isinstance(context.get("exception"), aiomqtt.MqttError):
+        loop.default_exception_handler(context)
+
+
+class Link:
+    """Keeps one node connected, for as long as `run` runs.
+
+    The core runs on `executor`, one call at a time, so that a solver never holds up the
+    keep-alive. Packets go at QoS 0, as the protocol asks again by itself; retained ones at QoS 1.
+    `run` raises RivalError if the node is a leader and its group has another. With
+    `leave_no_trace` the topics are the run's own: no other leader is sought, and they are wiped.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        broker: Broker,
+        executor: Executor,
+        *,
+        clock: Callable[[], float] = time.monotonic,
+        environment: str = "GRIDPARLEY",
+        leave_no_trace: bool = False,
+    ) -> None:
+        self.node = node
+        self.online = asyncio.Event()
+        self.last_error: str | None = None
+        self._broker = broker
+        self._executor = executor
+        self._clock = clock
+        self._credentials = broker.credentials(environment)
+        self._tls_context = broker.tls_context()
+        self._claim = None if leave_no_trace else node.claim
+        self._watch_tls_context = broker.as_watcher().tls_context() if self._claim else None
+        self._client: Client | None = None
+        self._inbox = Inbox()
+        self._closing = False
+        self._leave_no_trace = leave_no_trace
+        self._retained: set[str] = set()
+
+    @property
+    def dropped(self) -> int:
+        """Packets that found the queue full."""
+        return self._inbox.dropped
+
+    async def run(self) -> None:
+        """Return when the node has finished. On cancellation, say goodbye first."""
+        connection = asyncio.create_task(self._stay_connected(), name=f"link {self.node.name}")
+        connection.add_done_callback(lambda _: self.wake())
+        beating = self._claim and asyncio.create_task(self._beat(self._claim), name="heartbeat")
+        try:
+            while not self.node.finished and not connection.done():
+                await self._step()
+        finally:
+            self._closing = True
+            if beating:
+                beating.cancel()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(2):
+                    await self._publish(self._goodbye())
+            # Before Python 3.12, the client's time-outs can swallow a cancellation.
+            while connection.cancel():
+                await asyncio.wait([connection], timeout=2)
+        if not connection.cancelled():
+            connection.result()
+
+    def wake(self) -> None:
+        """Look at the node again, as its `wake_at` was changed from outside."""
+        self._inbox.wake()
+
+    def _goodbye(self) -> list[Packet]:
+        if self._leave_no_trace:
+            return [Packet(topic, b"", retain=True) for topic in self._retained]
+        last_words = (self._claim and self._claim.offline, self.node.will)
+        return [packet for packet in dict.fromkeys(last_words) if packet]
+
+    async def _beat(self, claim: Claim) -> None:
+        """Apart from the core, so that a busy leader is not taken for a dead one."""
+        while await self.online.wait():
+            await self._publish([claim.online])
+            await asyncio.sleep(HEARTBEAT_S)
+
+    async def _step(self) -> None:
+        due = self.node.wake_at
+        batch = await self._inbox.take(_MAX_BATCH, None if due is None else due - self._clock())
+        loop = asyncio.get_running_loop()
+        await self._publish(await loop.run_in_executor(self._executor, self._drive, batch))
+
+    def _drive(self, batch: list[Packet | Change]) -> list[Packet]:
+        node, packets = self.node, []
+        for item in batch:
+            if isinstance(item, Packet):
+                packets += node.receive(item, self._clock())
+            elif item is Change.CONNECTED:
+                packets += node.connected(self._clock())
+            elif item is Change.DISCONNECTED:
+                packets += node.disconnected(self._clock())
+        if node.wake_at is not None and node.wake_at <= self._clock():
+            packets += node.tick(self._clock())
+        return packets
+
+    async def _publish(self, packets: list[Packet]) -> None:
+        self._retained.update(packet.topic for packet in packets if packet.retain)
+        for first in range(0, len(packets), _MAX_PUBLISHING):
+            if self._client is not None:
+                await self._client.send(packets[first : first + _MAX_PUBLISHING])
+
+    async def _stay_connected(self) -> None:
+        wait_s = _FIRST_RETRY_S
+        while not self._closing:
+            began = time.monotonic()
+            try:
+                await self._listen()
+            except aiomqtt.MqttError as error:
+                # In a run, the leaders speak for the many homes of the same process.
+                is_heard = self.node.claim or not self._leave_no_trace
+                if is_heard and str(error) != self.last_error:
+                    _log.warning("%s: no link to %s: %s", self.node.name, self._broker.url, error)
+                self.last_error = str(error)
+            if time.monotonic() - began > 2 * _LONGEST_RETRY_S:
+                wait_s = _FIRST_RETRY_S
+            # Jitter keeps a street of homes from all knocking at once after an outage.
+            await asyncio.sleep(wait_s * random.uniform(0.5, 1.0))
+            wait_s = min(2 * wait_s, _LONGEST_RETRY_S)
+
+    async def _listen(self) -> None:
+        claim = self._claim
+        if claim is not None:
+            async with self._new_client(self._watch_tls_context, will=None) as watcher:
+                await watcher.subscribe(claim.online.topic)
+                await look_for_second_leader(claim, watcher.packets())
+        async with self._new_client(self._tls_context, self.node.will) as client:
+            early: deque[Packet] = deque(maxlen=_MAX_QUEUED_IN_CLIENT)
+            client.divert(partial(self._take, early))
+            patterns = [(pattern, 0) for pattern in self.node.subscriptions]
+            patterns += [(claim.online.topic, 0)] if claim else []
+            for first in range(0, len(patterns), _MAX_BATCH):
+                await client.subscribe(patterns[first : first + _MAX_BATCH])
+            if self.last_error is not None:
+                _log.info("%s: connected to %s", self.node.name, self._broker.url)
+            self._client, self.last_error = client, None
+            self.online.set()
+            self._inbox.put(Change.CONNECTED)
+            while early:
+                self._inbox.put(early.popleft())
+            try:
+                async for packet in client.packets():
+                    assert claim is not None
+                    give_way_if_due(claim, packet)
+            finally:
+                self._client = None
+                self.online.clear()
+                self._inbox.put(Change.DISCONNECTED)
+
+    def _take(self, early: deque[Packet], packet: Packet) -> bool:
+        """All but a leader's own status is for the core, once that knows of the connection."""
+        if self._claim and packet.topic == self._claim.online.topic:
+            return False
+        (self._inbox.put if self.online.is_set() else early.append)(packet)
+        return True
+
+    def _new_client(self, tls: ssl.SSLContext | None, will: Packet | None) -> Client:
+        """A client that has failed once may be unusable, so each attempt gets its own."""
+        return Client(
+            self._broker.host,
+            self._broker.port,
+            identifier=f"{self.node.name}-{secrets.token_hex(3)}",
+            username=self._credentials[0],
+            password=self._credentials[1],
+            tls_context=tls,
+            will=will and aiomqtt.Will(will.topic, will.payload, qos=1, retain=will.retain),
+            keepalive=self._broker.keepalive_s,
+            logger=_client_log,
+            max_inflight_messages=_MAX_PUBLISHING,
+            max_queued_incoming_messages=_MAX_QUEUED_IN_CLIENT,
+            max_queued_outgoing_messages=_MAX_QUEUED_IN_CLIENT,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )

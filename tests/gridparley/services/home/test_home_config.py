@@ -1,0 +1,75 @@
+import re
+from importlib.resources import files
+
+import pytest
+
+from gridparley.services.home import service
+from protocol.common.errors import InputError
+from tests.support.environment import run_cli
+
+TEMPLATE = (files("gridparley") / "services/home/template.toml").read_text()
+PLAIN = TEMPLATE.replace('bundle = "bundle"', 'id = "a"\nbroker = { url = "mqtt://127.0.0.1:1" }')
+CHARGER = '{ kind = "tasmota", topic = "charger" }'
+
+
+@pytest.fixture
+def check(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(service, "start_logging", lambda as_json: None)
+
+    def run(text, encoding="utf-8"):
+        (tmp_path / "home.toml").write_text(text, encoding)
+        service.main(tmp_path / "home.toml", check=True, json_logs=False)
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_the_template_passes_with_a_bundle_and_with_every_example_in_use(tmp_path, check):
+    assert run_cli("provision", tmp_path / "pilot", "--home", "elm").returncode == 0
+    (tmp_path / "pilot/nodes/elm").rename(tmp_path / "bundle")
+    (tmp_path / "local-password").write_text("secret")
+    told = check(TEMPLATE, "utf-16")
+    assert "is valid: home elm" in told and "dry run" in told and "cmnd/charger/POWER" in told
+    assert "tank: water_heater" in check(re.sub(r"(?m)^# (?=\[\[|\w+ = )", "", TEMPLATE))
+    assert not (tmp_path / "state").exists()
+    with pytest.raises(InputError, match="is a leader's"):
+        check(TEMPLATE.replace('"bundle"', '"pilot/nodes/utility"'))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('id = "a"\n', "", "give bundle"),
+        ('id = "a"\nbroker = { url = "mqtt://127.0.0.1:1" }', 'bundle = "x"', "is no folder"),
+        ("version = 1", "version = 2", "version: it must be 1"),
+        ("enabled =", "enabeld =", "[control]: unknown key 'enabeld'; did you mean 'enabled'"),
+        ("Europe/Amsterdam", "CEST", "[home], timezone: 'CEST' is no time zone"),
+        ('kind = "p1"', 'kind = "dsmr"', "[meter]: kind 'dsmr' cannot be used here"),
+        ('kind = "ev"', 'kind = "pv"', "device 1 ('car'): kind 'pv' cannot be used here"),
+        ('by = "07:00"', "", "device 1 ('car'): 'by' is missing"),
+        ('id = "car"', 'id = "dishwasher"', "two devices have the id 'dishwasher'"),
+        ('"tasmota"', '"tasmotta"', "switch: kind 'tasmotta' cannot be used here; did you mean"),
+        ('"charger"', '"charger/#"', "without the wildcards"),
+        (f"switch = {CHARGER}", "", "'switch' is missing"),
+        (CHARGER, '{ kind = "zigbee2mqtt", topic = "zigbee2mqtt/dishwasher" }', "same switch"),
+        (CHARGER, '{ kind = "set_point", topic = "t", payload = "{power}" }', "{kw}, {watts}"),
+        ('# level = { topic = "car', 'level = { topic = "car', "add capacity_kwh"),
+        ("minutes = 120", "minutes = 700", "do not fit between from and by"),
+        ("max_kw = 3.7", "max_kw = 3.7\ndischarge_kw = 2\nspare_kwh = 5", "remove discharge_kw"),
+        ("# import_limit_kw = 17", "import_limit_kw = 3.5", "car: its relay could never be on"),
+        ("[local_broker]", "[home_assistant]", "unknown key 'url'"),
+        ('# password_file = "local', 'password_file = "local', "[local_broker]: "),
+        ('state_dir = "state"', 'state_dir = "home.toml"', "it is a file"),
+    ],
+)
+def test_a_mistake_is_named_with_its_place(check, old, new, message):
+    assert old in PLAIN
+    with pytest.raises(InputError) as caught:
+        check(PLAIN.replace(old, new))
+    assert message in str(caught.value)
+    assert "home.toml" in str(caught.value)
+
+
+def test_a_wish_that_cannot_be_met_is_a_warning(check):
+    told = check(PLAIN.replace("energy_kwh = 12", "energy_kwh = 500"))
+    assert re.search(r"warning: car falls 4\d\d\.\d kWh short", told)

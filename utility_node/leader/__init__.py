@@ -1,0 +1,1 @@
+"""The asking side of the protocol, which the utility and aggregators share."""

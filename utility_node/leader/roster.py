@@ -1,0 +1,121 @@
+"""Who belongs to a group, who is online, and whose messages are let in."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from protocol.messages import Aggregate, Presence, Reason, RejectedError, Report
+
+MAX_MEMBERS = 100_000
+MAX_HOMES = 10_000_000
+# A burst for a member that is catching up, then a steady rate; each request adds to it too.
+_BURST, _PER_SECOND = 50.0, 10.0
+_MISSES_BEFORE_LAGGING = 2
+_MOST_TIMES_THE_BILL = 1000
+
+
+@dataclass(slots=True)
+class MemberState:
+    """What the leader knows of one member."""
+
+    connection_kw: float | None = None
+    may_lead: bool = True  # whether it may speak for homes other than itself
+    online: bool | None = None  # None until it has been heard of
+    homes: int = 1
+    missed_rounds: int = 0  # in a row
+    allowance: float = _BURST
+    heard_at: float = 0.0
+
+    @property
+    def is_lagging(self) -> bool:
+        return self.missed_rounds >= _MISSES_BEFORE_LAGGING
+
+    def grant_reply(self) -> None:
+        self.allowance = min(_BURST, self.allowance + 2)
+
+    def check_report(self, report: Report, most_per_kw: float) -> None:
+        """`most_per_kw` is the most that a kilowatt in every slot could cost."""
+        if isinstance(report, Aggregate):
+            self.check_homes(report.homes)
+            if not self.may_lead or report.answered > report.homes:
+                raise RejectedError(Reason.IMPLAUSIBLE)
+        if self.connection_kw is None:
+            return
+        self.check_power(report.load_kw)
+        # The mechanisms' figures in kW are differences of loads, and so may be twice as large.
+        for name, values in report.profiles.items():
+            if name.endswith("_kw"):
+                self.check_power(values, times=2)
+        self.check_power([kw for name, kw in report.numbers.items() if name.endswith("_kw")], 2)
+        money = max(abs(report.own_cost), abs(report.bound or 0))
+        if money > _MOST_TIMES_THE_BILL * most_per_kw * self.connection_kw:
+            raise RejectedError(Reason.IMPLAUSIBLE)
+
+    def check_power(self, powers_kw: list[float], times: int = 1) -> None:
+        largest_kw = max(map(abs, powers_kw), default=0) / times
+        if self.connection_kw is not None and largest_kw > self.connection_kw + 1e-6:
+            raise RejectedError(Reason.OVER_CONNECTION_SIZE)
+
+    def check_homes(self, homes: int) -> None:
+        if not (homes <= MAX_HOMES if self.may_lead else homes == 1):
+            raise RejectedError(Reason.IMPLAUSIBLE)
+
+
+class Roster:
+    """With an enrolment (each id's connection size, or None), only those ids; else anyone.
+
+    Name the `aggregators` among them, even if there are none: otherwise any member may claim to
+    stand for many homes, and so upset the quorum.
+    """
+
+    def __init__(
+        self,
+        enrolment: Mapping[str, float | None] | None = None,
+        aggregators: Collection[str] | None = None,
+    ) -> None:
+        self.members: dict[str, MemberState] = {}
+        self.homes_online = 0
+        self.members_online = 0
+        self.is_closed = False
+        if enrolment is not None:
+            self.enrol(enrolment, aggregators)
+
+    def enrol(
+        self, enrolment: Mapping[str, float | None], aggregators: Collection[str] | None = None
+    ) -> None:
+        """Replace the enrolment. Call it between negotiations."""
+        for name in self.members.keys() - enrolment.keys():
+            self.mark(self.members.pop(name), online=False)
+        for name, connection_kw in enrolment.items():
+            member = self.members.setdefault(name, MemberState())
+            member.connection_kw = connection_kw
+            member.may_lead = aggregators is None or name in aggregators
+        self.is_closed = True
+
+    def admit(self, name: str, now: float) -> MemberState:
+        """The sender's state, if it is enrolled and not flooding. This precedes parsing."""
+        member = self.members.get(name)
+        if member is None:
+            if self.is_closed or len(self.members) >= MAX_MEMBERS:
+                raise RejectedError(Reason.NOT_ENROLLED)
+            member = self.members[name] = MemberState(online=False)
+        member.allowance = min(
+            _BURST, member.allowance + _PER_SECOND * max(0, now - member.heard_at)
+        )
+        member.heard_at = now
+        if member.allowance < 1:
+            raise RejectedError(Reason.FLOOD)
+        member.allowance -= 1
+        return member
+
+    def note(self, member: MemberState, presence: Presence) -> None:
+        member.check_homes(presence.homes)
+        self.mark(member, online=presence.online, homes=presence.homes if presence.online else None)
+
+    def mark(self, member: MemberState, *, online: bool, homes: int | None = None) -> None:
+        self.homes_online -= member.homes * bool(member.online)
+        self.members_online += online - bool(member.online)
+        member.online, member.homes = online, member.homes if homes is None else homes
+        self.homes_online += member.homes * online
+
+    def online(self) -> list[str]:
+        return sorted(name for name, member in self.members.items() if member.online)

@@ -1,0 +1,150 @@
+"""The sum of the members' plans: all that a pricing rule or the certificate ever sees."""
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from protocol.common.arrays import Floats
+from protocol.messages import (
+    MAX_EXTRAS,
+    MAX_NAMED,
+    Aggregate,
+    Overload,
+    Price,
+    Report,
+    in_milliwatts,
+)
+
+_FINGERPRINTS = 2**48
+_SOLVER_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Totals:
+    round: int
+    reports: Mapping[str, Report]  # each member's latest, which for some is of an earlier round
+    load_kw: Floats
+    own_cost: float
+    homes: int
+    answered: int
+    on_off: bool
+    bound: float | None
+    probe: float | None
+    numbers: Mapping[str, float]
+    profiles: Mapping[str, Floats]
+    roster: int
+    held: int
+    left_out: list[str]
+    overloads: list[Overload]  # of the aggregators below
+    false_bounds: int = 0  # homes whose own plan beats the least that they claim is possible
+
+    def profile(self, name: str) -> Floats:
+        """A mechanism's summed profile; zeros if no home sent it."""
+        return self.profiles.get(name, np.zeros(len(self.load_kw)))
+
+    @cached_property
+    def rounds_used(self) -> frozenset[int]:
+        return frozenset(report.round for report in self.reports.values())
+
+
+def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> Totals:
+    """Sum the reports for a round.
+
+    A member that gave no true term for the bound or the probe is held at its plan: its term is
+    that plan's, so the certificate is about the others and names it as left out.
+    """
+    flat_kw = np.fromiter(chain.from_iterable(each.load_kw for each in reports.values()), float)
+    loads_kw = flat_kw.reshape(len(reports), len(price.price_per_kwh))
+    bound_weights = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
+    probe_weights = np.array(price.probe_weights or np.zeros(len(bound_weights)))
+    bounds, probes, left_out, overloads = [], [], [], []
+    homes = answered = roster = held = false_bounds = 0
+    energy_costs, weighted_loads_kw = (loads_kw @ bound_weights), (loads_kw @ probe_weights)
+    rows = zip(
+        reports.items(), loads_kw, energy_costs.tolist(), weighted_loads_kw.tolist(), strict=True
+    )
+    for (name, report), load_kw, energy_cost, weighted_kw in rows:
+        below = report if isinstance(report, Aggregate) else None
+        is_fresh = report.round == price.round
+        homes += below.homes if below else 1
+        answered += is_fresh * (below.answered if below else 1)
+        roster += _fingerprint(f"{name}/{report.instance}") + (below.roster if below else 0)
+        overloads += below.overloads if below else []
+        bill = report.own_cost + energy_cost
+        has_terms = is_fresh and _gave_terms(report, price)
+        # An aggregator's terms hold within its limits, which its plan may still be outside.
+        is_false = (has_terms and below is None) and (
+            _exceeds(report.bound, bill, bound_weights, load_kw)
+            or _exceeds(report.probe, weighted_kw, probe_weights, load_kw)
+        )
+        false_bounds += is_false
+        if has_terms and not is_false:
+            bounds.append(report.bound or 0.0)
+            probes.append(report.probe or 0.0)
+            held += below.held if below else 0
+            left_out += below.left_out if below else []
+        else:
+            bounds.append(bill)
+            probes.append(weighted_kw)
+            held += _fingerprint(f"{name}/{report.own_cost}/{report.load_kw}")
+            left_out.append(name)
+    # A silent member's plan stands, but its old signals would steer the prices for ever.
+    fresh = [report for report in reports.values() if report.round == price.round]
+    return Totals(
+        round=price.round,
+        reports=dict(reports),
+        load_kw=in_milliwatts(loads_kw.sum(axis=0)),
+        own_cost=math.fsum(report.own_cost for report in reports.values()),
+        homes=homes,
+        answered=answered,
+        on_off=any(report.on_off for report in reports.values()),
+        bound=math.fsum(bounds) if price.bound_price_per_kwh else None,
+        probe=math.fsum(probes) if price.probe_weights else None,
+        numbers={
+            key: math.fsum(report.numbers.get(key, 0) for report in fresh)
+            for key in _common_keys([report.numbers for report in fresh])
+        },
+        profiles={
+            key: in_milliwatts(
+                np.sum([r.profiles[key] for r in fresh if key in r.profiles], axis=0)
+            )
+            for key in _common_keys([report.profiles for report in fresh])
+        },
+        roster=roster % _FINGERPRINTS,
+        held=held % _FINGERPRINTS,
+        left_out=sorted(left_out),
+        overloads=overloads[: MAX_NAMED - 1],
+        false_bounds=false_bounds,
+    )
+
+
+def _gave_terms(report: Report, price: Price) -> bool:
+    """After an aggregator's restart, an answer may be to another local price than this one."""
+    return (
+        (price.bound_price_per_kwh is None or report.bound is not None)
+        and (price.probe_weights is None or report.probe is not None)
+        and report.asker in (None, price.asker)
+    )
+
+
+def _exceeds(least: float | None, reached: float, weights: Floats, load_kw: Floats) -> bool:
+    if least is None or least <= reached:
+        return False
+    size = abs(reached) + float(np.abs(weights) @ (np.abs(load_kw) + 1))
+    return least - reached > _SOLVER_TOLERANCE * size
+
+
+def _common_keys(tables: list[Mapping[str, object]]) -> list[str]:
+    # One home's invented keys must not crowd out those that the mechanism uses.
+    counts = Counter(key for table in tables for key in table)
+    return [key for key, _ in counts.most_common(MAX_EXTRAS)]
+
+
+def _fingerprint(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest())

@@ -1,0 +1,68 @@
+"""The wholesale prices seen so far, and what stands in for those that have not come.
+
+A file that is replaced daily often holds tomorrow alone, so each reading adds to the last.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon, instant_of
+
+KEPT_DAYS = 7
+# The nearest day first, and of two that are equally near, the earlier.
+_DAYS_AWAY = [sign * days for days in range(1, KEPT_DAYS + 3) for sign in (-1, 1)]
+
+
+@dataclass(frozen=True)
+class Priced:
+    """Slots that can be negotiated."""
+
+    horizon: Horizon
+    price_per_kwh: Floats
+
+
+class PriceCache:
+    def __init__(self, per_kwh: Mapping[datetime, float] | None = None) -> None:
+        self.per_kwh = dict(per_kwh or {})  # by the start of the slot
+
+    def add(self, per_kwh: Mapping[datetime, float], now: datetime) -> bool:
+        """Whether that changed anything. A corrected price replaces the old one."""
+        known, kept = self.per_kwh, timedelta(days=KEPT_DAYS)
+        merged = {**known, **per_kwh}
+        self.per_kwh = {at: merged[at] for at in sorted(merged) if abs(at - now) <= kept}
+        return self.per_kwh != known
+
+    def missing(self, horizon: Horizon) -> list[datetime]:
+        return [start for start in _starts(horizon) if start not in self.per_kwh]
+
+    def estimated(self, horizon: Horizon) -> Priced | None:
+        """A missing price is that of the same clock time on the nearest day that has one."""
+        prices = [self._nearest(start, horizon.timezone) for start in _starts(horizon)]
+        return _while_priced(horizon, prices)
+
+    def shortened(self, horizon: Horizon) -> Priced | None:
+        """The slots up to the first missing price."""
+        return _while_priced(horizon, [self.per_kwh.get(start) for start in _starts(horizon)])
+
+    def _nearest(self, start: datetime, timezone: str) -> float | None:
+        if start in self.per_kwh:
+            return self.per_kwh[start]
+        clock_time = start.astimezone(ZoneInfo(timezone)).replace(tzinfo=None, fold=0)
+        others = (instant_of(clock_time + timedelta(days=days), timezone) for days in _DAYS_AWAY)
+        return next((self.per_kwh[other] for other in others if other in self.per_kwh), None)
+
+
+def _while_priced(horizon: Horizon, prices: list[float | None]) -> Priced | None:
+    slots = prices.index(None) if None in prices else len(prices)
+    if not slots:
+        return None
+    return Priced(horizon.model_copy(update={"slots": slots}), np.array(prices[:slots]))
+
+
+def _starts(horizon: Horizon) -> list[datetime]:
+    return [horizon.slot_start(slot) for slot in range(horizon.slots)]

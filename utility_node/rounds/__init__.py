@@ -1,0 +1,1 @@
+"""The course of one negotiation, and its certificate."""
