@@ -16,6 +16,8 @@ from protocol.load_price import LoadPrice
 
 
 class UpdateRule(StrEnum):
+    """The three ways to update the prices. Each value is the number of its equation."""
+
     AVERAGE_PRICE = "4.7"
     LOAD_CHANGE = "4.8"
     AVERAGE_LOAD = "4.9"
@@ -23,7 +25,14 @@ class UpdateRule(StrEnum):
 
 @dataclass(frozen=True)
 class PriceBelief:
-    """A guess at the equilibrium prices, and the load that the next update starts from."""
+    """A guess at the equilibrium prices, and the load that the next update starts from.
+
+    Attributes:
+        price_per_kwh: The guessed prices per kWh, by period.
+        load_kwh: The last load in kWh, by period. Under eq. 4.9 it is the running mean of the
+            loads.
+        updates: How many updates have been made. The next one has the step 1 / (updates + 1).
+    """
 
     price_per_kwh: Floats
     load_kwh: Floats
@@ -32,45 +41,85 @@ class PriceBelief:
 
 @dataclass(frozen=True)
 class Broadcast:
-    """All that an appliance needs from the utility to answer one iteration."""
+    """All that an appliance needs from the utility to answer one iteration.
+
+    Attributes:
+        period: The period that is being negotiated, counted from 0.
+        iteration: The count of iterations, from 0 in each period.
+        rule: The rule by which both sides update their prices.
+        tariff: The price as a function of the load, from `period` on.
+        price_per_kwh: The utility's prices per kWh, from `period` on.
+        expected_load_kwh: The sum of the last answers in kWh, from `period` on.
+    """
 
     period: int
-    iteration: int  # from 0 in each period
+    iteration: int
     rule: UpdateRule
-    tariff: LoadPrice  # from `period` on
+    tariff: LoadPrice
     price_per_kwh: Floats
-    expected_load_kwh: Floats  # the sum of the last answers
+    expected_load_kwh: Floats
 
 
 def average_price(price: Floats, realised_price: Floats, step: float) -> Floats:
-    """Eq. 4.7: move the price a share of the way to the one that the plans would bring about."""
+    """Return prices per kWh that have moved towards those that the plans bring about (eq. 4.7).
+
+    Args:
+        price: The present prices per kWh, by period.
+        realised_price: The tariff's prices per kWh at the planned load.
+        step: The share of the way to move, from 0 to 1.
+    """
     return (1 - step) * price + step * realised_price
 
 
 def follow_load_change(
     price: Floats, load_kwh: Floats, previous_kwh: Floats, step: Floats | float
 ) -> Floats:
-    """Eq. 4.8: move the price in proportion to the change in load."""
+    """Return prices per kWh that have moved in proportion to the change in load (eq. 4.8).
+
+    Args:
+        price: The present prices per kWh, by period.
+        load_kwh: The latest expected load in kWh, by period.
+        previous_kwh: The expected load of the iteration before, in kWh.
+        step: The change of the price per kWh for each kWh of change in the load.
+    """
     return price + step * (load_kwh - previous_kwh)
 
 
 def average_load(load_kwh: Floats, previous_kwh: Floats, step: float) -> Floats:
-    """The load that eq. 4.9 prices."""
+    """Return the averaged load in kWh, which eq. 4.9 then prices.
+
+    Args:
+        load_kwh: The latest expected load in kWh, by period.
+        previous_kwh: The average so far, in kWh.
+        step: The weight of the latest load, from 0 to 1.
+    """
     return (1 - step) * previous_kwh + step * load_kwh
 
 
 def first_belief(tariff: LoadPrice, load_kwh: float) -> PriceBelief:
+    """Return the belief that a negotiation starts from: the prices at one steady load.
+
+    Args:
+        tariff: The price as a function of the load, for the periods that remain.
+        load_kwh: The load that is assumed in every period, in kWh.
+    """
     return PriceBelief(tariff.at(load_kwh), np.full(tariff.periods, load_kwh))
 
 
 def updated_belief(
     belief: PriceBelief, tariff: LoadPrice, load_kwh: Floats, rule: UpdateRule
 ) -> PriceBelief:
-    """Apply eq. 4.7, 4.8 or 4.9 with step 1/k at the k-th update.
+    """Return the belief after one update by eq. 4.7, 4.8 or 4.9. The k-th has the step 1/k.
 
-    The step of eq. 4.8 is a price per load, so 1/k is scaled by the tariff's slope between the
-    two loads. Eq. 4.9 averages with the running mean of the loads: with the last load alone, as
-    printed, a shrinking step would damp nothing.
+    The step of eq. 4.8 is a price per load, so 1/k is scaled by the tariff's slope between the two
+    loads. Eq. 4.9 averages with the running mean of the loads. As printed it uses the last load
+    alone, and then a shrinking step would damp nothing.
+
+    Args:
+        belief: The belief before the update.
+        tariff: The price as a function of the load, for the periods that remain.
+        load_kwh: The latest expected load in kWh, by period.
+        rule: Which of the three equations to apply.
     """
     updates = belief.updates + 1
     step = 1 / updates

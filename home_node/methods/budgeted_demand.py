@@ -11,9 +11,14 @@ _MOST_NEWTON_STEPS = 100
 
 
 class BudgetedUsers:
-    """Each has the utility scale * Σ log(1 + weight_t * d_t), and uses at most its budget.
+    """Users who each have the utility scale * Σ log(1 + weight_t * d_t), and a budget of energy.
 
-    `weights` has a row for each user or type, and a column for each slot.
+    Any one unit of energy will do.
+
+    Args:
+        weights: The weight of each slot, per unit of energy, with a row for each user or type.
+        budgets: The most energy that each user may use over all slots.
+        scale: The factor that turns the logarithms into money.
     """
 
     def __init__(self, weights: ArrayLike, budgets: ArrayLike, scale: float) -> None:
@@ -24,11 +29,22 @@ class BudgetedUsers:
         self.scale = float(numbers("scale", scale, (), least=1e-9))
 
     def utility(self, demand: Floats) -> Floats:
-        """Eq. 24, for each user."""
+        """Return each user's utility in money (eq. 24).
+
+        Args:
+            demand: The energy d that is used, by [user, slot].
+        """
         return np.asarray(self.scale * np.log1p(self.weights * demand).sum(axis=1))
 
     def demand(self, price: ArrayLike) -> Floats:
-        """Eq. 3, by eqs. 13 and 14: d_t = [scale / (p_t + η) - 1 / weight_t]+."""
+        """Return the energy with the most utility less cost, by [user, slot] (eq. 3).
+
+        By eqs. 13 and 14, d_t = [scale / (p_t + η) - 1 / weight_t]+, where η is the Lagrange
+        multiplier of the budget. Newton's method finds η.
+
+        Args:
+            price: The price p of each slot, in money per unit of energy.
+        """
         prices = numbers("price", price, self.weights.shape[1:])
         floors, budgets = 1 / self.weights, self.budgets[:, None]
         # One slot alone takes the budget here. Demand is convex in η, so Newton rises to the root.

@@ -16,23 +16,35 @@ from protocol.common.errors import InputError
 
 @dataclass(frozen=True)
 class Loads:
-    """By [household, slot]."""
+    """The energy that the households use.
+
+    Attributes:
+        shiftable: The shiftable energy, by [household, slot].
+        lighting: The energy for lighting, by [household, slot].
+    """
 
     shiftable: Floats
     lighting: Floats
 
     @property
     def total(self) -> Floats:
+        """The energy of all households together, for each slot."""
         return np.asarray((self.shiftable + self.lighting).sum(axis=0))
 
 
 class Households:
-    """Each has a shiftable load (type 2, eqs. 7 to 9) and lighting (type 3), with log utilities.
+    """Households that each have a shiftable load (type 2, eqs. 7 to 9) and lighting (type 3).
 
-    lighting_weight: by [household, slot]; lighting is off where it is 0.
-    shiftable_range, lighting_range: the least and the most, of the total and of each lit slot.
-    may_run: the slots open to the shiftable load.
-    cap: on a household's load in any slot (eq. 4).
+    Each utility is a weight times the logarithm of the energy.
+
+    Args:
+        shiftable_weight: The weight of each household's total shiftable energy, in money.
+        shiftable_range: The least and the most of that total, in units of energy.
+        lighting_weight: The weight of lighting in money, by [household, slot]. Lighting is off
+            where it is 0.
+        lighting_range: The least and the most energy for lighting in each lit slot.
+        may_run: Whether the shiftable load may run, by [household, slot].
+        cap: The most energy that a household may use in any slot (eq. 4), or None.
     """
 
     def __init__(
@@ -64,16 +76,24 @@ class Households:
             raise InputError("A least load is above its most, or does not fit the cap: lower it.")
 
     def utilities(self, loads: Loads) -> tuple[Floats, Floats]:
-        """Of each shiftable load, and of each slot's lighting."""
+        """Return the utilities of the shiftable loads and of each slot's lighting, in money.
+
+        Args:
+            loads: The households' present loads.
+        """
         lit = np.where(self.lighting_weight > 0, loads.lighting, 1)
         shiftable = self.shiftable_weight * np.log(loads.shiftable.sum(axis=1))
         return shiftable, self.lighting_weight * np.log(lit)
 
     def linear_answer(self, price: Floats, at: Loads) -> Loads:
-        """Solve the LP of eq. 11, with each utility's tangent at these loads (eq. 10).
+        """Return the loads that solve the LP of eq. 11, with each utility replaced by a tangent.
 
         In each slot the shiftable load first takes the room that lighting leaves, and then
-        displaces lighting. Taking such pieces in order of gain is exact.
+        displaces lighting. Taking such pieces in order of gain solves the LP exactly.
+
+        Args:
+            price: The price of each slot, in money per unit of energy.
+            at: The loads at which the tangents are taken (eq. 10).
         """
         gain = (self.shiftable_weight / at.shiftable.sum(axis=1))[:, None] - price
         lighting_gain = self.lighting_weight / np.maximum(at.lighting, 1e-300) - price
@@ -92,7 +112,15 @@ class Households:
         return Loads(beside + displacing, wanted - displacing)
 
     def step(self, price: Floats, loads: Loads, share: float) -> Loads:
-        """Eq. 12: move a share of the way to the LP's answer. Feasible loads stay feasible."""
+        """Return the loads after one Frank-Wolfe step towards the LP's answer (eq. 12).
+
+        Feasible loads stay feasible.
+
+        Args:
+            price: The price of each slot, in money per unit of energy.
+            loads: The households' present loads.
+            share: The share of the way to move, from 0 to 1.
+        """
         answer = self.linear_answer(price, loads)
         return Loads(
             loads.shiftable + share * (answer.shiftable - loads.shiftable),
@@ -100,9 +128,15 @@ class Households:
         )
 
     def consolidated(self, loads: Loads, rng: np.random.Generator) -> Loads:
-        """Section IV-B: each shiftable load in one slot, drawn in proportion to its schedule.
+        """Return loads in which each shiftable load runs in one slot (section IV-B).
 
-        This is what is reported and priced; eq. 12 carries on from the loads before.
+        This is randomised rounding: the slot is drawn in proportion to the schedule. The result is
+        what is reported and priced, while eq. 12 carries on from the loads before it. Raises
+        InputError if there is a cap, which a draw could break.
+
+        Args:
+            loads: The households' present loads.
+            rng: The source of the random draws.
         """
         if self.cap is not None:
             raise InputError("Consolidation could break a household's cap: use one or the other.")

@@ -17,17 +17,30 @@ from protocol.price_belief import Broadcast, PriceBelief, UpdateRule, first_beli
 
 @dataclass(frozen=True)
 class Pricing:
-    """One period's negotiation so far."""
+    """One period's negotiation so far.
+
+    Attributes:
+        broadcast: What the utility sends to the appliances next.
+        belief: The utility's guess at the equilibrium prices.
+        price_change: The paper's conv(k): the Euclidean norm of the last change in the prices per
+            kWh. It is infinite before the first update.
+    """
 
     broadcast: Broadcast
     belief: PriceBelief
-    price_change: float  # the paper's conv(k): how far the last update moved the prices
+    price_change: float
 
 
 def open_period(
     tariff: LoadPrice, period: int, rule: UpdateRule = UpdateRule.AVERAGE_PRICE
 ) -> Pricing:
-    """Start from no load and the price P(0), for the periods from `period` to the tariff's end."""
+    """Return the opening of a period's negotiation, with no load and the price P(0).
+
+    Args:
+        tariff: The price as a function of the load, for the whole day.
+        period: The period to negotiate, counted from 0. The prices run from it to the tariff's end.
+        rule: The rule that updates the prices: eq. 4.7, 4.8 or 4.9.
+    """
     check_period(period, tariff.periods)
     if rule not in tuple(UpdateRule):
         raise InputError(f"There is no update rule {rule!r}: use one of {', '.join(UpdateRule)}.")
@@ -38,7 +51,13 @@ def open_period(
 
 
 def revise(pricing: Pricing, expected_load_kwh: Floats) -> Pricing:
-    """Update the prices from the summed answers to the last broadcast."""
+    """Return the negotiation after one update of its prices.
+
+    Args:
+        pricing: The negotiation so far.
+        expected_load_kwh: The sum of the answers to the last broadcast, in kWh for each period that
+            remains.
+    """
     last = pricing.broadcast
     load_kwh = numbers("expected_load_kwh", expected_load_kwh, least=0)
     if load_kwh.shape[-1:] != (last.tariff.periods,):

@@ -12,18 +12,33 @@ from protocol.common.errors import InputError
 
 @dataclass(frozen=True)
 class Allocation:
-    flexible: Floats  # x, by [customer, interval]
+    """Where the flexible energy was placed, in the unit in which it was given.
+
+    Attributes:
+        flexible: The paper's x: the flexible energy, by [customer, interval].
+        cost: What all customers pay together, for the inflexible energy too.
+        requested: The flexible energy that each customer asked for.
+    """
+
+    flexible: Floats
     cost: float
-    requested: Floats  # each customer's flexible energy before
+    requested: Floats
 
     @property
     def received(self) -> Floats:
-        """Each customer's flexible energy after. In a group it differs from the request."""
+        """Each customer's flexible energy. In a group it may differ from the request."""
         return np.asarray(self.flexible.sum(axis=1))
 
 
 def checked_loads(inflexible: ArrayLike, flexible: ArrayLike) -> tuple[Floats, Floats]:
-    """The inflexible loads and each customer's flexible total, which may be given by interval."""
+    """Return the inflexible loads by [customer, interval], and each customer's flexible total.
+
+    Raises InputError if their shapes do not fit each other.
+
+    Args:
+        inflexible: The energy that cannot move, by [customer, interval], in any one unit.
+        flexible: Each customer's flexible energy in the same unit, as a total or by interval.
+    """
     fixed = np.atleast_2d(numbers("inflexible", inflexible))
     if fixed.ndim != 2 or fixed.size == 0:
         raise InputError(
@@ -36,5 +51,11 @@ def checked_loads(inflexible: ArrayLike, flexible: ArrayLike) -> tuple[Floats, F
 
 
 def groups(customers: int, group_size: int | None) -> list[slice]:
+    """Return a slice of the customers for each group. The last group may be smaller.
+
+    Args:
+        customers: The number of customers.
+        group_size: How many consecutive customers pool their flexible energy; None pools all.
+    """
     size = customers if group_size is None else int(counts("group_size", group_size, (), least=1))
     return [slice(first, first + size) for first in range(0, customers, size)]

@@ -17,22 +17,40 @@ MAX_UNITS = 10**12
 
 @dataclass(frozen=True)
 class ThresholdTariff:
-    threshold_units: ArrayLike  # one number, one for each interval, or one for each cell
-    base_price: float = 1  # P0
-    price_step: float = 1  # ΔP
-    unit: float = 1  # Δl
+    """A price that rises by a step with each unit of load above a threshold.
+
+    Attributes:
+        threshold_units: The threshold M̃ in units of Δl; one number, one for each interval, or one
+            for each [customer, interval].
+        base_price: The price P0 up to the threshold, in money per unit of energy.
+        price_step: The rise ΔP of that price with each unit above the threshold.
+        unit: The energy Δl of one unit.
+    """
+
+    threshold_units: ArrayLike
+    base_price: float = 1
+    price_step: float = 1
+    unit: float = 1
 
     def __post_init__(self) -> None:
         numbers("base_price", self.base_price, ())
         numbers("price_step and unit", [self.price_step, self.unit], least=0)
 
     def heights(self, units: Floats) -> Ints:
-        """M - M̃: how far each cell stands above its threshold."""
+        """Return M - M̃: how many units each cell stands above its threshold.
+
+        Args:
+            units: The load M in whole units of Δl, by [customer, interval].
+        """
         thresholds = counts("threshold_units", self.threshold_units, units.shape, most=MAX_UNITS)
         return counts("the loads", units, least=-MAX_UNITS, most=MAX_UNITS) - thresholds
 
     def cost(self, units: Floats) -> float:
-        """Section IV-A's C_total."""
+        """Return what all customers pay together: C_total of section IV-A.
+
+        Args:
+            units: The load M in whole units of Δl, by [customer, interval].
+        """
         above = np.maximum(self.heights(units), 0).astype(float)
         steps = (above * (above + 1) / 2).sum()
         return float(self.unit * (self.base_price * units.sum() + self.price_step * steps))
@@ -45,7 +63,17 @@ def place_units(
     *,
     group_size: int | None = 1,
 ) -> Allocation:
-    """Section IV-B: each unit goes where M - M̃ is least; of equals, to the first cell."""
+    """Return the allocation, in units of Δl, of the greedy rule of section IV-B.
+
+    Each unit goes to the cell of its group where M - M̃ is least. Of equal cells, the first gets
+    it.
+
+    Args:
+        inflexible: The load that cannot move, in whole units of Δl, by [customer, interval].
+        flexible: Each customer's flexible load in whole units, as a total or by interval.
+        tariff: The thresholds and the prices.
+        group_size: How many consecutive customers pool their flexible energy; None pools all.
+    """
     fixed, requested = checked_loads(inflexible, flexible)
     units, heights = counts("flexible", requested, most=MAX_UNITS), tariff.heights(fixed)
     placed = np.zeros_like(fixed)
@@ -55,9 +83,15 @@ def place_units(
 
 
 def is_optimal(inflexible: ArrayLike, placed: ArrayLike, tariff: ThresholdTariff) -> bool:
-    """Proposition 1 for one group, on price levels: no flexible unit has a cheaper vacancy.
+    """Return whether no flexible unit of one group could move to a cheaper cell (Proposition 1).
 
-    As printed, on raw heights, the condition is neither necessary nor sufficient.
+    The test is on price levels. As printed, on raw heights, the condition is neither necessary nor
+    sufficient.
+
+    Args:
+        inflexible: The load that cannot move, in whole units of Δl, by [customer, interval].
+        placed: The flexible load in whole units, by [customer, interval].
+        tariff: The thresholds and the prices.
     """
     fixed = np.atleast_2d(numbers("inflexible", inflexible))
     flexible = numbers("placed", placed, fixed.shape, least=0)

@@ -9,7 +9,12 @@ from protocol.common.arrays import Floats
 
 
 def water_level(floors: Floats, energy: float) -> float:
-    """Eq. 4: the w at which Σ max(0, w - floor) is the energy."""
+    """Return the water level w at which Σ max(0, w - floor) equals the energy (eq. 4).
+
+    Args:
+        floors: The inflexible energy of each cell, in any one unit.
+        energy: The flexible energy to pour in, in the same unit.
+    """
     ranked = np.sort(floors, axis=None)
     return float(((energy + ranked.cumsum()) / np.arange(1, len(ranked) + 1)).min())
 
@@ -17,9 +22,16 @@ def water_level(floors: Floats, energy: float) -> float:
 def water_fill(
     inflexible: ArrayLike, flexible: ArrayLike, *, group_size: int | None = 1, scale: float = 1
 ) -> Allocation:
-    """Eq. 3 within each group, which minimises K Σ (load)²: eq. 5 for a size of 1, eq. 1 for None.
+    """Return the allocation that minimises K Σ (load)², by water-filling in each group (eq. 3).
 
-    Eq. 5 is read with the customer's own flexible total.
+    Groups of 1 solve the distributed problem (eq. 5), which is read with the customer's own
+    flexible total. One group of all solves the centralized problem (eq. 1).
+
+    Args:
+        inflexible: The energy that cannot move, by [customer, interval], in any one unit.
+        flexible: Each customer's flexible energy in the same unit, as a total or by interval.
+        group_size: How many consecutive customers pool their flexible energy; None pools all.
+        scale: The factor K, in money per squared unit of energy.
     """
     fixed, requested = checked_loads(inflexible, flexible)
     placed = np.zeros_like(fixed)
@@ -31,9 +43,14 @@ def water_fill(
 
 
 def price_of_anarchy(inflexible: ArrayLike, flexible: ArrayLike, group_size: int = 1) -> float:
-    """Section III-B: the groups' cost above the central one, as a share of that.
+    """Return how far the groups' cost lies above the central one, as a share (section III-B).
 
     It is sure to fall only when groups merge, not whenever their size grows.
+
+    Args:
+        inflexible: The energy that cannot move, by [customer, interval], in any one unit.
+        flexible: Each customer's flexible energy in the same unit, as a total or by interval.
+        group_size: How many consecutive customers pool their flexible energy.
     """
     central = water_fill(inflexible, flexible, group_size=None).cost
     apart = water_fill(inflexible, flexible, group_size=group_size).cost

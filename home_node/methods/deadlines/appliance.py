@@ -16,13 +16,17 @@ _TIE = 1e-12  # relative; rounding must not turn a tie into a wait
 
 
 class DeadlineAppliance:
-    """The data of section 4.2 for a day of T periods.
+    """An appliance with random demands and deadlines, over a day of T periods (section 4.2).
 
-    energy_kwh: ψ, used in the period in which it runs.
-    arrival_chance: λ, of a new demand at the start of each period and after the last: T + 1 values.
-    delay_chance: μ, of that demand having 1 to L periods; one row, or one for each arrival chance.
-    deferral_cost: φ, for each period of waiting; one number, or T.
-    lost_arrival_cost: π, for a demand that finds another waiting; one number, or T + 1.
+    Args:
+        energy_kwh: The energy ψ of one run, in kWh. All of it is used in one period.
+        arrival_chance: The chance λ of a new demand at the start of each period and after the last,
+            so T + 1 values.
+        delay_chance: The chance μ that a new demand has 1 to L periods left; one row, or one for
+            each arrival chance.
+        deferral_cost: The cost φ of each period of waiting, in money; one number, or T.
+        lost_arrival_cost: The cost π of a demand that finds another waiting, in money; one number,
+            or T + 1.
     """
 
     def __init__(
@@ -50,27 +54,50 @@ class DeadlineAppliance:
         self.next_state_chance: Floats = np.hstack([1 - coming, coming * delay[1:]])
 
     def checked_state(self, periods_left: ArrayLike) -> Ints:
+        """Return states as whole numbers, or raise InputError if this appliance cannot be in one.
+
+        Args:
+            periods_left: One state or several, each from 0 (idle) to the longest delay.
+        """
         return counts("periods_left", periods_left, most=self.max_delay)
 
     def draw_arrivals(self, days: int, rng: np.random.Generator) -> Ints:
-        """By day and period, the delay of the demand that arrives after it, or 0 for none."""
+        """Return the delay of the demand that arrives after each [day, period], or 0 for none.
+
+        Args:
+            days: How many days to draw.
+            rng: The source of the random draws.
+        """
         bounds = np.cumsum(self.next_state_chance, axis=1)[:, :-1]
         drawn: Ints = (rng.random((days, self.periods, 1)) >= bounds).sum(axis=2)
         return drawn
 
 
 def next_state(periods_left: Ints, runs: Bools, arrival: Ints) -> Ints:
-    """The transition H of section 4.2. `arrival` is the new demand's delay, or 0 for none."""
+    """Return the periods left in the next period: the transition H of section 4.2.
+
+    Args:
+        periods_left: The state of each appliance now, where 0 is idle.
+        runs: Whether each runs now.
+        arrival: The delay of each one's new demand in periods, or 0 for none.
+    """
     return np.where(runs | (periods_left == 0), arrival, periods_left - 1)
 
 
 def best_response(
     appliance: DeadlineAppliance, price_per_kwh: Floats, period: int = 0
 ) -> tuple[Bools, Floats]:
-    """Solve eqs. 4.4 to 4.6 for prices that start at `period`. A tie runs.
+    """Solve one appliance's dynamic programme at given prices (eqs. 4.4 to 4.6). A tie runs.
 
-    Returns whether to run, by [periods from now, state], and J by state. Leading axes of the prices
-    are separate problems, and come last in both results.
+    Args:
+        appliance: The appliance's energy, chances and costs.
+        price_per_kwh: The prices per kWh from `period` on, along the last axis. Leading axes are
+            separate problems, and come last in both results.
+        period: The first period, counted from 0.
+
+    Returns:
+        Whether to run, by [periods from now, state], and the expected cost to go J in money, by
+        state.
     """
     check_period(period, appliance.periods)
     ahead = price_per_kwh.shape[-1]
@@ -97,7 +124,14 @@ def best_response(
 def expected_load(
     appliance: DeadlineAppliance, runs: Bools, periods_left: Ints, period: int = 0
 ) -> Floats:
-    """The mean kWh of each period from now on, when `runs` is followed from this state."""
+    """Return the mean kWh of each period from now on, if a policy is followed.
+
+    Args:
+        appliance: The appliance's energy, chances and costs.
+        runs: The policy, as `best_response` returns it.
+        periods_left: The state now; one, or one for each of the policy's separate problems.
+        period: The period now, counted from 0.
+    """
     ahead, states, *batch = runs.shape
     runs = runs.reshape(ahead, states, -1)
     start = np.broadcast_to(periods_left, batch).ravel()

@@ -12,7 +12,15 @@ from protocol.price_belief import Broadcast, PriceBelief, first_belief, updated_
 
 @dataclass(frozen=True)
 class Bid:
-    """Only `expected_load_kwh` goes to the utility. The last bid's `runs_now` is carried out."""
+    """An appliance's answer to one broadcast.
+
+    Attributes:
+        period: The period of the broadcast that it answers.
+        iteration: The iteration of that broadcast.
+        expected_load_kwh: The mean kWh of each period that remains. Only this goes to the utility.
+        runs_now: Whether to run in this period. The last bid's choice is carried out.
+        belief: The prices that the appliance planned on.
+    """
 
     period: int
     iteration: int
@@ -29,12 +37,19 @@ def bid(
     *,
     own_load_price: bool = True,
 ) -> Bid:
-    """Answer a broadcast, given this appliance's last bid. Several states give several bids.
+    """Return an appliance's answer to a broadcast.
 
-    With the own-load price (eq. 4.4) the appliance keeps its own belief, which starts at P(ψ) and
-    moves towards P(the others' expected load + ψ). Without, it takes the broadcast price (eq. 4.5).
     A repeated or late broadcast gets the last bid again, and a later period starts afresh.
-    Periods begin again each day, so drop the last bid when the day ends.
+
+    Args:
+        appliance: The appliance's energy, chances and costs.
+        periods_left: Its state, where 0 is idle. Several states give several bids in one.
+        broadcast: The utility's latest prices and expected load.
+        previous: The appliance's last bid. Periods begin again each day, so pass None when a day
+            has ended.
+        own_load_price: If true, the appliance keeps its own belief, which starts at P(ψ) and moves
+            towards P(the others' expected load + ψ), as in eq. 4.4. If false, it takes the
+            broadcast price, as in eq. 4.5.
     """
     if previous is not None:
         if (broadcast.period, broadcast.iteration) <= (previous.period, previous.iteration):

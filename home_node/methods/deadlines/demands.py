@@ -11,21 +11,39 @@ from protocol.common.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Options:
-    """Each demand with each period in which it may run, by arrival and then by that period."""
+    """Each demand paired with each period in which it may run, by arrival and then by that period.
+
+    Attributes:
+        arrival: The period in which the demand arrives, counted from 0.
+        run: The period in which it runs. It is the number of periods for a demand that still waits
+            at the end.
+        next: The period of the first arrival that finds the appliance free again, or the number of
+            periods if there is none.
+        cost: The cost of the wait and of the arrivals that it loses, in money.
+    """
 
     arrival: Ints
-    run: Ints  # the number of periods, for a demand left waiting at the end
-    next: Ints  # the first arrival that finds the appliance free again; past the day, if none
-    cost: Floats  # of the wait, and of the arrivals that it loses
+    run: Ints
+    next: Ints
+    cost: Floats
 
 
 @dataclass(frozen=True)
 class Demands:
+    """The demands on one appliance over one day, as they came.
+
+    Attributes:
+        appliance: The appliance's energy, chances and costs.
+        delays: The periods left of the demand that comes at the start of each period, or 0 for
+            none.
+    """
+
     appliance: DeadlineAppliance
-    delays: Ints  # of the demand that comes at the start of each period; 0 for none
+    delays: Ints
 
     @cached_property
     def options(self) -> Options:
+        """Every way to meet each demand, with its cost."""
         appliance, periods = self.appliance, len(self.delays)
         arrivals = np.flatnonzero(self.delays)
         choices = np.minimum(self.delays[arrivals], periods + 1 - arrivals)
@@ -38,7 +56,11 @@ class Demands:
         return Options(arrival, run, following, waited[run] - waited[arrival])
 
     def chosen(self, runs: Bools) -> Floats:
-        """1 for each option that running in these periods takes, and 0 for the others."""
+        """Return 1 for each of the `options` that a day's runs take, and 0 for the others.
+
+        Args:
+            runs: Whether the appliance runs in each period.
+        """
         options, periods = self.options, len(self.delays)
         taken = np.zeros(len(options.run))
         ends = np.append(np.flatnonzero(runs), periods)

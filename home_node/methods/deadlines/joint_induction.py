@@ -19,7 +19,16 @@ MAX_RUN_SETS = 200_000  # each is a pass in Python, however few its states
 def backward_induction(
     appliances: Sequence[DeadlineAppliance], tariff: LoadPrice
 ) -> tuple[JointPolicy, Floats]:
-    """The optimal policy to the end of the tariff, and J of the first period by joint state."""
+    """Solve the Bellman equation (eq. 4.1) over the appliances' joint state.
+
+    Args:
+        appliances: The appliances that share the tariff.
+        tariff: The price as a function of the total load. Its periods are the day.
+
+    Returns:
+        The optimal policy to the end of the tariff, and the expected cost to go J of the first
+        period in money, by joint state.
+    """
     _check_size(appliances, tariff.periods, tariff.periods)
     runs, value = _induct(appliances, tariff, 0, tariff.periods)
     return JointPolicy(runs), value
@@ -28,9 +37,14 @@ def backward_induction(
 def rolling_induction(
     appliances: Sequence[DeadlineAppliance], tariff: LoadPrice, look_ahead: int
 ) -> JointPolicy:
-    """Section 4.3's controller: in each period, plan `look_ahead` periods and act on the first.
+    """Return the policy of section 4.3's receding-horizon controller.
 
-    The look-ahead shortens where the tariff ends.
+    In each period it plans some periods ahead, and acts on the first of them.
+
+    Args:
+        appliances: The appliances that share the tariff.
+        tariff: The price as a function of the total load. Its periods are the day.
+        look_ahead: How many periods it plans. It plans fewer where the tariff ends.
     """
     look_ahead = min(int(counts("look_ahead", look_ahead, (), least=1)), tariff.periods)
     _check_size(appliances, tariff.periods, tariff.periods * look_ahead)

@@ -19,16 +19,32 @@ TOO_LARGE = "use fewer appliances, shorter delays or the decentralized heuristic
 
 @dataclass(frozen=True)
 class JointPolicy:
-    runs: Bools  # by [period, each appliance's periods left, appliance]
+    """A table of which appliances run, for each period and joint state.
+
+    Attributes:
+        runs: Whether to run, by [period, each appliance's periods left, appliance].
+    """
+
+    runs: Bools
 
     def decide(self, period: int, periods_left: ArrayLike) -> Bools:
-        """Which appliances run in this period."""
+        """Return whether each appliance runs in one period.
+
+        Args:
+            period: The period, counted from 0.
+            periods_left: The state of each appliance, where 0 is idle.
+        """
         check_period(period, len(self.runs))
         state = _checked_state(periods_left, self.runs.shape[1:-1])
         return np.array(self.runs[period][state])
 
     def play(self, delays: Ints) -> Bools:
-        """What runs on one day, given the delay of each demand, both by [period, appliance]."""
+        """Return what runs over one day, by [period, appliance].
+
+        Args:
+            delays: The periods left of the demand that comes at the start of each [period,
+                appliance], or 0 for none.
+        """
         runs = np.zeros(delays.shape, dtype=np.bool_)
         state = delays[0]
         for period in range(len(delays)):
@@ -40,17 +56,33 @@ class JointPolicy:
 
 @dataclass(frozen=True)
 class ExpectedCost:
+    """The means over all days that a policy may meet.
+
+    Attributes:
+        bill: The mean price of the day's energy, in money.
+        discomfort: The mean cost of waiting and of lost arrivals, in money.
+        load_kwh: The mean load of each period, in kWh.
+    """
+
     bill: float
     discomfort: float
     load_kwh: Floats
 
     @property
     def disutility(self) -> float:
+        """The bill plus the discomfort, in money."""
         return self.bill + self.discomfort
 
 
 def state_shape(appliances: Sequence[DeadlineAppliance], periods: int) -> tuple[int, ...]:
-    """The joint state's axes, once the appliances are known to cover the day and fit a table."""
+    """Return the number of states of each appliance, which is the shape of a table of joint states.
+
+    Raises InputError if an appliance does not cover the day, or if the table would be too large.
+
+    Args:
+        appliances: The appliances that share the tariff.
+        periods: The number of periods in the day.
+    """
     if not appliances:
         raise InputError("There are no appliances: give at least one.")
     for number, appliance in enumerate(appliances, start=1):
@@ -66,16 +98,31 @@ def state_shape(appliances: Sequence[DeadlineAppliance], periods: int) -> tuple[
 
 
 def all_states(shape: tuple[int, ...]) -> Ints:
-    """Every joint state, one a row, in the order of a flattened table."""
+    """Return every joint state, one in each row, in the order of a flattened table.
+
+    Args:
+        shape: The number of states of each appliance, as `state_shape` returns it.
+    """
     return np.indices(shape).reshape(len(shape), -1).T
 
 
 def start_index(periods_left: ArrayLike, shape: tuple[int, ...]) -> int:
+    """Return the row of `all_states` that holds a given joint state.
+
+    Args:
+        periods_left: The state of each appliance, where 0 is idle.
+        shape: The number of states of each appliance, as `state_shape` returns it.
+    """
     return int(np.ravel_multi_index(_checked_state(periods_left, shape), shape))
 
 
 def no_control(appliances: Sequence[DeadlineAppliance], periods: int) -> JointPolicy:
-    """Every demand runs as it arrives."""
+    """Return the policy that runs every demand as soon as it arrives.
+
+    Args:
+        appliances: The appliances that share the tariff.
+        periods: The number of periods in the day.
+    """
     shape = state_shape(appliances, periods)
     return JointPolicy(
         np.broadcast_to(all_states(shape).reshape(*shape, -1) > 0, (periods, *shape, len(shape)))
@@ -88,7 +135,17 @@ def evaluate(
     tariff: LoadPrice,
     periods_left: ArrayLike,
 ) -> ExpectedCost:
-    """The exact mean cost over the tariff's periods, by carrying the state's distribution along."""
+    """Return a policy's exact mean cost and load over the tariff's periods.
+
+    This is policy evaluation without sampling: the distribution of the joint state is carried
+    forward from period to period.
+
+    Args:
+        policy: The policy to follow.
+        appliances: The appliances that share the tariff.
+        tariff: The price as a function of the total load. Its periods are the day.
+        periods_left: The state of each appliance in the first period, where 0 is idle.
+    """
     shape = state_shape(appliances, tariff.periods)
     if policy.runs.shape[1:] != (*shape, len(shape)) or len(policy.runs) < tariff.periods:
         raise InputError("The policy is for other appliances or fewer periods: solve for these.")
@@ -114,7 +171,12 @@ def evaluate(
 
 
 def is_feasible(periods_left: Ints, runs: Bools) -> Bools:
-    """Eq. 4.2: nothing idle runs, and all that is due does. Appliances are on the last axis."""
+    """Return whether no idle appliance runs and every appliance that is due does (eq. 4.2).
+
+    Args:
+        periods_left: The states, with the appliances along the last axis.
+        runs: Whether each runs, along the same axis.
+    """
     return np.asarray(np.where(runs, periods_left > 0, periods_left != 1).all(axis=-1))
 
 

@@ -35,11 +35,19 @@ def q_learning(
     *,
     trace_decay: float = 0.3,
 ) -> JointPolicy:
-    """Learn from one pass over sample days that all start at `periods_left`.
+    """Return the policy that Q-learning finds in one pass over sample days.
 
-    `arrivals[day, period, appliance]` is the delay of the demand that comes after that period, or
-    0; demands may be correlated. The appliances' chances enter only through the discomfort of
-    eq. 4.3. Exploration is Boltzmann's and cools as the days run out. `trace_decay` is TD's λ.
+    The appliances' chances enter only through the discomfort of eq. 4.3. It explores by the
+    Boltzmann distribution, whose temperature falls as the days run out.
+
+    Args:
+        appliances: The appliances that share the tariff.
+        tariff: The price as a function of the total load. Its periods are the day.
+        periods_left: The state in which each appliance starts every day, where 0 is idle.
+        arrivals: The delay of the demand that comes after each [day, period, appliance], in
+            periods, or 0 for none. Demands may be correlated.
+        rng: The source of the random draws.
+        trace_decay: The λ of TD(λ), from 0 to 1.
     """
     learner = _Learner(appliances, tariff)
     start = start_index(periods_left, learner.shape)

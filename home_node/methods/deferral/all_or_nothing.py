@@ -19,27 +19,47 @@ _TIE = 1e-12  # relative; rounding must not turn a tie into a wait
 
 @dataclass(frozen=True)
 class Schedule:
+    """When the demand is served, and what that costs.
+
+    Attributes:
+        usage_kwh: The energy that is used in each period, in kWh.
+        bill: The price of that energy, in money.
+        discomfort: The cost of all waiting, in money.
+    """
+
     usage_kwh: Floats
     bill: float
     discomfort: float
 
     @property
     def disutility(self) -> float:
+        """The bill plus the discomfort, in money."""
         return self.bill + self.discomfort
 
 
 @dataclass(frozen=True)
 class FrontierPoint:
-    """A corner of the frontier, optimal from `least_weight` up to the next corner's."""
+    """A corner of the Pareto frontier of bill and discomfort.
+
+    Attributes:
+        least_weight: The least weight w of discomfort at which this corner is optimal. It stays so
+            up to the next corner's.
+        schedule: The corner's schedule. Its discomfort is not weighted.
+    """
 
     least_weight: float
-    schedule: Schedule  # its discomfort is unweighted
+    schedule: Schedule
 
 
 def unit_disutility(price_per_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike) -> Floats:
-    """Γ of Proposition 1: the least disutility of a kWh that is waiting in each period.
+    """Return Γ of Proposition 1: the least disutility of a kWh that waits in each period.
 
-    Leading axes of the prices are separate days.
+    Backward induction gives it as Γ_i = min(p_i, w * c_i + Γ_(i+1)), in money per kWh.
+
+    Args:
+        price_per_kwh: The price p of each period, per kWh. Leading axes are separate days.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
     """
     gamma = numbers("price_per_kwh", price_per_kwh)
     if gamma.ndim == 0 or gamma.size == 0:
@@ -52,11 +72,16 @@ def unit_disutility(price_per_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike) -> F
 
 
 def serving_periods(price_per_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike) -> Bools:
-    """The all-or-nothing policy of Proposition 1: where all that waits is served. Ties serve.
+    """Return whether each period serves all that waits: the policy of Proposition 1.
 
-    It does not depend on the demand, so it is also optimal for random demand (P2) and for the
-    worst distribution of demand (Proposition 2). Given the means of independent prices that are
-    revealed after each decision, it is the policy of Proposition 3.
+    A tie serves. The policy does not depend on the demand, so it is also optimal for random demand
+    (P2) and for the worst distribution of demand (Proposition 2). Given the means of independent
+    prices that are revealed after each decision, it is the policy of Proposition 3.
+
+    Args:
+        price_per_kwh: The price p of each period, per kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
     """
     price = numbers("price_per_kwh", price_per_kwh)
     gamma = unit_disutility(price, wait_cost_per_kwh)
@@ -66,7 +91,15 @@ def serving_periods(price_per_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike) -> B
 def decide(
     period: int, waiting_kwh: float, price_per_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
 ) -> float:
-    """The energy to use in this period, u_i of Proposition 1."""
+    """Return the kWh to use in one period, which is all or nothing: u_i of Proposition 1.
+
+    Args:
+        period: The period, counted from 0.
+        waiting_kwh: The energy that waits in this period, with its new demand, in kWh.
+        price_per_kwh: The price p of each period, per kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+    """
     serves = serving_periods(series("price_per_kwh", price_per_kwh), wait_cost_per_kwh)
     check_period(period, len(serves))
     return float(numbers("waiting_kwh", waiting_kwh, (), least=0) * serves[period])
@@ -75,7 +108,14 @@ def decide(
 def schedule(
     price_per_kwh: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
 ) -> Schedule:
-    """Solve problem P1; the disutility is the paper's T(p, c, d)."""
+    """Return the optimal schedule of problem P1. Its disutility is the paper's T(p, c, d).
+
+    Args:
+        price_per_kwh: The price p of each period, per kWh.
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+    """
     price, demand, wait_cost = checked_day(price_per_kwh, demand_kwh, wait_cost_per_kwh)
     return _follow(serving_periods(price, wait_cost), price, demand, wait_cost)
 
@@ -83,9 +123,16 @@ def schedule(
 def frontier(
     price_per_kwh: ArrayLike, demand_kwh: ArrayLike, discomfort_per_kwh: ArrayLike
 ) -> list[FrontierPoint]:
-    """Every corner of the bill and discomfort frontier (Lemmas 1 and 3), cheapest first.
+    """Return every corner of the frontier of bill and discomfort, the cheapest first.
 
-    The policy changes only at the weight where some period starts to serve, so no sweep is needed.
+    The policy changes only at a weight where some period starts to serve (Lemmas 1 and 3), so no
+    sweep over weights is needed.
+
+    Args:
+        price_per_kwh: The price p of each period, per kWh.
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        discomfort_per_kwh: The unweighted discomfort c of each kWh that still waits after a period;
+            one number, or one for each period.
     """
     price, demand, rate = checked_day(price_per_kwh, demand_kwh, discomfort_per_kwh)
     serves_from = _serving_weights(price, rate)
@@ -100,7 +147,14 @@ def frontier(
 def checked_day(
     price_per_kwh: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
 ) -> tuple[Floats, Floats, Floats]:
-    """The paper's p, d and w * c as arrays of one length."""
+    """Return the paper's p, d and w * c as arrays of one length, or raise InputError.
+
+    Args:
+        price_per_kwh: The price p of each period, per kWh.
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+    """
     price = series("price_per_kwh", price_per_kwh)
     demand = numbers("demand_kwh", demand_kwh, price.shape, least=0)
     return price, demand, numbers("wait_cost_per_kwh", wait_cost_per_kwh, price.shape, least=0)

@@ -22,7 +22,16 @@ _BISECTIONS = 60
 def worst_case(
     mean_price_per_kwh: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
 ) -> float:
-    """Z_worst^M of Propositions 5 to 7: the disutility at the mean prices, whatever they spread."""
+    """Return the highest mean disutility, in money: Z_worst^M of Propositions 5 to 7.
+
+    It is the disutility at the mean prices, however widely the prices spread.
+
+    Args:
+        mean_price_per_kwh: The mean price of each period, per kWh.
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+    """
     price, demand, wait_cost = checked_day(mean_price_per_kwh, demand_kwh, wait_cost_per_kwh)
     return float(unit_disutility(price, wait_cost) @ demand)
 
@@ -30,7 +39,14 @@ def worst_case(
 def mean_disutility(
     daily_prices: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
 ) -> float:
-    """Z_complete of eq. 2.10, estimated over days of prices, one a row."""
+    """Return the mean of the days' optimal disutilities, in money: Z_complete of eq. 2.10.
+
+    Args:
+        daily_prices: The observed prices per kWh, by [day, period].
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+    """
     days, demand, wait_cost = _checked_days(daily_prices, demand_kwh, wait_cost_per_kwh)
     return float((unit_disutility(days, wait_cost) @ demand).mean())
 
@@ -41,7 +57,15 @@ def best_case_normal(
     demand_kwh: ArrayLike,
     wait_cost_per_kwh: ArrayLike,
 ) -> float:
-    """Z_best^D of Proposition 8 for normal prices with these standard deviations (0 is allowed)."""
+    """Return the lowest mean disutility for normal prices, in money: Z_best^D of Proposition 8.
+
+    Args:
+        mean_price_per_kwh: The mean price of each period, per kWh.
+        deviation_per_kwh: The standard deviation of each period's price, per kWh. It may be 0.
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+    """
     price, demand, wait_cost = checked_day(mean_price_per_kwh, demand_kwh, wait_cost_per_kwh)
     deviation = numbers("deviation_per_kwh", deviation_per_kwh, price.shape, least=0)
     least = [
@@ -54,9 +78,16 @@ def best_case_normal(
 def best_case_observed(
     daily_prices: ArrayLike, demand_kwh: ArrayLike, wait_cost_per_kwh: ArrayLike
 ) -> float:
-    """Z_best^D of Proposition 8, each period's distribution being its column of observed prices.
+    """Return the lowest mean disutility for observed prices, in money: Z_best^D of Proposition 8.
 
-    At best the cheapest offers fall on different days, so every day gets one of them.
+    Each period's distribution is its column of prices. In the best case the cheapest offers fall on
+    different days, so that every day gets one of them.
+
+    Args:
+        daily_prices: The observed prices per kWh, by [day, period].
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
     """
     days, demand, wait_cost = _checked_days(daily_prices, demand_kwh, wait_cost_per_kwh)
     least = []

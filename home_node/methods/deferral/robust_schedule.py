@@ -15,14 +15,27 @@ MAX_PERIODS = 10_000
 
 @dataclass(frozen=True)
 class RobustSchedule:
+    """A schedule that is best against the worst price rises within a budget.
+
+    Attributes:
+        usage_kwh: The energy u_i that is used in each period, in kWh.
+        backlog_kwh: The energy x_i - u_i that still waits after each period, in kWh.
+        worst_disutility: The bill plus the discomfort under the worst rises, in money.
+    """
+
     usage_kwh: Floats
-    backlog_kwh: Floats  # x_i - u_i: what the plan leaves waiting after each period
+    backlog_kwh: Floats
     worst_disutility: float
 
     def decide(self, period: int, waiting_kwh: float) -> float:
-        """The energy to use in this period: all that waits beyond the planned backlog.
+        """Return the kWh to use in one period: all that waits beyond the planned backlog.
 
-        This is the planned usage if demand came as forecast, and leaves nothing at the end if not.
+        This is the planned usage if demand came as forecast. If it did not, nothing is left waiting
+        at the end all the same.
+
+        Args:
+            period: The period, counted from 0.
+            waiting_kwh: The energy that waits in this period, with its new demand, in kWh.
         """
         check_period(period, len(self.usage_kwh))
         waiting = numbers("waiting_kwh", waiting_kwh, (), least=0)
@@ -36,10 +49,19 @@ def robust_schedule(
     spread_per_kwh: ArrayLike,
     budget: float,
 ) -> RobustSchedule:
-    """Minimise the disutility when prices may rise by their spread in `budget` periods (Γ).
+    """Return the schedule with the least disutility under the worst price rises (eq. 2.4).
 
-    A fraction of the budget raises one more price by that share of its spread. The printed LP
-    lacks u_n = x_n (eq. 2.1c) and so leaves demand unserved; it is added here.
+    This is the robust counterpart for a budgeted uncertainty set. The printed LP lacks u_n = x_n
+    (eq. 2.1c) and so leaves demand unserved; that constraint is added here.
+
+    Args:
+        price_per_kwh: The nominal price p of each period, per kWh.
+        demand_kwh: The demand d that arrives in each period, in kWh.
+        wait_cost_per_kwh: The cost w * c of each kWh that still waits after a period; one number,
+            or one for each period.
+        spread_per_kwh: The most by which each price may rise, per kWh.
+        budget: The number of periods Γ whose prices may rise. A fraction raises one more price by
+            that share of its spread.
     """
     price, demand, wait_cost = checked_day(price_per_kwh, demand_kwh, wait_cost_per_kwh)
     spread = numbers("spread_per_kwh", spread_per_kwh, price.shape, least=0)

@@ -18,19 +18,44 @@ _RIDGE = 0.02
 
 @dataclass(frozen=True)
 class AdpPolicy:
-    """Γ̄ after eq. 3.12: lost arrivals and the value to go, linear in what a decision leaves."""
+    """A policy with a linear approximation of the post-decision value function.
+
+    The approximation is the paper's Γ̄, after eq. 3.12. It stands for the lost arrivals and the
+    value to go, and is linear in what a decision leaves.
+
+    Attributes:
+        home: The home's tasks, tariffs, costs and battery.
+        waiting_cost_per_kwh: The cost θ̃ of each kWh left waiting, by [period, task, periods left].
+        stored_cost_per_kwh: The cost ψ of each kWh left in the battery, by period. It is never
+            positive.
+        constant: The constant η̃ in money, by period.
+    """
 
     home: TaskHome
-    waiting_cost_per_kwh: Floats  # θ̃, by [period, task, periods left]
-    stored_cost_per_kwh: Floats  # ψ
-    constant: Floats  # η̃
+    waiting_cost_per_kwh: Floats
+    stored_cost_per_kwh: Floats
+    constant: Floats
 
     def decide(self, period: int, state: HomeState) -> Decision:
+        """Return what to serve and what to draw from the battery in one period.
+
+        Args:
+            period: The period, counted from 0.
+            state: The queue, the battery's level and the price shift, for each sample.
+        """
         check_period(period, self.home.periods)
         return self.solve(period, state)[0]
 
     def solve(self, period: int, state: HomeState) -> tuple[Decision, Floats]:
-        """Eq. 3.14: the decision, and the estimate of the disutility from this state on."""
+        """Solve one period's problem (eq. 3.14).
+
+        Args:
+            period: The period, counted from 0.
+            state: The queue, the battery's level and the price shift, for each sample.
+
+        Returns:
+            The decision, and each sample's estimated disutility from this state on, in money.
+        """
         keep_cost = self.waiting_cost_per_kwh[period] * self.home.demand_kwh * state.queue
         stored_cost = self.stored_cost_per_kwh[period]
         decision, value = best_decision(self.home, period, state, keep_cost, stored_cost)
@@ -46,11 +71,18 @@ def learn_adp(
     iterations: int = 60,
     trace_decay: float = 0.3,
 ) -> AdpPolicy:
-    """Fit the coefficients by eq. 3.21 from sample days alone, 50 days an iteration.
+    """Return the policy whose coefficients are fitted to sample days by TD(λ) (eq. 3.21).
 
-    The days are taken in random order, and again if there are too few. The weight of a later
-    difference is λ^(τ-t), and θ̃ ≥ 0 and ψ ≤ 0 are kept (Proposition 9). The printed
-    equation has all three the wrong way round.
+    The weight of a later difference is λ^(τ-t), and θ̃ ≥ 0 and ψ ≤ 0 are kept (Proposition 9). The
+    printed equation has all three the wrong way round.
+
+    Args:
+        home: The home's tasks, tariffs, costs and battery.
+        start: The state in which every day starts. Each day's own price shift replaces this one's.
+        days: The sample days. They are taken in random order, and again if there are too few.
+        rng: The source of the random draws.
+        iterations: How many updates to make, each from 50 days.
+        trace_decay: The λ of TD(λ), from 0 to 1.
     """
     days = days.checked(home)
     iterations = int(counts("iterations", iterations, (), least=1))

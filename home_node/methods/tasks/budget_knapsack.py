@@ -19,15 +19,27 @@ Item = tuple[int, float]  # weight, value
 
 @dataclass(frozen=True)
 class Packing:
-    chosen: tuple[int | None, ...]  # the item's place in each group, or None
+    """The best choice of items.
+
+    Attributes:
+        chosen: The place of the item that is taken from each group, counted from 0, or None.
+        weight: The total weight B of those items.
+        net_value: Their total value less the cost C(B).
+    """
+
+    chosen: tuple[int | None, ...]
     weight: int
     net_value: float
 
 
 def solve_knapsack(groups: Sequence[Sequence[Item]], cost: Callable[[Floats], Floats]) -> Packing:
-    """The best net value, exactly. `cost` maps an array of total weights to their costs.
+    """Return the packing with the best net value, exactly, by dynamic programming.
 
-    Weights are whole numbers. The cost need not be convex, or even rise.
+    Args:
+        groups: The items of each group, as (weight, value). Weights are whole numbers in any one
+            unit, and values are money.
+        cost: The function C, from an array of total weights to their costs in money. It need not be
+            convex, or even rise.
     """
     tables = [numbers("groups", group) if len(group) else np.empty((0, 2)) for group in groups]
     if any(table.shape[1:] != (2,) for table in tables):
@@ -42,7 +54,14 @@ def solve_knapsack(groups: Sequence[Sequence[Item]], cost: Callable[[Floats], Fl
 
 
 def chain_as_group(chain: Sequence[Item]) -> list[Item]:
-    """Eqs. 3.18 and 3.19: where each task needs the next (eq. 3.6), item j is all from j on."""
+    """Return the group of items that stands for a chain of tasks (eqs. 3.18 and 3.19).
+
+    Each task can be served only with the next (eq. 3.6), so item j is the sum of the tasks from j
+    on.
+
+    Args:
+        chain: The (weight, value) of each task, in order.
+    """
     return [
         (sum(weight for weight, _ in chain[j:]), sum(value for _, value in chain[j:]))
         for j in range(len(chain))
@@ -50,7 +69,13 @@ def chain_as_group(chain: Sequence[Item]) -> list[Item]:
 
 
 def largest_budget(weights: Sequence[Ints]) -> int:
-    """The most that any of the knapsacks can weigh, if a table that long is within the limit."""
+    """Return the greatest total weight that any of the knapsacks can reach.
+
+    Raises InputError if a table up to that weight would be too large.
+
+    Args:
+        weights: For each group, the whole weights by [knapsack, item].
+    """
     if not weights:
         return 0
     largest = int(np.sum([group.max(axis=1, initial=0) for group in weights], 0, float).max())
@@ -64,11 +89,19 @@ def largest_budget(weights: Sequence[Ints]) -> int:
 def solve_knapsacks(
     weights: Sequence[Ints], values: Sequence[Floats], costs: Floats
 ) -> tuple[Ints, Ints, Floats]:
-    """Algorithm 1 for many knapsacks at once: each one's choices (-1 for none), weight, net value.
+    """Solve many knapsacks at once by Algorithm 1.
 
-    Each group is indexed [knapsack, item], and the costs [knapsack, total weight]. As printed, the
-    table starts from -C(B), which makes the items free. Here it starts from the empty knapsack,
-    holds the best value of exactly each weight, and is charged C(B) at the end.
+    As printed, the table starts from -C(B), which makes the items free. Here it starts from the
+    empty knapsack, holds the best value of exactly each weight, and is charged C(B) at the end.
+
+    Args:
+        weights: For each group, the whole weights by [knapsack, item].
+        values: For each group, the values in money by [knapsack, item].
+        costs: The cost C(B) in money, by [knapsack, total weight].
+
+    Returns:
+        The chosen item by [knapsack, group], or -1 for none; each knapsack's total weight; and each
+        one's net value.
     """
     rows, budgets = np.arange(len(costs)), np.arange(costs.shape[1])
     best = np.full(costs.shape, -np.inf)

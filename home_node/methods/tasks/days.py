@@ -13,18 +13,31 @@ from protocol.common.errors import InputError
 
 
 class TaskPolicy(Protocol):
+    """Anything that decides for a task home, period by period."""
+
     def decide(self, period: int, state: HomeState) -> Decision:
-        """What to serve and what to draw from the battery in this period."""
+        """Return what to serve and what to draw from the battery in one period.
+
+        Args:
+            period: The period, counted from 0.
+            state: The queue, the battery's level and the price shift, for each sample.
+        """
 
 
 @dataclass(frozen=True)
 class SampleDays:
-    """Paths of the random information I_t, by [day, period]. They may be correlated in any way.
+    """Sample paths of the random information I_t. They may be correlated in any way.
 
-    A period's price shift is known before its decision; its arrivals and generation come after.
+    A period's price shift is known before its decision. Its arrivals and its generation come after
+    the decision.
+
+    Attributes:
+        arrivals: The number of new demands, by [day, period, task, periods left].
+        generation_kwh: The energy that is generated, in kWh, by [day, period].
+        price_shift_per_kwh: The amount per kWh that is added to the tariff, by [day, period].
     """
 
-    arrivals: Ints  # then by [task, periods left]
+    arrivals: Ints
     generation_kwh: Floats
     price_shift_per_kwh: Floats
 
@@ -37,6 +50,11 @@ class SampleDays:
         )
 
     def checked(self, home: TaskHome) -> "SampleDays":
+        """Return these days as full arrays, or raise InputError if they do not fit the home.
+
+        Args:
+            home: The home's tasks, tariffs, costs and battery.
+        """
         arrivals = counts("arrivals", self.arrivals)
         if arrivals.shape[1:] != (home.periods, *home.shape) or len(arrivals) == 0:
             raise InputError(
@@ -51,11 +69,16 @@ class SampleDays:
 
 
 class Outlook:
-    """Known distributions, independent between periods and between tasks.
+    """The known distributions of a home's days, independent between periods and between tasks.
 
-    arrival_chance: by [period, task, periods left]; a task gets at most one demand a period.
-    generation_kwh, price_shift_per_kwh: the possible values; their chances are one row, or one
-    for each period.
+    Args:
+        home: The home's tasks, tariffs, costs and battery.
+        arrival_chance: The chance of a new demand, by [period, task, periods left]. A task gets at
+            most one demand in a period.
+        generation_kwh: The amounts that may be generated in a period, in kWh.
+        generation_chance: The chance of each amount; one row, or one for each period.
+        price_shift_per_kwh: The amounts per kWh that may be added to a period's tariff.
+        price_shift_chance: The chance of each shift; one row, or one for each period.
     """
 
     def __init__(
@@ -84,6 +107,12 @@ class Outlook:
         )
 
     def draw(self, days: int, rng: np.random.Generator) -> SampleDays:
+        """Return sample days that are drawn from these distributions.
+
+        Args:
+            days: How many days to draw.
+            rng: The source of the random draws.
+        """
         delay = _draw(self.arrival_chance, days, rng)  # past the last means no arrival
         arrivals = delay[..., None] == np.arange(self.arrival_chance.shape[2])
         return SampleDays(
@@ -95,7 +124,13 @@ class Outlook:
 
 @dataclass(frozen=True)
 class DayCosts:
-    """By [day, period]."""
+    """What a policy brought about on each sample day. Each array is by [day, period].
+
+    Attributes:
+        bill: The price of the energy that was bought, in money.
+        discomfort: The cost of waiting, of missed deadlines and of lost arrivals, in money.
+        bought_kwh: The energy that is bought, in kWh. A negative amount is sold.
+    """
 
     bill: Floats
     discomfort: Floats
@@ -103,12 +138,19 @@ class DayCosts:
 
     @property
     def disutility(self) -> Floats:
-        """Eq. 3.7, for each day."""
+        """Each day's bill plus its discomfort, in money (eq. 3.7)."""
         return np.asarray((self.bill + self.discomfort).sum(axis=1))
 
 
 def simulate(home: TaskHome, policy: TaskPolicy, start: HomeState, days: SampleDays) -> DayCosts:
-    """Follow a policy through every day. Each day's own price shift replaces the start's."""
+    """Return the costs of following a policy through each sample day.
+
+    Args:
+        home: The home's tasks, tariffs, costs and battery.
+        policy: The policy to follow.
+        start: The state in which every day starts. Each day's own price shift replaces this one's.
+        days: The sample days.
+    """
     days = days.checked(home)
     bill, discomfort, bought_kwh = np.empty((3, len(days), home.periods))
     state = first_state(start, days)
@@ -124,6 +166,12 @@ def simulate(home: TaskHome, policy: TaskPolicy, start: HomeState, days: SampleD
 
 
 def first_state(start: HomeState, days: SampleDays) -> HomeState:
+    """Return the state of the first period, with one sample for each day.
+
+    Args:
+        start: The state in which every day starts. Each day's own price shift replaces this one's.
+        days: The sample days.
+    """
     queue = np.broadcast_to(start.queue, days.arrivals[:, 0].shape)
     stored_kwh = np.broadcast_to(start.stored_kwh, len(days))
     return HomeState(queue, stored_kwh, days.price_shift_per_kwh[:, 0])
@@ -132,7 +180,18 @@ def first_state(start: HomeState, days: SampleDays) -> HomeState:
 def advance(
     home: TaskHome, period: int, state: HomeState, decision: Decision, days: SampleDays
 ) -> tuple[HomeState, Floats]:
-    """Eqs. 3.2 to 3.5: the next state, and the discomfort of the arrivals lost on the way."""
+    """Take each sample day forward by one period (eqs. 3.2 to 3.5).
+
+    Args:
+        home: The home's tasks, tariffs, costs and battery.
+        period: The period, counted from 0.
+        state: The queue, the battery's level and the price shift, for each sample.
+        decision: What is served and drawn in this period, for each sample.
+        days: The sample days.
+
+    Returns:
+        The next state, and the cost in money of the arrivals that were lost.
+    """
     queue, lost = home.admit(state.queue * ~decision.serves, days.arrivals[:, period])
     generation_kwh = days.generation_kwh[:, period]
     stored_kwh = home.storage.next_level(state.stored_kwh, decision.draw_kwh, generation_kwh)

@@ -18,7 +18,13 @@ from protocol.common.errors import InputError
 
 @dataclass(frozen=True)
 class Storage:
-    """c_b, l_b and u_b: a lossless battery. The rates are per period."""
+    """A lossless battery.
+
+    Attributes:
+        capacity_kwh: The most that it holds, c_b, in kWh.
+        charge_kwh: The most that it takes in one period, l_b, in kWh.
+        discharge_kwh: The most that it gives in one period, u_b, in kWh.
+    """
 
     capacity_kwh: float = 0
     charge_kwh: float = 0
@@ -29,39 +35,77 @@ class Storage:
             numbers(name, value, (), least=0)
 
     def draw_range(self, stored_kwh: Floats) -> tuple[Floats, Floats]:
-        """Eqs. 3.1b to 3.1e: the least and the most that can be drawn. Negative is charging."""
+        """Return the least and the most kWh that can be drawn (eqs. 3.1b to 3.1e).
+
+        A negative draw charges the battery.
+
+        Args:
+            stored_kwh: The battery's level before the decision, in kWh.
+        """
         room_kwh = self.capacity_kwh - stored_kwh
         return -np.minimum(self.charge_kwh, room_kwh), np.minimum(self.discharge_kwh, stored_kwh)
 
     def next_level(self, stored_kwh: Floats, draw_kwh: Floats, generation_kwh: Floats) -> Floats:
-        """Eq. 3.5, from the level before the decision: as printed it takes the draw off twice."""
+        """Return the battery's level in the next period, in kWh (eq. 3.5).
+
+        It starts from the level before the decision. As printed, the equation takes the draw off
+        twice.
+
+        Args:
+            stored_kwh: The battery's level before the decision, in kWh.
+            draw_kwh: The energy that is drawn from it, in kWh. A negative amount charges it.
+            generation_kwh: The energy that is generated in the period, in kWh.
+        """
         gain_kwh = np.minimum(self.charge_kwh, generation_kwh - draw_kwh)
         return np.clip(stored_kwh + gain_kwh, 0, self.capacity_kwh)
 
 
 @dataclass(frozen=True)
 class HomeState:
+    """What a home knows when it decides. Each array has a first axis of samples.
+
+    Attributes:
+        queue: The number of demands that wait, by [sample, task, periods left].
+        stored_kwh: The battery's level, in kWh.
+        price_shift_per_kwh: The amount per kWh that is added to every rate of this period's tariff.
+    """
+
     queue: Ints
     stored_kwh: Floats
-    price_shift_per_kwh: Floats  # this period's news: added to every rate of its tariff
+    price_shift_per_kwh: Floats
 
 
 @dataclass(frozen=True)
 class Decision:
-    serves: Bools  # w, shaped like the queue
-    draw_kwh: Floats  # y
+    """What a home does in one period. Each array has a first axis of samples.
+
+    Attributes:
+        serves: The paper's w: whether each cell of the queue is served.
+        draw_kwh: The paper's y: the energy that is drawn from the battery, in kWh. A negative
+            amount charges it.
+    """
+
+    serves: Bools
+    draw_kwh: Floats
 
 
 class TaskHome:
-    """The home's fixed data.
+    """The fixed data of a home with queued tasks.
 
-    task_kwh: the energy of one demand of each task, to the Wh.
-    tariffs: one for each period of the day.
-    max_delay: N.
-    deferral_cost, lost_arrival_cost: βπ and βπ′ per kWh; one number, or by [task, periods left].
-    missed_cost: βπ″ per kWh that passes its deadline; one number, or one for each task.
-    queue_length: how many demands of one task and deadline can wait (c_a, in demands).
-    additive: chains of tasks in which each can be served only with the next (eq. 3.6).
+    Args:
+        task_kwh: The energy of one demand of each task, in kWh, to the whole Wh.
+        tariffs: The tariff of each period of the day.
+        max_delay: The most periods N that a demand can have left.
+        deferral_cost: The cost βπ per kWh of waiting for a period; one number, or by [task, periods
+            left].
+        lost_arrival_cost: The cost βπ′ per kWh of an arrival that finds the queue full; one number,
+            or by [task, periods left].
+        missed_cost: The cost βπ″ per kWh that passes its deadline; one number, or one for each
+            task.
+        queue_length: How many demands of one task and deadline can wait: c_a, counted in demands.
+        additive: Chains of tasks, counted from 0, in which each can be served only with the next
+            (eq. 3.6).
+        storage: The battery; by default, there is none.
     """
 
     def __init__(
@@ -102,7 +146,14 @@ class TaskHome:
     def state(
         self, queue: ArrayLike = 0, stored_kwh: float = 0, price_shift_per_kwh: float = 0
     ) -> HomeState:
-        """One checked state, as a single sample."""
+        """Return a checked state that is a single sample.
+
+        Args:
+            queue: The number of demands that wait; one number, or by [task, periods left].
+            stored_kwh: The battery's level, in kWh.
+            price_shift_per_kwh: The amount per kWh that is added to every rate of this period's
+                tariff.
+        """
         waiting = counts("queue", queue, (1, *self.shape))
         if (waiting > self.queue_length).any():
             raise InputError("queue holds more demands than fit: raise queue_length.")
@@ -110,24 +161,54 @@ class TaskHome:
         return HomeState(waiting, stored, numbers("price_shift_per_kwh", price_shift_per_kwh, (1,)))
 
     def energy_kwh(self, queue: Ints) -> Floats:
+        """Return the energy of all the demands in each queue, in kWh.
+
+        Args:
+            queue: The number of demands, by [..., task, periods left].
+        """
         return _total(queue * self.demand_kwh)
 
     def bill(self, period: int, bought_kwh: Floats, price_shift_per_kwh: Floats) -> Floats:
-        """Eq. 3.8."""
+        """Return the price of the energy that is bought in one period, in money (eq. 3.8).
+
+        Args:
+            period: The period, counted from 0.
+            bought_kwh: The energy that is bought, in kWh. A negative amount is sold.
+            price_shift_per_kwh: The amount per kWh that is added to every rate of the period's
+                tariff.
+        """
         return self.tariffs[period].bill(bought_kwh) + price_shift_per_kwh * bought_kwh
 
     def waiting_discomfort(self, left: Ints) -> Floats:
-        """The first term of eq. 3.9, for what a decision leaves waiting (eq. 3.2)."""
+        """Return the cost of what is left waiting (eq. 3.2), in money: the first term of eq. 3.9.
+
+        Args:
+            left: The number of demands that a decision leaves waiting, by [..., task, periods
+                left].
+        """
         return _total(left * self.wait_cost)
 
     def admit(self, left: Ints, arrivals: Ints) -> tuple[Ints, Floats]:
-        """Eq. 3.3: the next queue, and the discomfort of arrivals that find the aged queue full."""
+        """Age the queue by a period, and add the arrivals that fit (eq. 3.3).
+
+        Args:
+            left: The number of demands that a decision leaves waiting, by [..., task, periods
+                left].
+            arrivals: The number of new demands, by [..., task, periods left].
+
+        Returns:
+            The next queue, and the cost in money of the arrivals that found it full.
+        """
         wanting = aged(left) + arrivals
         queue = np.minimum(wanting, self.queue_length)
         return queue, _total((wanting - queue) * self.lost_cost)
 
     def served_by(self, chosen: Ints) -> Bools:
-        """The decision w for one item of each group, or -1 for none (eqs. 3.18 to 3.20)."""
+        """Return the decision w that a choice of knapsack items stands for (eqs. 3.18 to 3.20).
+
+        Args:
+            chosen: The item that is taken, by [sample, group], or -1 for none.
+        """
         serves = np.zeros((len(chosen), self.wait_cost.size), dtype=np.bool_)
         for item, cells in zip(chosen.T[:, :, None], self.groups, strict=True):
             serves[:, cells] = (item >= 0) & (np.arange(len(cells)) >= item)
@@ -135,14 +216,23 @@ class TaskHome:
 
 
 def aged(left: Ints) -> Ints:
-    """Σ^d of eq. 3.3: every deadline comes a period closer, and what was due is gone."""
+    """Return the queue one period later, without the demands that were due: Σ^d of eq. 3.3.
+
+    Args:
+        left: The number of demands that a decision leaves waiting, by [..., task, periods left].
+    """
     older = np.zeros_like(left)
     older[..., :-1] = left[..., 1:]
     return older
 
 
 def common_unit_kwh(name: str, energies_kwh: Floats) -> float:
-    """The largest step of which all these energies are multiples."""
+    """Return the largest step, in kWh, of which all the energies are whole multiples.
+
+    Args:
+        name: What to call the energies in the InputError that is raised if one is no whole Wh.
+        energies_kwh: The energies, in kWh.
+    """
     watt_hours = np.rint(energies_kwh * 1000)
     if not np.allclose(watt_hours, energies_kwh * 1000, rtol=0, atol=1e-6):
         raise InputError(f"{name} must be whole watt-hours: round to 0.001 kWh, or coarser.")

@@ -25,16 +25,34 @@ _TOO_LARGE = "use fewer tasks, shorter delays, rounder energies or ADP"
 
 @dataclass(frozen=True)
 class ExactPolicy:
-    """Tables by [period, queue, battery level, price shift]; `value` is J of the first period."""
+    """The optimal policy, as tables by [period, queue, battery level, price shift].
+
+    Attributes:
+        home: The home's tasks, tariffs, costs and battery.
+        outlook: The distributions of arrivals, generation and price shifts.
+        step_kwh: The energy between two battery levels, in kWh.
+        left: The index of the queue that each decision leaves.
+        draw_kwh: The energy that each decision draws from the battery, in kWh.
+        value: The expected cost to go J in money. It is of the first period alone, so it has no
+            axis of periods.
+    """
 
     home: TaskHome
     outlook: Outlook
     step_kwh: float
-    left: Ints  # the queue that the decision leaves
+    left: Ints
     draw_kwh: Floats
     value: Floats
 
     def decide(self, period: int, state: HomeState) -> Decision:
+        """Return what to serve and what to draw from the battery in one period.
+
+        Raises InputError if a battery level or a price shift is not in the tables.
+
+        Args:
+            period: The period, counted from 0.
+            state: The queue, the battery's level and the price shift, for each sample.
+        """
         check_period(period, self.home.periods)
         shifts = self.outlook.price_shift_per_kwh
         shift = np.abs(state.price_shift_per_kwh[:, None] - shifts).argmin(axis=1)
@@ -46,7 +64,11 @@ class ExactPolicy:
         return Decision(left.reshape(state.queue.shape) == 0, self.draw_kwh[at])
 
     def expected_disutility(self, start: HomeState) -> float:
-        """J* before the first period's price is known."""
+        """Return the optimal mean disutility J* in money, before the first price shift is known.
+
+        Args:
+            start: The state in which the day starts, as a single sample.
+        """
         return float(self.value[self._locate(start)][0] @ self.outlook.price_shift_chance[0])
 
     def _locate(self, state: HomeState) -> tuple[Ints, Ints]:
@@ -57,6 +79,14 @@ class ExactPolicy:
 
 
 def exact_induction(home: TaskHome, outlook: Outlook) -> ExactPolicy:
+    """Return the optimal policy, by backward induction on the Bellman equation (eq. 3.11).
+
+    Raises InputError if there are too many states or decisions.
+
+    Args:
+        home: The home's tasks, tariffs, costs and battery.
+        outlook: The distributions of arrivals, generation and price shifts.
+    """
     step_kwh = _battery_step_kwh(home, outlook)
     levels = round(home.storage.capacity_kwh / step_kwh) + 1
     _check_size(home, outlook, step_kwh, levels)

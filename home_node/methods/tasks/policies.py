@@ -14,11 +14,21 @@ from protocol.common.arrays import Floats
 def best_decision(
     home: TaskHome, period: int, state: HomeState, keep_cost: Floats, stored_cost_per_kwh: float
 ) -> tuple[Decision, Floats]:
-    """Solve eq. 3.14 exactly, and give its value for each sample.
+    """Solve one period's problem (eq. 3.14) exactly.
 
-    `keep_cost` is what follows from leaving each cell of the queue waiting, beyond this period's
-    discomfort: θ̃ times its demand. `stored_cost_per_kwh` is ψ. The battery is settled for every
-    total of served energy (eq. 3.15), which leaves a knapsack (problem P″).
+    The battery's draw is settled for every total of served energy (eq. 3.15). What remains is a
+    knapsack (problem P″).
+
+    Args:
+        home: The home's tasks, tariffs, costs and battery.
+        period: The period, counted from 0.
+        state: The queue, the battery's level and the price shift, for each sample.
+        keep_cost: The later cost in money of leaving each cell of the queue waiting, beyond this
+            period's discomfort. It is θ̃ times the cell's energy.
+        stored_cost_per_kwh: The cost ψ of each kWh that is left in the battery.
+
+    Returns:
+        The decision, and the least value of eq. 3.14 in money for each sample.
     """
     samples = len(state.queue)
     cell_value = (state.queue * home.wait_cost + keep_cost).reshape(samples, -1)
@@ -41,12 +51,25 @@ def best_decision(
 
 @dataclass(frozen=True)
 class Myopic:
-    """Definition 4: least expected disutility in this period alone, lost arrivals included."""
+    """The policy with the least expected disutility in each period by itself (Definition 4).
+
+    That disutility includes the arrivals that may be lost.
+
+    Attributes:
+        home: The home's tasks, tariffs, costs and battery.
+        outlook: The distributions of arrivals, generation and price shifts.
+    """
 
     home: TaskHome
     outlook: Outlook
 
     def decide(self, period: int, state: HomeState) -> Decision:
+        """Return what to serve and what to draw from the battery in one period.
+
+        Args:
+            period: The period, counted from 0.
+            state: The queue, the battery's level and the price shift, for each sample.
+        """
         check_period(period, self.home.periods)
         blocks_arrival = aged(state.queue) == self.home.queue_length
         risk = blocks_arrival * self.outlook.arrival_chance[period] * self.home.lost_cost
@@ -57,11 +80,21 @@ class Myopic:
 
 @dataclass(frozen=True)
 class NoControl:
-    """The paper's TRD: serve everything at once, from the battery as far as it goes."""
+    """The paper's TRD, which serves everything at once, from the battery as far as it goes.
+
+    Attributes:
+        home: The home's tasks, tariffs, costs and battery.
+    """
 
     home: TaskHome
 
     def decide(self, period: int, state: HomeState) -> Decision:
+        """Return the decision that serves the whole queue in this period.
+
+        Args:
+            period: The period, counted from 0.
+            state: The queue, the battery's level and the price shift, for each sample.
+        """
         check_period(period, self.home.periods)
         _, most_kwh = self.home.storage.draw_range(state.stored_kwh)
         draw_kwh = np.minimum(most_kwh, self.home.energy_kwh(state.queue))

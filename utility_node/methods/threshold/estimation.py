@@ -20,9 +20,14 @@ _PULL = 0.5
 
 
 class RateEstimator:
-    """Learns each deadline's energy per period from the levels posted and the totals metered.
+    """Estimates the arrival rates from the levels posted and the totals metered.
 
-    With `has_base`, a steady load that heeds no price is fitted too.
+    The fit is non-negative least squares. `rates_kwh` holds the mean kWh that arrives in a period
+    with 1, 2, ... periods to go, and `base_kwh` the steady load in kWh a period.
+
+    Args:
+        levels: The number of levels, which is also the longest deadline in periods.
+        has_base: Whether to fit a steady load that heeds no price too.
     """
 
     def __init__(self, levels: int, *, has_base: bool = False) -> None:
@@ -34,10 +39,16 @@ class RateEstimator:
 
     @property
     def waiting_kwh(self) -> Floats:
-        """What is expected to wait in the coming period, by time to go."""
+        """The energy that is expected to wait in the coming period, in kWh by periods to go."""
         return self._cohorts @ self.rates_kwh
 
     def observe(self, level: int, total_kwh: float) -> None:
+        """Take in one period's outcome, and fit the rates again.
+
+        Args:
+            level: The level that was posted, from 1.
+            total_kwh: The load that was metered, in kWh.
+        """
         from scipy.optimize import nnls  # here, as the import costs 46 MB
 
         served = np.append(self._cohorts[:level].sum(axis=0), self._has_base)
@@ -51,7 +62,15 @@ class RateEstimator:
     def next_level(
         self, goal: Problem, period: int, width: int, waiting_kwh: Floats | None = None
     ) -> int:
-        """Algorithm 2 on the estimates. Of `goal`, only the objective is read, not the arrivals."""
+        """Return the level to post now, from 1, by Algorithm 2 on the estimated rates.
+
+        Args:
+            goal: The problem whose objective is pursued. Its arrivals are not read.
+            period: The period, counted from 0.
+            width: How many periods the sliding window looks at.
+            waiting_kwh: The energy that waits now, in kWh by periods to go; by default, the
+                estimate.
+        """
         expected = replace(
             goal,
             arrivals_kwh=np.broadcast_to(self.rates_kwh, goal.arrivals_kwh.shape),
@@ -63,7 +82,13 @@ class RateEstimator:
 
 
 def estimate_rates(levels: ArrayLike, total_kwh: ArrayLike, longest_deadline: int) -> Floats:
-    """The mean energy that arrives in a period with 1, 2, ... periods to go."""
+    """Return the mean kWh that arrives in a period with 1, 2, ... periods to go.
+
+    Args:
+        levels: The level that was posted in each past period, from 1.
+        total_kwh: The load that was metered in each of them, in kWh.
+        longest_deadline: The most periods that a job can have to go.
+    """
     totals = series("total_kwh", total_kwh)
     longest = int(counts("longest_deadline", longest_deadline, (), least=1, most=1000))
     estimator = RateEstimator(longest)
@@ -74,9 +99,12 @@ def estimate_rates(levels: ArrayLike, total_kwh: ArrayLike, longest_deadline: in
 
 
 def estimated_window(problem: Problem, width: int, *, sees_waiting: bool = False) -> Posting:
-    """The sliding window on estimated rates, played against the problem's real arrivals.
+    """Return what the sliding window posts when it must estimate the arrival rates as it goes.
 
-    With `sees_waiting`, as in the paper, jobs are known once they have arrived.
+    Args:
+        problem: The objective, and the real arrivals that the levels are played against.
+        width: How many periods the sliding window looks at.
+        sees_waiting: Whether jobs are known once they have arrived, as in the paper.
     """
     width, estimator = checked_width(problem, width), RateEstimator(problem.levels)
     levels, left_kwh = [], np.zeros(problem.levels)

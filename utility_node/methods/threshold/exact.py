@@ -27,15 +27,27 @@ class _Layer:
 
 
 def exact(problem: Problem) -> Posting:
-    """The least peak or squared error. Of several optima, the one with the smallest levels first.
+    """Return the posting with the least peak or squared error, by dynamic programming.
 
-    Every period's squared error counts in full; section V-B's mean on the first edge is wrong.
+    Of several optima, it is the one with the smallest levels, the earliest first. Every period's
+    squared error counts in full, because the mean that section V-B puts on the first edge can pick
+    a worse path.
+
+    Args:
+        problem: The arrivals and the objective, from `least_peak` or `match_supply`.
     """
     check_size(problem.levels, problem.periods)
     return post(problem, optimal_levels(problem))
 
 
 def check_size(levels: int, periods: int, solves: int = 1) -> None:
+    """Raise InputError if an exact solve would take too much time or memory.
+
+    Args:
+        levels: The number of levels, N.
+        periods: The number of periods in one solve.
+        solves: How many such solves are to be made.
+    """
     remedy = "use shorter deadlines, fewer periods or a narrower sliding window"
     refuse_above(MAX_LEVELS, levels, "levels", remedy)
     choices = levels * min(levels ** min(periods - 1, levels), 2 ** (levels - 1))
@@ -44,6 +56,11 @@ def check_size(levels: int, periods: int, solves: int = 1) -> None:
 
 
 def optimal_levels(problem: Problem) -> Ints:
+    """Return the optimal level of each period, from 1. Unlike `exact`, it does not check the size.
+
+    Args:
+        problem: The arrivals and the objective, from `least_peak` or `match_supply`.
+    """
     combine = np.add if problem.is_matching else np.maximum
     nothing = 0.0 if problem.is_matching else -np.inf
     waiting_kwh, last = _waiting_by_age(problem.arrivals_kwh), problem.periods - 1
