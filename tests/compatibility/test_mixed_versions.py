@@ -5,9 +5,9 @@ import subprocess
 from functools import partial
 
 import pytest
-from tests.support.released import RELEASED_PYTHON, released_tree, start_released
 
 from tests.support.environment import GRIDPARLEY
+from tests.support.released import RELEASED_PYTHON, released_tree, start_released
 
 
 def test_the_released_processes_run_the_released_code():
