@@ -1,6 +1,6 @@
 """Numbers and lists as people read them, in the terminal, on pages and in errors."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 
 
 def percent(share: float | None) -> str:
@@ -22,3 +22,9 @@ def counted(things: Sized | int, noun: str) -> str:
     """A count with its noun: "1 home", "1,200 homes"."""
     count = things if isinstance(things, int) else len(things)
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    """The first `most` names, and how many are left out: "a, b and 3 more"."""
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from gridparley.formatting import some
 from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -135,11 +136,6 @@ def _summary(folder: Path, outcome: "ProvisionOutcome") -> dict[str, object]:
     }
 
 
-def _some(names: list[str]) -> str:
-    more = len(names) - NAMES_SHOWN
-    return ", ".join(names[:NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
-
-
 def _report(folder: Path, outcome: "ProvisionOutcome") -> Iterator[str]:
     broker = outcome.registry.broker
     roles = Counter(node.role for node in outcome.registry.nodes.values())
@@ -150,9 +146,9 @@ def _report(folder: Path, outcome: "ProvisionOutcome") -> Iterator[str]:
         f"{fleets}the utility"
     )
     if outcome.revoked:
-        yield f"Revoked: {_some(outcome.revoked)}"
+        yield f"Revoked: {some(outcome.revoked, NAMES_SHOWN)}"
     if outcome.issued:
-        yield f"New bundles in {folder / 'nodes'}: {_some(outcome.issued)}"
+        yield f"New bundles in {folder / 'nodes'}: {some(outcome.issued, NAMES_SHOWN)}"
 
 
 def _next_steps(folder: Path, outcome: "ProvisionOutcome") -> Iterator[str]:

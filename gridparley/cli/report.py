@@ -25,7 +25,7 @@ def command(
 
     Example: gridparley report results
     """
-    from gridparley.report.files import write_text, writing
+    from gridparley.output_files import write_text, writing
     from gridparley.report.folder import REPORT
     from gridparley.report.page import is_page, page_html
     from gridparley.report.stored import stored_view

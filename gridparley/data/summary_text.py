@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gridparley.data import words
+from gridparley.formatting import some
 
 Summary = dict[str, Any]
 _MOST_LISTED = 5
@@ -29,7 +30,7 @@ def _series(summary: Summary) -> Iterator[tuple[str, str]]:
     if empty := summary.get("rows_without_value"):
         yield "empty rows", f"{empty:,}"
     days = summary["days_with_other_interval_count"]
-    yield "odd days", _some([f"{day} has {count}" for day, count in days.items()])
+    yield "odd days", some([f"{day} has {count}" for day, count in days.items()], _MOST_LISTED)
     if summary["kind"] == "prices":
         spread = "mean {mean_price:.6g}, from {min_price:g} to {max_price:g}".format(**summary)
         yield "prices", f"{spread}; {summary['negative_intervals']:,} below zero"
@@ -46,7 +47,7 @@ def _gaps(summary: Summary) -> str:
         return "none"
     missing = words.count(summary["missing_intervals"], "interval")
     runs = [f"{gap['intervals']:,} from {gap['start_utc']}" for gap in summary["gaps"]]
-    return f"{missing}: {_some(runs)}" if summary["time_zone"] else missing
+    return f"{missing}: {some(runs, _MOST_LISTED)}" if summary["time_zone"] else missing
 
 
 def _capture(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -55,7 +56,3 @@ def _capture(summary: Summary) -> Iterator[tuple[str, str]]:
     for end in ("first", "last"):
         values = (summary[end] or {}).items()
         yield end, ", ".join(f"{key} {value}" for key, value in values if value is not None)
-
-
-def _some(items: list[str]) -> str:
-    return ", ".join(items[:_MOST_LISTED]) + (", ..." if len(items) > _MOST_LISTED else "")

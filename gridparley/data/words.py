@@ -7,6 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from gridparley.formatting import some
+
 _ENERGY = re.compile(r"(?<![Kk])[kKM]W[hH]|KWH|Kwh|Mwh")
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _ACCENTS = re.compile("[\u0300-\u036f]")
@@ -35,8 +37,7 @@ def quote(text: str) -> str:
 
 
 def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 25} more" if len(names) > 25 else ""
-    return ", ".join(map(quote, names[:25])) + more
+    return some([quote(name) for name in names], 25)
 
 
 def count(number: int | np.integer, noun: str) -> str:

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from gridparley.provision import files
+from gridparley.output_files import PRIVATE, PRIVATE_FOLDER, write_durably
 from gridparley.provision.registry import Revocation
 from protocol.common.errors import InputError
 
@@ -32,7 +32,7 @@ def ensure_key(path: Path) -> Key:
         text = key.private_bytes(
             PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
-        files.write(path, text, files.PRIVATE)
+        write_durably(path, text, PRIVATE)
         return key
     try:
         stored = serialization.load_pem_private_key(path.read_bytes(), password=None)
@@ -51,7 +51,7 @@ class Authority:
 
     @classmethod
     def create(cls, folder: Path, now: datetime) -> None:
-        folder.mkdir(mode=files.PRIVATE_FOLDER, exist_ok=True)
+        folder.mkdir(mode=PRIVATE_FOLDER, exist_ok=True)
         key = ensure_key(folder / "ca.key")
         name = _name(f"gridparley CA {secrets.token_hex(4)}")
         certificate = (
@@ -61,7 +61,7 @@ class Authority:
             .add_extension(_usage(is_authority=True), critical=True)
             .sign(key, hashes.SHA256())
         )
-        files.write(folder / "ca.crt", certificate.public_bytes(PEM))
+        write_durably(folder / "ca.crt", certificate.public_bytes(PEM))
 
     @classmethod
     def load(cls, folder: Path, now: datetime) -> Self:

@@ -6,21 +6,21 @@ Ids, hosts and prefixes hold no character that TOML would need escaped.
 from collections.abc import Mapping
 from pathlib import Path
 
-from gridparley.provision import files
+from gridparley.output_files import PRIVATE_FOLDER, write_durably
 from gridparley.provision.authority import Authority, ensure_key
 from gridparley.provision.changes import WATCH_SUFFIX
 from gridparley.provision.registry import BrokerEntry, NodeEntry
 
 
 def write_credentials(folder: Path, name: str, node: NodeEntry, authority: Authority) -> None:
-    folder.mkdir(mode=files.PRIVATE_FOLDER)
-    files.write(folder / "ca.crt", authority.pem)
+    folder.mkdir(mode=PRIVATE_FOLDER)
+    write_durably(folder / "ca.crt", authority.pem)
     identities = [("node", name, node.serial), ("watch", name + WATCH_SUFFIX, node.watch_serial)]
     for stem, identity, serial in identities:
         if serial:
             key = ensure_key(folder / f"{stem}.key")
             certificate = authority.client_certificate(identity, key, serial, node.expires)
-            files.write(folder / f"{stem}.crt", certificate)
+            write_durably(folder / f"{stem}.crt", certificate)
 
 
 def connection(name: str, node: NodeEntry, broker: BrokerEntry) -> str:

@@ -6,11 +6,14 @@ All later steps follow from the registry, and the next run finishes any that wer
 
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from gridparley.provision import bundles, files, mosquitto
+from gridparley.output_files import PRIVATE_FOLDER, write_durably
+from gridparley.provision import bundles, mosquitto
 from gridparley.provision.authority import Authority, ensure_key
 from gridparley.provision.changes import Changes, Request
 from gridparley.provision.registry import Registry, read_registry
@@ -18,6 +21,7 @@ from protocol.common.errors import InputError
 
 REGISTRY, STAGING = "registry.json", ".staging"
 NODE_LIFE = timedelta(days=10 * 365)
+_LOCK = ".lock"
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,9 @@ def provision(folder: Path, request: Request) -> ProvisionOutcome:
             Changes(Registry.empty(), now, now).apply(
                 request
             )  # a bad request leaves no folder behind
-            folder.mkdir(mode=files.PRIVATE_FOLDER, parents=True, exist_ok=True)
+            folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
         _check_is_ours(folder)
-        with files.locked(folder):
+        with _locked(folder):
             return _provision(folder, request, now)
     except OSError as error:
         raise InputError(
@@ -69,7 +73,7 @@ def _provision(folder: Path, request: Request, now: datetime) -> ProvisionOutcom
     changes = Changes(registry, now, expires=min(now + NODE_LIFE, authority.expires))
     changes.apply(request)
     _stage(folder, changes, authority)
-    files.write(folder / REGISTRY, registry.model_dump_json(indent=1, exclude_none=True) + "\n")
+    write_durably(folder / REGISTRY, registry.model_dump_json(indent=1, exclude_none=True) + "\n")
 
     _settle_bundles(folder, registry)
     _write_broker(folder / "broker", registry, authority)
@@ -84,7 +88,7 @@ def _stage(folder: Path, changes: Changes, authority: Authority) -> None:
                 f"{folder / 'nodes' / name} exists but is not in {REGISTRY}; "
                 "move it away, or restore the newer registry"
             )
-    (folder / STAGING).mkdir(mode=files.PRIVATE_FOLDER)
+    (folder / STAGING).mkdir(mode=PRIVATE_FOLDER)
     for name in changes.issued:
         node = changes.registry.nodes[name]
         bundles.write_credentials(folder / STAGING / node.serial, name, node, authority)
@@ -101,7 +105,7 @@ def _settle_bundles(folder: Path, registry: Registry) -> None:
         kept = folder / "revoked" / f"{name}-{revocation.serials[0][:8]}"
         is_outdated = successor is None or (staging / successor.serial).exists()
         if is_outdated and (nodes / name).exists() and not kept.exists():
-            kept.parent.mkdir(mode=files.PRIVATE_FOLDER, exist_ok=True)
+            kept.parent.mkdir(mode=PRIVATE_FOLDER, exist_ok=True)
             (nodes / name).rename(kept)
     for name, node in registry.nodes.items():
         if (staging / node.serial).exists():
@@ -114,24 +118,39 @@ def _write_broker(folder: Path, registry: Registry, authority: Authority) -> Non
     broker = registry.broker
     for path in (folder, folder / "state", folder / "conf.d"):
         path.mkdir(exist_ok=True)
-    files.write(folder / "acl", mosquitto.access_list(registry))
-    files.write(folder / "crl.pem", authority.revocation_list(registry.revoked))
-    files.write(folder / "ca.crt", authority.pem)
+    write_durably(folder / "acl", mosquitto.access_list(registry))
+    write_durably(folder / "crl.pem", authority.revocation_list(registry.revoked))
+    write_durably(folder / "ca.crt", authority.pem)
     key = ensure_key(folder / "broker.key")
-    files.write(folder / "broker.crt", authority.broker_certificate(broker.hosts, key))
+    write_durably(folder / "broker.crt", authority.broker_certificate(broker.hosts, key))
     # In place, only the key's owner can read it. Mosquitto changes user only when root starts it.
     is_roots = sys.platform != "win32" and (folder / "broker.key").stat().st_uid == 0
     user = "root" if is_roots and not broker.installed_at else None
     text = mosquitto.configuration(broker, broker.installed_at or str(folder), user)
-    files.write(folder / "mosquitto.conf", text)
+    write_durably(folder / "mosquitto.conf", text)
 
 
 def _write_node_settings(folder: Path, registry: Registry) -> None:
     """A home's bundle that was handed over and deleted here is not made again."""
     for name, members in registry.enrolments().items():
-        (folder / name).mkdir(mode=files.PRIVATE_FOLDER, parents=True, exist_ok=True)
-        files.write(folder / name / "enrolment.toml", bundles.enrolment(members, registry.nodes))
+        (folder / name).mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+        write_durably(folder / name / "enrolment.toml", bundles.enrolment(members, registry.nodes))
     for name, node in registry.nodes.items():
         if (folder / name).exists():
             text = bundles.connection(name, node, registry.broker)
-            files.write(folder / name / "connection.toml", text)
+            write_durably(folder / name / "connection.toml", text)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Wait for any other run on this folder. The lock ends with its process."""
+    with (folder / _LOCK).open("a") as file:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield

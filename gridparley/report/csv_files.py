@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from gridparley.report.files import replacing
+from gridparley.output_files import replacing
 
 _FORMULA_MARKS = ("=", "+", "-", "@")
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gridparley.formatting import amount, cost_heading, counted, percent
+from gridparley.output_files import write_text
 from gridparley.report import terminal
 from gridparley.report.csv_files import write_csv
-from gridparley.report.files import write_text
 from gridparley.report.folder import RESULT, prepare_folder, write_run
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, Day, DaysResult

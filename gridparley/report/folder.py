@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gridparley.report.files import draft_of, write_text, writing
+from gridparley.output_files import draft_of, write_text, writing
 from gridparley.report.page import page_html
 from gridparley.report.resolved import Resolved, resolve
 from gridparley.report.tables import TABLE_FILES, write_tables

@@ -2,21 +2,19 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gridparley.formatting import amount, cost_heading, counted, percent
+from gridparley.formatting import amount, cost_heading, counted, percent, some
 from gridparley.report.violations import violations
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from protocol.messages import Demand
 
 BASELINE_LABELS = {"no_control": "no control", "price_only": "wholesale price alone"}
-_MOST_LISTED = 8
 
 
 def say(text: str = "", *, aside: bool = False, style: str = "") -> None:
@@ -101,12 +99,7 @@ def verdict(result: Result) -> str:
 
 
 def warnings(result: Result) -> Iterator[str]:
-    return (f"{heading}: {_some(items)}." for heading, items in violations(result))
-
-
-def _some(items: Sequence[str]) -> str:
-    more = f", and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
-    return ", ".join(islice(items, _MOST_LISTED)) + more
+    return (f"{heading}: {some(items)}." for heading, items in violations(result))
 
 
 def _plain(text: str, style: str = "") -> Text:

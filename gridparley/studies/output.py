@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gridparley.output_files import draft_of, write_text
 from gridparley.report.csv_files import write_csv
-from gridparley.report.files import draft_of, write_text
 from gridparley.report.terminal import say, show_table
 from gridparley.studies.outcome import Evidence, Plot, StudyOutcome, figure
 

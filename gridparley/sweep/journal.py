@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from gridparley.report.files import write_text, writing
+from gridparley.output_files import write_text, writing
 from gridparley.result import Result
 from gridparley.sweep.design import Design
 from protocol.common.errors import InputError

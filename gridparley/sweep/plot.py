@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gridparley.report.files import draft_of
+from gridparley.output_files import draft_of
 from gridparley.sweep.design import Design
 from gridparley.sweep.parameters import label
 from gridparley.sweep.summary import CellSummary, is_number

@@ -5,10 +5,11 @@ import math
 from collections.abc import Mapping
 from datetime import timedelta
 
+from gridparley.formatting import some
 from gridparley.services.utility.download import in_background
 from gridparley.services.utility.event_file import EventFile
 from gridparley.services.utility.setup import UtilitySetup
-from gridparley.services.utility.status import NegotiationStatus, some
+from gridparley.services.utility.status import NegotiationStatus
 from gridparley.services.utility.store import ServiceStore
 from protocol.messages import Announcement, Commitment, Reading, Status
 from protocol.node import Node

@@ -5,7 +5,7 @@ import logging
 from dataclasses import dataclass
 
 from gridparley.data.openadr import price_event
-from gridparley.provision import files
+from gridparley.output_files import write_durably
 from gridparley.services.utility.config import OpenAdrTable
 from utility_node.rounds.negotiation import NegotiationDecision
 
@@ -30,7 +30,7 @@ class EventFile:
         )
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            files.write(path, json.dumps(event, indent=1) + "\n")
+            write_durably(path, json.dumps(event, indent=1) + "\n")
         except OSError as error:
             self.failures += 1
             _log.error("%s: the OpenADR event cannot be written: %s", path, error.strerror)

@@ -1,19 +1,18 @@
 """What `/status` serves and `gridparley status` prints."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict
 
+from gridparley.formatting import some
 from protocol.horizon import Horizon, ZoneName
 from protocol.messages import Status
 from utility_node.operations.timetable import local, span
 from utility_node.operations.triggers import Attempt
 from utility_node.operations.verification import PlanDeviation
 from utility_node.rounds.negotiation import NegotiationDecision
-
-_MOST_LISTED = 12
 
 
 class _Part(BaseModel):
@@ -161,8 +160,3 @@ class Down(_Part):
         yield f"The utility is not running, or not there: {self.problem}."
         if self.last_negotiation:
             yield self.last_negotiation.line()
-
-
-def some(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
