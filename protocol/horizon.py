@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, time, timedelta
+from functools import lru_cache
 from typing import Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field
 
-from protocol.common.arrays import Floats
+from protocol.common.arrays import Floats, Ints
 
 MAX_SLOTS = 2016  # a week of five-minute slots
 
@@ -91,15 +92,14 @@ class Horizon(BaseModel):
         begins = self._around(end, opens)
         return max(at for at in begins if at < end or (may_meet and at == end)), end
 
+    def clock_hours(self) -> Floats:
+        """The local hour of the day at the middle of each slot."""
+        starts = [start.hour + start.minute / 60 for start in self.local_starts()]
+        return np.array([(start + self.slot_hours / 2) % 24 for start in starts])
+
     def recalled(self, values: Sequence[float] | Floats, earlier: "Horizon") -> Floats:
-        """An earlier horizon's values on these slots; past its end, those of whole days before."""
-        middles = earlier.position(self.start) + (np.arange(self.slots) + 0.5) * (
-            self.slot_minutes / earlier.slot_minutes
-        )
-        per_day = 1440 / earlier.slot_minutes
-        days_back = np.maximum(0, np.floor((middles - earlier.slots) / per_day) + 1)
-        slots = np.clip(middles - days_back * per_day, 0, earlier.slots - 1).astype(int)
-        return np.take(np.asarray(values, dtype=float), slots, out=np.empty(self.slots))
+        """An earlier horizon's values on these slots, by `same_slots`."""
+        return np.asarray(values, dtype=float)[same_slots(self, earlier)]
 
     def _around(self, instant: datetime, clock: time) -> list[datetime]:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()
@@ -107,3 +107,29 @@ class Horizon(BaseModel):
             instant_of(datetime.combine(day + timedelta(days=shift), clock), self.timezone)
             for shift in (-1, 0, 1)
         ]
+
+
+def same_time_on(days_later: int, instant: datetime, timezone: str) -> datetime:
+    """The instant at which the clock shows the same time, so many days later or earlier."""
+    clock_time = instant.astimezone(ZoneInfo(timezone)).replace(tzinfo=None, fold=0)
+    return instant_of(clock_time + timedelta(days=days_later), timezone)
+
+
+@lru_cache(maxsize=16)  # every home of a fleet asks the same
+def same_slots(horizon: Horizon, other: Horizon) -> Ints:
+    """For each slot of `horizon`, the slot of `other` that stands for it.
+
+    That is the slot of the same instant if `other` has one. If not, it is the one nearest by the
+    clock, on the nearest day, so that habits and prices keep their hour when the clocks change.
+    """
+    middles = other.position(horizon.start) + (np.arange(horizon.slots) + 0.5) * (
+        horizon.slot_minutes / other.slot_minutes
+    )
+    on_its_clock = horizon.model_copy(update={"timezone": other.timezone})
+    apart_hours = on_its_clock.clock_hours()[:, None] - other.clock_hours()
+    apart_s = np.rint(3600 * np.abs((apart_hours + 12) % 24 - 12))
+    tie_break = np.arange(other.slots) / other.slots * np.where(middles < 0, 1, -1)[:, None]
+    is_inside = (middles >= 0) & (middles < other.slots)
+    slots = np.where(is_inside, middles, (apart_s + tie_break).argmin(axis=1)).astype(np.int64)
+    slots.flags.writeable = False
+    return slots

@@ -6,12 +6,11 @@ A file that is replaced daily often holds tomorrow alone, so each reading adds t
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from protocol.common.arrays import Floats
-from protocol.horizon import Horizon, instant_of
+from protocol.horizon import Horizon, same_time_on
 
 KEPT_DAYS = 7
 # The nearest day first, and of two that are equally near, the earlier.
@@ -52,8 +51,7 @@ class PriceCache:
     def _nearest(self, start: datetime, timezone: str) -> float | None:
         if start in self.per_kwh:
             return self.per_kwh[start]
-        clock_time = start.astimezone(ZoneInfo(timezone)).replace(tzinfo=None, fold=0)
-        others = (instant_of(clock_time + timedelta(days=days), timezone) for days in _DAYS_AWAY)
+        others = (same_time_on(days, start, timezone) for days in _DAYS_AWAY)
         return next((self.per_kwh[other] for other in others if other in self.per_kwh), None)
 
 
