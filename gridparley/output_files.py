@@ -63,7 +63,7 @@ def check_can_write(path: Path) -> None:
     # Path.exists raises for a folder that may not be searched.
     folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))  # noqa: PTH110
     if not folder.is_dir():
-        raise InputError(f"{path}: {folder} is a file; name a place in a folder")
+        raise InputError(f"{path}: cannot write in {folder}, as it is a file; name a folder")
     if not os.access(folder, os.W_OK | os.X_OK):
         raise NotPermittedError(
             f"{path}: this user cannot write in {folder}; check as the service's user, "

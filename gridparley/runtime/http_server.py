@@ -10,11 +10,20 @@ from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import Metric
+from pydantic import Field
 
 from protocol.common.errors import InputError
 from protocol.metrics import Collector
+from protocol.settings import Settings
 
 LOOPBACK = "127.0.0.1"
+
+
+class HttpTable(Settings):
+    """A service's `[http]` table. With no port, nothing listens."""
+
+    host: str = Field(default=LOOPBACK, min_length=1)
+    port: int | None = Field(default=None, ge=1, le=65535)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Link:
 
     The core runs on `executor`, one call at a time, so that a solver never holds up the
     keep-alive. Packets go at QoS 0, as the protocol asks again by itself; retained ones at QoS 1.
-    `run` raises RivalError if the node is a leader and its group has another. With
+    `run` raises SecondLeaderError if the node is a leader and its group has another. With
     `leave_no_trace` the topics are the run's own: no other leader is sought, and they are wiped.
     """
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from gridparley.output_files import NotPermittedError, check_can_write
 from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.settings import PortSettings
@@ -78,8 +79,7 @@ def _doubts(config: HomeConfig, device: WiredDevice) -> Iterator[str]:
 def _state_doubts(path: Path) -> Iterator[str]:
     if path.exists():
         HomeStore(path, read_only=True).close()
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir():
-        raise InputError(f"{folder}: it is a file; give state_dir a folder")
-    if not os.access(folder, os.W_OK):
-        yield f"this user cannot write to {folder}; the one that runs the service must"
+    try:
+        check_can_write(path)
+    except NotPermittedError as error:
+        yield str(error)

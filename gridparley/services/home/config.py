@@ -4,25 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from gridparley.runtime.http_server import LOOPBACK
+from gridparley.runtime.http_server import HttpTable
 from gridparley.services.bundle import files_beside, read_bundle
 from gridparley.services.clock import Clock
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.drivers.meters.settings import MeterSettings, MqttSettings
 from home_node.ems.settings import HouseholdSettings
 from protocol.common.errors import InputError
-from protocol.settings import Id, Settings
+from protocol.settings import Id
 from protocol.topics import UTILITY, Topics
 from protocol.transport.broker import Broker
 
 LOCAL_ENVIRONMENT = "GRIDPARLEY_LOCAL"  # so that the utility's password stays with the utility
-
-
-class Http(Settings):
-    port: int | None = Field(default=None, ge=1, le=65535)
-    host: str = LOOPBACK
 
 
 class HomeFile(HouseholdSettings):
@@ -34,7 +29,7 @@ class HomeFile(HouseholdSettings):
     state_dir: Path = Path("state")
     local_broker: Broker | None = None
     meter: MeterSettings | None = None
-    http: Http = Http()
+    http: HttpTable = HttpTable()
     clock: Clock = Clock()
 
     @model_validator(mode="after")

@@ -1,10 +1,9 @@
 """`--check`: read all that the service would, without joining the broker or writing a file."""
 
-import os
 from collections.abc import Iterator
 from contextlib import closing
-from pathlib import Path
 
+from gridparley.output_files import check_can_write
 from gridparley.services.utility.setup import UtilitySetup
 from protocol.common.errors import InputError
 from utility_node.operations.price_cache import PriceCache
@@ -23,7 +22,7 @@ def findings(site: UtilitySetup) -> Iterator[str]:
     else:
         yield f"Enrolment: {len(site.enrolment.connection_kw):,} member(s)."
     for path in (config.state_file, *([config.openadr.file] if config.openadr else [])):
-        _check_can_write(path)
+        check_can_write(path)
     if config.state_file.exists() and config.state_file.stat().st_size:
         with closing(UtilityStore(config.state_file, read_only=True)) as store:
             yield f"State: {config.state_file}, {len(store.entries()):,} negotiation(s)."
@@ -40,12 +39,3 @@ def findings(site: UtilitySetup) -> Iterator[str]:
     if look.problem:
         yield f"Warning: {look.problem}."
     yield f"{site.path} is in order."
-
-
-def _check_can_write(path: Path) -> None:
-    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))  # noqa: PTH110
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(
-            f"{path}: this user cannot write in {folder}; check as the service's user, "
-            "or name another place"
-        )

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import numpy as np
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from gridparley.runtime.http_server import LOOPBACK
+from gridparley.runtime.http_server import HttpTable
 from gridparley.scenario.tables import MechanismTable, Seed, SupplyTable
 from gridparley.services.bundle import files_beside
 from gridparley.services.clock import Clock
@@ -113,8 +113,9 @@ class OpenAdrTable(Settings):
     program_id: str = Field(default="gridparley", pattern=r"^[A-Za-z0-9_-]{1,128}$")
 
 
-class HttpTable(Settings):
-    host: str = Field(default=LOOPBACK, min_length=1)
+class UtilityHttpTable(HttpTable):
+    """The utility always listens, as `gridparley status` asks it there."""
+
     port: int = Field(default=DEFAULT_PORT, ge=1, le=65535)
 
 
@@ -132,7 +133,7 @@ class UtilityConfig(Settings):
     mechanism: MechanismTable = Field(default_factory=MechanismTable)
     rounds: RoundsTable = Field(default_factory=RoundsTable)
     openadr: OpenAdrTable | None = None
-    http: HttpTable = Field(default_factory=HttpTable)
+    http: UtilityHttpTable = UtilityHttpTable()
     clock: Clock = Field(default_factory=Clock)
 
     @field_validator("clock", mode="before")

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import ValidationError
 
-from gridparley.services.utility.config import DEFAULT_PORT, HttpTable, read_config
+from gridparley.services.utility.config import DEFAULT_PORT, UtilityHttpTable, read_config
 from gridparley.services.utility.download import download
 from gridparley.services.utility.status import Down, NegotiationStatus, Up
 from gridparley.services.utility.store import ServiceStore
@@ -21,7 +21,7 @@ _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 def ask(config_path: Path | None, url: str | None) -> Up | Down:
     """At `url`, or where the configuration has it listen, or at the default address."""
     config = config_path and read_config(config_path)
-    base = _base(url) if url else _own_base(config.http if config else HttpTable())
+    base = _base(url) if url else _own_base(config.http if config else UtilityHttpTable())
     try:
         return Up.model_validate_json(download(f"{base}/status", {}, _TIMEOUT_S, direct=True))
     except ValidationError:
@@ -41,7 +41,7 @@ def _base(url: str) -> str:
     raise InputError(f"write --url like http://127.0.0.1:{DEFAULT_PORT}")
 
 
-def _own_base(http: HttpTable) -> str:
+def _own_base(http: UtilityHttpTable) -> str:
     host = _EVERY_ADDRESS.get(http.host, http.host)
     return f"http://{f'[{host}]' if ':' in host else host}:{http.port}"
 
