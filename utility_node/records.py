@@ -27,6 +27,8 @@ class NegotiationEntry:
 
 @dataclass(frozen=True)
 class NegotiationRecord(NegotiationEntry):
+    """All that is stored of one negotiation."""
+
     supply: Supply
     history: list[Demand]
     decision: NegotiationDecision | None
@@ -45,6 +47,7 @@ class NegotiationRecord(NegotiationEntry):
 
 
 def supply_json(supply: Supply) -> str:
+    """A supply as JSON, with null where there is no limit."""
     limits = {
         name: [value if np.isfinite(value) else None for value in values.tolist()]
         for name, values in vars(supply.limits).items()
@@ -53,6 +56,7 @@ def supply_json(supply: Supply) -> str:
 
 
 def supply_from(text: str, horizon: Horizon) -> Supply:
+    """The supply that `supply_json` wrote."""
     arrays = {name: np.array(values, dtype=float) for name, values in json.loads(text).items()}
     limits = Limits(
         np.nan_to_num(arrays["lowest_kw"], nan=-np.inf),
@@ -62,7 +66,7 @@ def supply_from(text: str, horizon: Horizon) -> Supply:
 
 
 def decision_json(decision: NegotiationDecision) -> str:
-    """Without the announcement and the reports, which have columns of their own."""
+    """A decision as JSON, without its announcement and reports, which are stored apart."""
     apart = ("announcement", "reports")
     return _json({name: value for name, value in vars(decision).items() if name not in apart})
 
@@ -70,6 +74,7 @@ def decision_json(decision: NegotiationDecision) -> str:
 def decision_from(
     text: str, announcement: Announcement, reports: dict[str, Report]
 ) -> NegotiationDecision:
+    """The decision that `decision_json` wrote."""
     fields = json.loads(text)
     fields["status"] = Status(fields["status"])
     fields["overloads"] = [Overload.model_validate(each) for each in fields["overloads"]]

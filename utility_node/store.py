@@ -72,6 +72,8 @@ SCHEMA = Schema(
 
 
 class StoredReading(NamedTuple):
+    """A home's mean power over one slot, as its meter measured it."""
+
     member: str
     start: datetime
     minutes: int
@@ -91,10 +93,12 @@ class UtilityStore(Observer):
         self._is_committing = False
 
     def close(self) -> None:
+        """Close the file, and release it for another writer."""
         self.database.close()
 
     @property
     def last_sequence(self) -> int:
+        """The sequence number of the latest negotiation, or 0 if there is none."""
         return int(self.database.rows("SELECT max(sequence) FROM negotiations")[0][0] or 0)
 
     def entries(self, count: int = KEPT_NEGOTIATIONS) -> list[NegotiationEntry]:
@@ -112,6 +116,7 @@ class UtilityStore(Observer):
         return self._load("status != ?", Status.NO_QUORUM.value)
 
     def warm_start(self, horizon: Horizon) -> WarmStart | None:
+        """The plan in force as a starting point for these slots, or None if there is none."""
         record = self.in_force()
         return record.warm_start(horizon) if record else None
 
@@ -126,6 +131,7 @@ class UtilityStore(Observer):
             ]
 
     def opened(self, announcement: Announcement, task: NegotiationTask) -> None:
+        """Store a new negotiation, and forget the oldest beyond those to keep."""
         horizon = announcement.horizon
         head = (announcement.sequence, announcement.negotiation, time.time())
         span = (horizon.start.timestamp(), horizon.end.timestamp())
@@ -138,11 +144,13 @@ class UtilityStore(Observer):
             self._forget_oldest(sql)
 
     def round_closed(self, demand: Demand) -> None:
+        """Store the round's totals."""
         row = (demand.negotiation, demand.round, demand.model_dump_json())
         with self.database.writing(durable=False) as sql:
             sql.execute("REPLACE INTO rounds VALUES (?, ?, ?)", row)
 
     def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
+        """Store the decision and each member's plan, durably."""
         name = decision.announcement.negotiation
         plans = [
             (name, member, json.dumps([member] * (member in commitments)), plan.model_dump_json())
@@ -157,11 +165,13 @@ class UtilityStore(Observer):
         self._is_committing = True
 
     def acknowledged(self, name: str, ack: Ack) -> None:
+        """Store an acknowledgement. During a commit it waits for `closed`."""
         self._acks.append((json.dumps(ack.unacknowledged), ack.negotiation, name))
         if not self._is_committing:
             self._write_acks()
 
     def closed(self, unacknowledged: list[str]) -> None:
+        """Store the acknowledgements that came during the commit."""
         self._is_committing = False
         self._write_acks()
 

@@ -22,7 +22,7 @@ def command(
     Example: gridparley status --config utility.toml
     """
     from gridparley.report.terminal import say
-    from gridparley.services.utility.status_client import ask
+    from gridparley.services.utility.monitoring.client import ask
 
     status = ask(config, url)
     if as_json:

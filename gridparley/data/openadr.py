@@ -26,7 +26,15 @@ def price_event(
     *,
     program_id: str = "gridparley",
 ) -> dict[str, Any]:
-    """The event as a dict for `json.dumps`. The starts must be aware, the currency ISO 4217."""
+    """An OpenADR 3 price event, as a dict for `json.dumps`.
+
+    Args:
+        slot_starts: The start of each slot, with its time zone.
+        slot_minutes: The length of a slot, in minutes.
+        price_per_kwh: Each slot's price, in the currency's major unit per kWh.
+        currency: An ISO 4217 code, such as "EUR".
+        program_id: The event's `programID`.
+    """
 
     def period(start: datetime) -> dict[str, str]:
         return {"start": f"{start:%Y-%m-%dT%H:%M:%SZ}", "duration": f"PT{slot_minutes}M"}
@@ -53,7 +61,11 @@ def price_event(
 
 
 def events_in(document: Any) -> list[dict[str, Any]]:
-    """The events of a document that is one, a list of them, or a notification of one."""
+    """The events in a document; an empty list if it is no OpenADR.
+
+    Args:
+        document: Parsed JSON that is one event, a list of them, or a notification of one.
+    """
     items = document if isinstance(document, list) else [document]
     events = [
         item["object"] if isinstance(item.get("object"), dict) else item
@@ -65,6 +77,13 @@ def events_in(document: Any) -> list[dict[str, Any]]:
 
 
 def read_events(events: Sequence[dict[str, Any]], options: ReadOptions) -> Readings:
+    """The prices of events, per kWh. Raises InputError for an event that is malformed.
+
+    Args:
+        events: What `events_in` found.
+        options: `series` picks PRICE or EXPORT_PRICE, `unit` stands in for a missing payload
+            descriptor, and `timezone` is the zone in which times are shown.
+    """
     blocks: list[Block] = []
     notes: list[str] = []
     for number, event in enumerate(events, 1):

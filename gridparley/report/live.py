@@ -24,9 +24,10 @@ def live_pages(
     currency: str = "",
     earlier: NegotiationRecord | None = None,
 ) -> Pages:
-    """Single homes are shown only if they are a scenario's, as the port asks for no password.
+    """The live report's pages, by their paths.
 
-    After a restart, `earlier` is shown until the next negotiation opens.
+    Single homes are shown only if they are a scenario's, as the port asks for no password. After a
+    restart, `earlier` is shown until the next negotiation opens.
     """
     labels = scenario_fields(scenario) if scenario else {"currency": currency}
     names = {home.id: home.name for home in scenario.homes} if scenario else {}

@@ -47,7 +47,14 @@ class _ComparisonFile(BaseModel):
 
 
 def load_result(path: Path | str) -> Result:
-    """Read a run's `result.json`, or that of a folder."""
+    """Read back the result of a run.
+
+    Args:
+        path: A `result.json`, or the folder of `gridparley run --out` that holds one.
+
+    Raises:
+        InputError: The file is missing or damaged, or holds no single run's result.
+    """
     path = _result_file(Path(path))
     document = _read_json(path)
     if "mechanisms" in document:
@@ -56,7 +63,10 @@ def load_result(path: Path | str) -> Result:
 
 
 def stored_view(path: Path, negotiation: str | None = None) -> View:
-    """`negotiation` picks one of a database's; by default, the last that was decided."""
+    """The report of a stored run or comparison, or of a negotiation in a utility's database.
+
+    `negotiation` picks one of a database's; by default, the last that was decided.
+    """
     path = _result_file(path)
     if _is_database(path):
         return _database_view(path, negotiation)

@@ -37,6 +37,10 @@ class StoreError(InputError):
     """A state file cannot be read or written."""
 
 
+class StoreLockedError(StoreError):
+    """Another process has the state file open for writing."""
+
+
 @dataclass(frozen=True)
 class Schema:
     """One part's tables. Its version is the number of steps, so never change one: add one.
@@ -71,6 +75,7 @@ class Database:
             self._opened = opened.pop_all()
 
     def close(self) -> None:
+        """Close the file, and release it for another writer."""
         with self._turn:
             self._opened.close()
 
@@ -90,6 +95,7 @@ class Database:
             sql.execute("REPLACE INTO schemas VALUES (?, ?)", (schema.name, len(schema.steps)))
 
     def rows(self, query: str, *parameters: object) -> list[Any]:
+        """All rows of a query."""
         with self._turn, self._explained():
             return self._sql.execute(query, parameters).fetchall()
 
@@ -187,7 +193,9 @@ class Database:
         except (sqlite3.ProgrammingError, sqlite3.IntegrityError):
             raise
         except sqlite3.Error as error:
-            raise self._error(_PROBLEMS.get(_code(error), _DAMAGED.format(error))) from None
+            kind = StoreLockedError if _code(error) == sqlite3.SQLITE_BUSY else StoreError
+            problem = _PROBLEMS.get(_code(error), _DAMAGED.format(error))
+            raise kind(f"{self.path}: {problem}") from None
         except OSError as error:
             raise self._error(f"{error.strerror}; check the path of the state file") from None
 

@@ -9,7 +9,7 @@ import tomli_w
 
 from gridparley.services.clock import Clock
 from gridparley.services.utility import assembly
-from gridparley.services.utility.monitoring import service_metrics, status_of
+from gridparley.services.utility.monitoring.live_status import service_metrics, status_of
 from gridparley.services.utility.setup import UtilitySetup
 from home_node.controller import HomeController
 from home_node.home import Home

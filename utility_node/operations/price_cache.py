@@ -19,24 +19,27 @@ _DAYS_AWAY = [sign * days for days in range(1, KEPT_DAYS + 3) for sign in (-1, 1
 
 @dataclass(frozen=True)
 class Priced:
-    """Slots that can be negotiated."""
+    """Slots that can be negotiated, with the wholesale price of each."""
 
     horizon: Horizon
     price_per_kwh: Floats
 
 
 class PriceCache:
+    """The published prices per kWh within a week of now, by the start of their slot."""
+
     def __init__(self, per_kwh: Mapping[datetime, float] | None = None) -> None:
         self.per_kwh = dict(per_kwh or {})  # by the start of the slot
 
     def add(self, per_kwh: Mapping[datetime, float], now: datetime) -> bool:
-        """Whether that changed anything. A corrected price replaces the old one."""
+        """Take in prices, and say whether anything changed. A corrected price replaces the old."""
         known, kept = self.per_kwh, timedelta(days=KEPT_DAYS)
         merged = {**known, **per_kwh}
         self.per_kwh = {at: merged[at] for at in sorted(merged) if abs(at - now) <= kept}
         return self.per_kwh != known
 
     def missing(self, horizon: Horizon) -> list[datetime]:
+        """The starts of the horizon's slots that have no published price."""
         return [start for start in _starts(horizon) if start not in self.per_kwh]
 
     def estimated(self, horizon: Horizon) -> Priced | None:

@@ -32,14 +32,17 @@ class MeteredSlot:
 
     @property
     def homes(self) -> int:
+        """How many members have reported this slot."""
         return self.reporters.bit_count()
 
     @property
     def deviation_kw(self) -> float:
+        """The metered load less the planned load."""
         return self.metered_kw - self.planned_kw
 
     @property
     def overload_kw(self) -> float:
+        """How far the metered load lay outside the limits."""
         return max(self.metered_kw - self.highest_kw, self.lowest_kw - self.metered_kw, 0)
 
 
@@ -66,6 +69,8 @@ class _Plan:
 
 
 class Verification:
+    """Compares the last two days' readings with the plans that they were taken under."""
+
     def __init__(self, slot_minutes: int) -> None:
         self._slot = timedelta(minutes=slot_minutes)
         self._logged: set[datetime] = set()
@@ -77,13 +82,14 @@ class Verification:
     def expect(
         self, announcement: Announcement, limits: Limits, plans: Mapping[str, Report]
     ) -> None:
+        """Note what each member has committed to, and the limits of those slots."""
         load_kw = {name: np.array(plan.load_kw) for name, plan in plans.items()}
         self._plans[announcement.negotiation] = _Plan(announcement.horizon, limits, load_kw)
         while len(self._plans) > _MOST_PLANS:
             del self._plans[next(iter(self._plans))]
 
     def add(self, name: str, reading: Reading, now: datetime) -> None:
-        """A member's first reading of a slot counts, so that repeats do no harm."""
+        """Count a reading. Only a member's first of a slot counts, so repeats do no harm."""
         plan = self._plans.get(reading.negotiation)
         if plan is None or name not in plan.load_kw:
             self.unmatched += 1
@@ -116,6 +122,7 @@ class Verification:
                 _log.log(level, "metered at %s: %s", local(slot.start, timezone), _verdict(slot))
 
     def comparison(self, now: datetime) -> PlanDeviation:
+        """Metered against planned load in the 24 hours before `now`."""
         slots = self._settled(now)
         if not slots:
             return PlanDeviation()

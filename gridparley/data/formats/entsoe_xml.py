@@ -15,6 +15,7 @@ from protocol.common.arrays import Floats
 
 
 def entsoe_blocks(root: Element) -> Iterator[Block]:
+    """The prices of each period of the document. Raises ValueError."""
     total = 0
     for series in root.findall("TimeSeries"):
         currency = series.findtext("currency_Unit.name")

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from datetime import timedelta
 
 from gridparley.formatting import some
-from gridparley.services.utility.download import in_background
-from gridparley.services.utility.event_file import EventFile
+from gridparley.services.utility.monitoring.status import NegotiationStatus
 from gridparley.services.utility.setup import UtilitySetup
-from gridparley.services.utility.status import NegotiationStatus
+from gridparley.services.utility.sources.download import in_background
+from gridparley.services.utility.sources.event_file import EventFile
 from gridparley.services.utility.store import ServiceStore
 from protocol.messages import Announcement, Commitment, Reading, Status
 from protocol.node import Node
@@ -44,7 +44,7 @@ class UtilityService(Observer):
             pause=timedelta(minutes=config.schedule.retry_minutes),
         )
         self.poller = PricePoller(
-            lambda horizon: in_background(lambda: site.prices.look(horizon)),
+            lambda horizon: in_background(lambda: site.prices.fetch(horizon)),
             self.memory.price_cache(),
             poll=timedelta(minutes=config.supply.poll_minutes),
             may_estimate=config.supply.if_late == "estimate",

@@ -28,7 +28,7 @@ def findings(site: UtilitySetup) -> Iterator[str]:
             yield f"State: {config.state_file}, {len(store.entries()):,} negotiation(s)."
     yield f"Next scheduled negotiation: {local(timetable.next_due(now), timetable.timezone)}."
     yield f"One now would plan {span(timetable.outlook(now))}, by {site.mechanism.name}."
-    look = site.prices.look(horizon)
+    look = site.prices.fetch(horizon)
     if not look.per_kwh:
         raise InputError(look.problem or f"{site.prices.name}: it has no price near today")
     prices = look.per_kwh.values()

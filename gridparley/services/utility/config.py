@@ -4,20 +4,18 @@ import re
 from datetime import UTC, datetime, time
 from pathlib import Path
 from typing import Any, Literal, Self
-from urllib.parse import urlsplit
 
 import numpy as np
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridparley.runtime.http_server import HttpTable
-from gridparley.scenario.tables import MechanismTable, Seed, SupplyTable
+from gridparley.scenario.tables import MechanismTable, Seed
 from gridparley.services.bundle import files_beside
 from gridparley.services.clock import Clock
-from gridparley.services.utility import placeholders
+from gridparley.services.utility.sources.settings import OpenAdrTable, PriceKeys
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.devices.base import ClockTime
-from protocol.common.arrays import Floats
-from protocol.horizon import Horizon, ZoneName
+from protocol.horizon import ZoneName
 from protocol.settings import Settings
 from protocol.transport.broker import Broker
 from utility_node.leader.group import Timing
@@ -51,39 +49,11 @@ class ScheduleTable(Settings):
         return Timetable(self.timezone, self.daily_at, again_at, self.until, self.slot_minutes)
 
 
-class FieldSupply(SupplyTable):
+class FieldSupply(PriceKeys):
     """As in a scenario, but horizons vary, so a list is one day by the clock."""
 
-    price_url: SecretStr | None = None
-    price_headers: dict[str, SecretStr] = Field(default={}, max_length=20)
-    timeout_s: float = Field(default=30, gt=0, le=600)
-    poll_minutes: float = Field(default=5, gt=0, le=1440)
-    wait_minutes: float = Field(default=120, ge=0, le=1440)
-    if_late: Literal["estimate", "shorten"] = "estimate"
-
-    @field_validator("price_headers", "price_url", mode="wrap")
-    @classmethod
-    def _is_never_shown(cls, value: Any, parse: Any) -> Any:
-        """An ordinary error would quote the value."""
-        texts = value.values() if isinstance(value, dict) else [value]
-        try:
-            parsed = parse(value)
-        except ValueError:
-            raise ValueError("give the URL as text, and headers as { Name = 'text' }") from None
-        for text in texts:
-            placeholders.check_names(text)
-        return parsed
-
     @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        given = (self.price_url, self.price_file, self.price_per_kwh, self.synthetic_prices or None)
-        if sum(source is not None for source in given) != 1:
-            raise ValueError("give one of price_file, price_url, price_per_kwh, synthetic_prices")
-        if self.price_url is not None and not _is_web_address(self.price_url.get_secret_value()):
-            raise ValueError(
-                "write price_url as https://host/path; a password goes in price_headers"
-            )
-        placeholders.check_names(str(self.price_file))
+    def _lists_are_days(self) -> Self:
         for key in ("price_per_kwh", "slope", "import_limit_kw", "export_limit_kw"):
             if np.ndim(values := getattr(self, key)) and len(values) not in _PARTS_OF_A_DAY:
                 raise ValueError(
@@ -106,11 +76,6 @@ class RoundsTable(Timing):
         if self.pause_s >= self.round_timeout_s:
             raise ValueError("pause_s leaves no time for answers; raise round_timeout_s above it")
         return self
-
-
-class OpenAdrTable(Settings):
-    file: Path
-    program_id: str = Field(default="gridparley", pattern=r"^[A-Za-z0-9_-]{1,128}$")
 
 
 class UtilityHttpTable(HttpTable):
@@ -168,23 +133,3 @@ def read_config(path: Path) -> UtilityConfig:
         key: files_beside(folder, table) for key, table in config if isinstance(table, Settings)
     }
     return files_beside(folder, config.model_copy(update=tables | {"mechanism": mechanism}))
-
-
-def by_clock(profile: float | Floats, horizon: Horizon) -> Floats:
-    """Each slot's mean of a day's values, which divide it equally from local midnight."""
-    values = np.atleast_1d(profile)
-    by_minute = np.repeat(values, 1440 // len(values))
-    starts = np.array([60 * start.hour + start.minute for start in horizon.local_starts()])
-    minutes = by_minute[(starts[:, None] + np.arange(horizon.slot_minutes)) % 1440]
-    # A mean of equal values can differ from them in the last digit.
-    means: Floats = np.clip(minutes.mean(axis=1), minutes.min(axis=1), minutes.max(axis=1))
-    return means
-
-
-def _is_web_address(url: str) -> bool:
-    try:
-        parts = urlsplit(url)
-        is_plain = "@" not in parts.netloc and "{" not in parts.netloc and parts.port != 0
-    except ValueError:
-        return False
-    return is_plain and parts.scheme in ("http", "https") and bool(parts.hostname)

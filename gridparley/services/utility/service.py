@@ -12,7 +12,7 @@ from gridparley.runtime.http_server import Page
 from gridparley.runtime.process import run_until_stopped, start_logging
 from gridparley.services.utility.assembly import UtilityService
 from gridparley.services.utility.check import findings
-from gridparley.services.utility.monitoring import service_metrics, status_of
+from gridparley.services.utility.monitoring.live_status import service_metrics, status_of
 from gridparley.services.utility.setup import UtilitySetup
 from utility_node.store import UtilityStore
 

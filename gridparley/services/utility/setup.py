@@ -6,8 +6,9 @@ from pathlib import Path
 
 from gridparley.mechanism import DEFAULT_MECHANISM, find_mechanism
 from gridparley.services.bundle import read_bundle
-from gridparley.services.utility.config import by_clock, read_config
-from gridparley.services.utility.prices import PriceSource, stamp
+from gridparley.services.utility.config import read_config
+from gridparley.services.utility.sources.prices import PriceSource, stamp
+from gridparley.services.utility.sources.settings import by_clock
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError, naming
 from protocol.horizon import Horizon

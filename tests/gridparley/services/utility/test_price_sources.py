@@ -5,8 +5,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from gridparley.services.utility import download, prices
 from gridparley.services.utility.setup import UtilitySetup
+from gridparley.services.utility.sources import download, prices
 from protocol.common.errors import InputError
 from tests.support.environment import free_port, shared_file
 from tests.support.field_utility import berlin, price_text, write_config, write_settled
@@ -75,7 +75,7 @@ def market(monkeypatch):
 
 def look(folder, now="2026-01-14T14:00", **supply):
     site = UtilitySetup(write_config(folder, supply={"price_file": None} | supply))
-    return site.prices.look(site.timetable.horizon(berlin(now)))
+    return site.prices.fetch(site.timetable.horizon(berlin(now)))
 
 
 def test_each_day_is_asked_for_and_today_counts_though_tomorrow_is_not_out(tmp_path, market):

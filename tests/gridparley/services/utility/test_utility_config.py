@@ -7,8 +7,9 @@ import pytest
 from gridparley.provision.changes import Request
 from gridparley.provision.site import provision
 from gridparley.services.utility.check import findings
-from gridparley.services.utility.config import UtilityConfig, by_clock, read_config
+from gridparley.services.utility.config import UtilityConfig, read_config
 from gridparley.services.utility.setup import UtilitySetup
+from gridparley.services.utility.sources.settings import by_clock
 from protocol.common.errors import InputError
 from protocol.horizon import Horizon
 from tests.support.field_utility import berlin, price_text, write_config, write_settled

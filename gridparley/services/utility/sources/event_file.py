@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from gridparley.data.openadr import price_event
 from gridparley.output_files import write_durably
-from gridparley.services.utility.config import OpenAdrTable
+from gridparley.services.utility.sources.settings import OpenAdrTable
 from utility_node.rounds.negotiation import NegotiationDecision
 
 _log = logging.getLogger("gridparley.utility")
@@ -14,12 +14,14 @@ _log = logging.getLogger("gridparley.utility")
 
 @dataclass
 class EventFile:
+    """Keeps `[openadr] file` up to date, and counts the writes that failed."""
+
     table: OpenAdrTable
     currency: str
     failures: int = 0
 
     def write(self, decision: NegotiationDecision) -> None:
-        """A reader sees the old event or the new. A failure does not hold up the homes."""
+        """Replace the file in one step. A failure is logged, and does not hold up the homes."""
         horizon, path = decision.announcement.horizon, self.table.file
         event = price_event(
             horizon.local_starts(),

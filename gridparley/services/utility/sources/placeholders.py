@@ -16,6 +16,7 @@ _UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
 
 
 def check_names(template: str) -> None:
+    """Raise ValueError if the template holds a placeholder that does not exist."""
     for name, _ in _PLACEHOLDER.findall(template):
         if name not in _NAMES:
             raise ValueError(f"there is no placeholder {{{name}}}; {suggestion(name, _NAMES)}")

@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 from pydantic import ValidationError
 
 from gridparley.services.utility.config import DEFAULT_PORT, UtilityHttpTable, read_config
-from gridparley.services.utility.download import download
-from gridparley.services.utility.status import Down, NegotiationStatus, Up
+from gridparley.services.utility.monitoring.status import Down, NegotiationStatus, Up
+from gridparley.services.utility.sources.download import download
 from gridparley.services.utility.store import ServiceStore
 from protocol.common.database import StoreError
 from protocol.common.errors import InputError
@@ -19,7 +19,7 @@ _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def ask(config_path: Path | None, url: str | None) -> Up | Down:
-    """At `url`, or where the configuration has it listen, or at the default address."""
+    """Ask at `url`, or else where the configuration listens, or else at the default address."""
     config = config_path and read_config(config_path)
     base = _base(url) if url else _own_base(config.http if config else UtilityHttpTable())
     try:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 
 from gridparley.services.utility.assembly import UtilityService
-from gridparley.services.utility.status import Homes, PlanStatus, Prices, Up
+from gridparley.services.utility.monitoring.status import Homes, PlanStatus, Prices, Up
 from protocol.metrics import counter, gauge
 from utility_node.metrics import utility_metrics
 from utility_node.operations.scheduler import homes_online
@@ -21,6 +21,7 @@ _OF_METERING = {
 
 
 def status_of(service: UtilityService) -> Up:
+    """The service's status at this moment."""
     now, timetable, utility = service.clock.now(), service.site.timetable, service.utility
     roster, negotiation, plan = utility.group.roster, utility.negotiation, service.triggers.plan
     online = homes_online(roster)
@@ -59,6 +60,7 @@ def status_of(service: UtilityService) -> Up:
 
 
 def service_metrics(service: UtilityService) -> Iterator[Metric]:
+    """The service's Prometheus metrics. No label names a home."""
     yield from utility_metrics(service.utility)
     status = status_of(service)
     plan = status.plan
@@ -82,7 +84,7 @@ def service_metrics(service: UtilityService) -> Iterator[Metric]:
         "Slots that had no price when the plan in force was made.",
         plan.lacking_prices if plan else 0,
     )
-    yield counter("utility_price_failures", "Failed looks for prices.", service.poller.failed_looks)
+    yield counter("utility_price_failures", "Failed price fetches.", service.poller.failed_fetches)
     yield counter(
         "utility_event_failures",
         "OpenADR events that could not be written.",

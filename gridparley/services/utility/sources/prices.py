@@ -12,9 +12,9 @@ from urllib.parse import quote, unquote, urlsplit
 from gridparley.data.read import read_prices
 from gridparley.data.series import PriceSeries
 from gridparley.scenario import shapes
-from gridparley.services.utility import placeholders
-from gridparley.services.utility.config import FieldSupply, by_clock
-from gridparley.services.utility.download import download
+from gridparley.services.utility.sources import placeholders
+from gridparley.services.utility.sources.download import download
+from gridparley.services.utility.sources.settings import PriceKeys, by_clock
 from protocol.common.errors import InputError
 from protocol.horizon import Horizon
 from utility_node.operations.price_cache import KEPT_DAYS
@@ -27,11 +27,13 @@ _SHORTEST_SECRET = 8
 
 @dataclass(frozen=True)
 class PriceSource:
-    table: FieldSupply
+    """The source of wholesale prices that `[supply]` names."""
+
+    table: PriceKeys
 
     @property
     def name(self) -> str:
-        """Fit for a log: of a URL, only the host."""
+        """A name that is safe to log. Of a URL, it is only the host."""
         table = self.table
         if table.price_url is not None:
             return urlsplit(table.price_url.get_secret_value()).hostname or ""
@@ -43,7 +45,8 @@ class PriceSource:
         """Raises if a variable that a placeholder names is not set."""
         self._secrets()
 
-    def look(self, horizon: Horizon) -> PriceFetch:
+    def fetch(self, horizon: Horizon) -> PriceFetch:
+        """Read the source once. A failure is returned as the fetch's problem, and never raised."""
         table = self.table
         if table.price_url is not None:
             template = table.price_url.get_secret_value()
@@ -144,6 +147,7 @@ def _slot_prices(series: PriceSeries, horizon: Horizon) -> dict[datetime, float]
 
 
 def stamp(path: Path) -> tuple[float, int, int]:
+    """A file's time, size and inode, which change whenever it is written or replaced."""
     try:
         status = path.stat()
     except OSError:

@@ -36,6 +36,7 @@ class NegotiationStatus(_Part):
 
     @classmethod
     def of(cls, decision: NegotiationDecision, attempt: Attempt | None) -> Self:
+        """Sum up a decision. `attempt` says when it opened, if that is known."""
         return cls(
             id=decision.announcement.negotiation,
             opened=attempt and attempt.opened,
@@ -51,6 +52,7 @@ class NegotiationStatus(_Part):
         )
 
     def verdict(self) -> str:
+        """How it ended, in one line for the log."""
         text = f"{self.status} after {self.rounds} round(s), {self.reason}"
         if self.status is Status.NO_QUORUM:
             return f"{text}; nothing was committed"
@@ -59,11 +61,14 @@ class NegotiationStatus(_Part):
         return f"{text}; {self.homes:,} home(s), peak {self.peak_kw:,.1f} kW{gap}{over}"
 
     def line(self) -> str:
+        """The same with its time, as `gridparley status` prints it."""
         opened = f"{local(self.opened, self.horizon.timezone)}: " if self.opened else ""
         return f"Last negotiation: {opened}{self.verdict()}."
 
 
 class Homes(_Part):
+    """Who is enrolled, who is online, and who has yet to acknowledge a commitment."""
+
     online: int
     enrolled: int | None  # None if any home may join
     members_online: dict[str, int]  # homes by member, which may be an aggregator
@@ -72,18 +77,24 @@ class Homes(_Part):
 
 
 class Prices(_Part):
+    """Where the prices come from, and whether they are complete."""
+
     source: str
     missing_slots: int  # of those whose prices should be out
     problem: str | None
 
 
 class PlanStatus(_Part):
+    """The slots of a plan, and how many of them had no published price when it was made."""
+
     horizon: Horizon
     end: datetime
     lacking_prices: int
 
 
 class Up(_Part):
+    """The status of a utility that is running."""
+
     version: Literal[1] = 1
     running: Literal[True] = True
     time: datetime
@@ -101,6 +112,7 @@ class Up(_Part):
     metering: PlanDeviation
 
     def lines(self) -> Iterator[str]:
+        """The status as sentences for the terminal."""
         link = "connected to" if self.connected else "but has NO LINK to"
         phase = f"{self.phase}, round {self.round}" if self.round else self.phase
         yield f"The utility is running ({phase}), {link} {self.broker}."
@@ -151,12 +163,15 @@ class Up(_Part):
 
 
 class Down(_Part):
+    """The status of a utility that did not answer."""
+
     version: Literal[1] = 1
     running: Literal[False] = False
     problem: str
     last_negotiation: NegotiationStatus | None = None  # from the state file
 
     def lines(self) -> Iterator[str]:
+        """The status as sentences for the terminal."""
         yield f"The utility is not running, or not there: {self.problem}."
         if self.last_negotiation:
             yield self.last_negotiation.line()

@@ -24,7 +24,7 @@ _REMEDIES: dict[int, str] = {
 
 
 def in_background(work: Callable[[], Value]) -> Future[Value]:
-    """On a thread that, unlike an executor's, does not hold up the process's exit."""
+    """Start work on a thread that, unlike an executor's, does not hold up the process's exit."""
     future: Future[Value] = Future()
 
     def run() -> None:
@@ -40,7 +40,7 @@ def in_background(work: Callable[[], Value]) -> Future[Value]:
 def download(
     url: str, headers: Mapping[str, str], timeout_s: float, *, direct: bool = False
 ) -> bytes:
-    """`direct` ignores any proxy that the environment names."""
+    """The body of the answer to a GET. `direct` ignores any proxy that the environment names."""
     request = urllib.request.Request(url, headers={"User-Agent": "gridparley"})
     for name, value in headers.items():
         request.add_unredirected_header(name, value)  # a token must not follow to another host

@@ -1,0 +1,1 @@
+"""How a running utility is doing: its status, its metrics, and the client that asks for them."""

@@ -1,0 +1,1 @@
+"""Where the utility gets its prices and its outside events, and where it publishes its own."""
