@@ -4,6 +4,7 @@ import importlib
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -22,17 +23,34 @@ COMMANDS = (
     "report",
     "sweep",
     "init",
+    "examples",
     "schema",
     "provision",
 )
 EXIT_BAD_INPUT = 2
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"gridparley {version('gridparley')}")
+        raise typer.Exit
+
+
 def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    """The command line with these commands. Only their modules are imported."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
     @app.callback()
-    def overview() -> None:
+    def overview(
+        version: Annotated[
+            bool,
+            typer.Option(
+                "--version", callback=_show_version, is_eager=True, help="Show the version."
+            ),
+        ] = False,
+    ) -> None:
         """A utility and its homes negotiate a day's plan over MQTT.
 
         Example: gridparley run
@@ -44,6 +62,7 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
 
 
 def main() -> None:
+    """Run the command in `sys.argv`. Bad input ends with its message, and status 2."""
     # The matrices are small: BLAS threads would only fight the nodes for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
