@@ -44,6 +44,7 @@ JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Log one JSON object
 def check_mode(
     scenario_path: Path | None, config: Path | None, check: bool, state: Path | None
 ) -> None:
+    """Refuse arguments that mix a field service with a simulated node."""
     if config is not None and state is not None:
         raise InputError("with --config, the file says where the state is kept; leave out --state")
     if config is not None and scenario_path is not None:
@@ -55,7 +56,7 @@ def check_mode(
 def chosen_host(
     broker: str | None, bundle: Path | None, prefix: str | None, port: int | None, address: str
 ) -> "Host":
-    """Flags win over the bundle's settings."""
+    """Work out where a node connects and listens. Flags win over the bundle's settings."""
     from gridparley.runtime.hosting import Host
     from gridparley.services.bundle import read_bundle
     from gridparley.toml_files import validated

@@ -45,12 +45,15 @@ def ensure_key(path: Path) -> Key:
 
 @dataclass(frozen=True)
 class Authority:
+    """The installation's certificate authority (CA), which signs as of the time `now`."""
+
     key: Key
     certificate: x509.Certificate
     now: datetime
 
     @classmethod
     def create(cls, folder: Path, now: datetime) -> None:
+        """Write a new CA certificate into the folder, with a new key if it has none."""
         folder.mkdir(mode=PRIVATE_FOLDER, exist_ok=True)
         key = ensure_key(folder / "ca.key")
         name = _name(f"gridparley CA {secrets.token_hex(4)}")
@@ -65,6 +68,7 @@ class Authority:
 
     @classmethod
     def load(cls, folder: Path, now: datetime) -> Self:
+        """Read the CA from its folder. Raises InputError if its two files do not match."""
         for path in (folder / "ca.key", folder / "ca.crt"):
             if not path.exists():
                 raise InputError(f"{path} is missing; put it back, or restore it from a backup")
@@ -79,24 +83,31 @@ class Authority:
 
     @property
     def pem(self) -> bytes:
+        """The CA's certificate in PEM form."""
         return self.certificate.public_bytes(PEM)
 
     @property
     def expires(self) -> datetime:
+        """When the CA's certificate ends."""
         return self.certificate.not_valid_after_utc
 
     def client_certificate(self, name: str, key: Key, serial: str, expires: datetime) -> bytes:
+        """Sign a node's certificate, in PEM form. `serial` is hexadecimal."""
         builder = _builder(_name(name), key, int(serial, 16), self.now, expires)
         return self._sign(builder, ExtendedKeyUsageOID.CLIENT_AUTH)
 
     def broker_certificate(self, hosts: Sequence[str], key: Key) -> bytes:
+        """Sign the broker's certificate for all its names and addresses, in PEM form."""
         name, serial = _name("gridparley broker"), x509.random_serial_number()
         builder = _builder(name, key, serial, self.now, self.expires)
         builder = builder.add_extension(_alternative_names(hosts), critical=False)
         return self._sign(builder, ExtendedKeyUsageOID.SERVER_AUTH)
 
     def revocation_list(self, revoked: Sequence[Revocation]) -> bytes:
-        """It lasts as long as the CA: once a list is out of date, the broker admits no one."""
+        """Sign the revocation list, in PEM form.
+
+        It lasts as long as the CA, because a broker with an outdated list admits no one.
+        """
         entries = [
             x509.RevokedCertificateBuilder(int(serial, 16), revocation.at).build()
             for revocation in revoked

@@ -13,6 +13,7 @@ from gridparley.provision.registry import BrokerEntry, NodeEntry
 
 
 def write_credentials(folder: Path, name: str, node: NodeEntry, authority: Authority) -> None:
+    """Make a node's folder, with its keys, their certificates and the CA's certificate."""
     folder.mkdir(mode=PRIVATE_FOLDER)
     write_durably(folder / "ca.crt", authority.pem)
     identities = [("node", name, node.serial), ("watch", name + WATCH_SUFFIX, node.watch_serial)]
@@ -24,6 +25,7 @@ def write_credentials(folder: Path, name: str, node: NodeEntry, authority: Autho
 
 
 def connection(name: str, node: NodeEntry, broker: BrokerEntry) -> str:
+    """Return the text of a node's `connection.toml`."""
     lines = ["version = 1", f'id = "{name}"']
     if node.group:
         lines.append(f'group = "{node.group}"')
@@ -42,7 +44,10 @@ def connection(name: str, node: NodeEntry, broker: BrokerEntry) -> str:
 
 
 def enrolment(connection_kw: Mapping[str, float], nodes: Mapping[str, NodeEntry]) -> str:
-    """Only the members under `aggregators` may speak for several homes."""
+    """Return the text of a leader's `enrolment.toml`.
+
+    Only the members that it lists under `aggregators` may speak for several homes.
+    """
     members = (f'"{name}" = {round(size_kw, 9)!r}\n' for name, size_kw in connection_kw.items())
     summing = ", ".join(f'"{name}"' for name in connection_kw if nodes[name].role != "home")
     return f"version = 1\naggregators = [{summing}]\n\n[connection_kw]\n" + "".join(members)

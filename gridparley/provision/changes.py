@@ -36,7 +36,7 @@ BROKER_REMEDIES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """Whatever is left out stays as it is."""
+    """The changes that one run of `provision` asks for. What is left out stays as it is."""
 
     homes: Sequence[str] = ()
     numbered_homes: int = 0
@@ -65,6 +65,7 @@ class Changes:
     revoked: list[str] = field(default_factory=list)
 
     def apply(self, request: Request) -> None:
+        """Carry out a request on the registry. Raises InputError if it cannot be done."""
         _check(request)
         self.registry.broker = _changed_broker(self.registry.broker, request)
         self._revoke(request.revoke)

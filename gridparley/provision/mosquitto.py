@@ -40,7 +40,10 @@ include_dir {folder}/conf.d
 
 
 def configuration(broker: BrokerEntry, folder: str, user: str | None) -> str:
-    """`user` is whom a broker that root starts becomes. Mosquitto's default is `mosquitto`."""
+    """Return the text of `mosquitto.conf`.
+
+    A broker that root starts goes on as `user`, which is `mosquitto` by default.
+    """
     return CONFIGURATION.format(
         notice=NOTICE,
         user=f"user {user}\n" if user else "",
@@ -51,7 +54,10 @@ def configuration(broker: BrokerEntry, folder: str, user: str | None) -> str:
 
 
 def access_list(registry: Registry) -> str:
-    """An entry for each node. A `pattern` line would hold in every group, and after revocation."""
+    """Return the text of the access list, with an entry for each node.
+
+    It has no `pattern` line, as that would hold in every group, and after a revocation.
+    """
     lines = [NOTICE]
     for name, node in registry.nodes.items():
         lines += _entry(name, node, registry.broker.prefix)

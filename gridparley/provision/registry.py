@@ -40,10 +40,14 @@ Serial = Annotated[str, Field(pattern="^[1-9a-f][0-9a-f]{0,39}$")]
 
 
 class RegistryEntry(BaseModel):
+    """The base of all parts of `registry.json`, which refuse unknown keys."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class BrokerEntry(RegistryEntry):
+    """Where the broker listens, and the names by which the nodes know it."""
+
     # The nodes connect to the first; the certificate is valid for all.
     hosts: list[Annotated[str, AfterValidator(_host)]] = Field(
         default=["127.0.0.1", "localhost"], min_length=1
@@ -56,11 +60,14 @@ class BrokerEntry(RegistryEntry):
 
     @property
     def url(self) -> str:
+        """The URL that the nodes connect to."""
         host = self.hosts[0]
         return f"mqtts://{f'[{host}]' if ':' in host else host}:{self.port}"
 
 
 class NodeEntry(RegistryEntry):
+    """One enrolled node: its place in the tree, its size in kW and its certificates."""
+
     role: Role
     group: Id | None = None
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)  # None: the members' sum
@@ -70,20 +77,26 @@ class NodeEntry(RegistryEntry):
 
     @property
     def leads(self) -> bool:
+        """Whether it leads a group on the broker."""
         return self.role in LEADING_ROLES
 
     @property
     def serials(self) -> list[str]:
+        """The serial numbers of its certificates, in hexadecimal."""
         return [serial for serial in (self.serial, self.watch_serial) if serial]
 
 
 class Revocation(RegistryEntry):
+    """The certificates of one node that were revoked, and when."""
+
     id: Id
     serials: list[Serial] = Field(min_length=1)
     at: datetime
 
 
 class Registry(RegistryEntry):
+    """The whole of `registry.json`."""
+
     version: Literal[1]
     broker: BrokerEntry
     nodes: dict[Id, NodeEntry]  # a leader comes before its members
@@ -91,6 +104,7 @@ class Registry(RegistryEntry):
 
     @classmethod
     def empty(cls) -> Self:
+        """Make the registry of a new installation."""
         return cls(version=1, broker=BrokerEntry(), nodes={}, revoked=[])
 
     @model_validator(mode="after")
@@ -114,6 +128,7 @@ class Registry(RegistryEntry):
 
 
 def read_registry(path: Path) -> Registry:
+    """Read `registry.json`. Raises InputError if it is damaged or of another version."""
     try:
         return Registry.model_validate_json(path.read_text(encoding="utf-8-sig", errors="replace"))
     except ValidationError as error:

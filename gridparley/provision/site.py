@@ -26,6 +26,8 @@ _LOCK = ".lock"
 
 @dataclass(frozen=True)
 class ProvisionOutcome:
+    """The registry after a run, and the ids of the nodes that gained and lost certificates."""
+
     registry: Registry
     issued: list[str]
     revoked: list[str]

@@ -27,6 +27,8 @@ class _Enrolment(Settings):
 
 @dataclass(frozen=True)
 class Bundle:
+    """Who a node is and how it reaches its broker; for a leader, also who its members are."""
+
     id: str
     group: str  # the leader that the node answers to
     broker: Broker
@@ -35,6 +37,7 @@ class Bundle:
 
 
 def read_bundle(folder: Path) -> Bundle:
+    """Read a bundle's `connection.toml`, and its `enrolment.toml` if it has one."""
     path, members = folder / "connection.toml", folder / "enrolment.toml"
     connection = validated(_Connection, read_toml(path), path)
     identity = connection.id, connection.group, files_beside(folder, connection.broker)

@@ -26,9 +26,11 @@ class Clock(Settings):
 
     @property
     def is_simulated(self) -> bool:
+        """Whether it differs from the real clock."""
         return self.speed != 1 or self.start is not None or self.real_start is not None
 
     def now(self) -> datetime:
+        """Return the time that this clock shows, in UTC."""
         real = datetime.now(UTC)
         if self.start is None or self.real_start is None:
             return real
@@ -39,4 +41,5 @@ class Clock(Settings):
         return time.monotonic() * self.speed
 
     async def sleep(self, seconds: float) -> None:
+        """Wait for a number of seconds of this clock."""
         await asyncio.sleep(seconds / self.speed)

@@ -8,7 +8,7 @@ from protocol.common.plugins import suggestion
 
 
 def one_kind_of(*kinds: str) -> BeforeValidator:
-    """Goes after the discriminator of a union of settings."""
+    """Make a validator that names the known kinds. Put it after the discriminator of a union."""
 
     def check(table: Any) -> Any:
         if isinstance(table, dict) and "kind" not in table:

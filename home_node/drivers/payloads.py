@@ -24,7 +24,10 @@ JsonPath = Annotated[tuple[str, ...], BeforeValidator(_keys)]
 
 
 def parse(payload: bytes) -> object:
-    """Every number becomes a float. Raises ValueError or RecursionError."""
+    """Parse a bare number or JSON, with every number as a float.
+
+    Raises ValueError or RecursionError.
+    """
     try:
         return float(payload)  # a bare 0012.5 is not JSON
     except ValueError:
@@ -32,6 +35,7 @@ def parse(payload: bytes) -> object:
 
 
 def value_at(value: object, path: tuple[str, ...]) -> object:
+    """Follow keys and list positions into parsed JSON. The result is None if one is missing."""
     for key in path:
         if isinstance(value, list):
             value = {str(index): item for index, item in enumerate(value)}

@@ -61,25 +61,33 @@ class Broker(Settings):
 
     @property
     def uses_tls(self) -> bool:
+        """Whether the URL begins with mqtts://."""
         return urlsplit(self.url).scheme == "mqtts"
 
     @property
     def host(self) -> str:
+        """The broker's name or address."""
         return urlsplit(self.url).hostname or ""
 
     @property
     def port(self) -> int:
+        """The broker's TCP port: the URL's, or else the usual one of its scheme."""
         parts = urlsplit(self.url)
         return parts.port or _PORTS[parts.scheme]
 
     def as_watcher(self) -> Self:
+        """Return these settings with a leader's second identity, if it has one."""
         if self.watch_cert_file is None:
             return self
         identity = {"cert_file": self.watch_cert_file, "key_file": self.watch_key_file}
         return self.model_copy(update=identity)
 
     def credentials(self, environment: str = "GRIDPARLEY") -> tuple[str | None, str | None]:
-        """From the table, or else <environment>_USERNAME and _PASSWORD or _PASSWORD_FILE."""
+        """Return the user name and the password.
+
+        They come from the table, or else from the variables that begin with `environment` and end
+        with _USERNAME, _PASSWORD or _PASSWORD_FILE.
+        """
         username = self.username or os.environ.get(f"{environment}_USERNAME")
         if self.password is not None:
             return username, self.password.get_secret_value()
@@ -93,6 +101,7 @@ class Broker(Settings):
             raise InputError(f"{path}: cannot read the password file: {cause}") from None
 
     def tls_context(self) -> ssl.SSLContext | None:
+        """Load the certificates, if TLS is used. Raises InputError if a file is unusable."""
         if not self.uses_tls:
             return None
         reading = f"{self.ca_file}"

@@ -48,6 +48,8 @@ class _ReadAhead:
 
 
 class Client(aiomqtt.Client):
+    """An MQTT client that hands packets over without aiomqtt's queue and tasks."""
+
     def divert(self, takes: Callable[[Packet], bool]) -> None:
         """Offer each packet to `takes` as it comes. Only those it declines reach `packets`."""
         queue = self._client.on_message
@@ -63,12 +65,15 @@ class Client(aiomqtt.Client):
             self._client._sock = _ReadAhead(connected)
 
     async def packets(self) -> AsyncIterator[Packet]:
-        """Ends with MqttError when the connection is lost."""
+        """Yield the packets that were not diverted. Raises MqttError if the link is lost."""
         async for message in self.messages:
             yield _packet(message.topic.value, message.payload, message.retain)
 
     async def send(self, packets: Sequence[Packet]) -> None:
-        """Returns when all have gone, or the connection has. Retained ones go at QoS 1."""
+        """Publish packets, and wait until they have gone or the connection is lost.
+
+        Retained ones go at QoS 1, and the others at QoS 0.
+        """
         sent = [
             self._client.publish(packet.topic, packet.payload, int(packet.retain), packet.retain)
             for packet in packets

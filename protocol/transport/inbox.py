@@ -15,11 +15,15 @@ MAX_BYTES_OF_A_TOPIC = 1_000_000  # so that one sender's flood leaves room for t
 
 
 class Change(Enum):
+    """A change of the connection, which the core hears of in order with its packets."""
+
     CONNECTED = 1
     DISCONNECTED = 2
 
 
 class Inbox:
+    """A queue that is bounded in bytes, in all and for each topic."""
+
     def __init__(self) -> None:
         self.dropped = 0
         self._items: deque[Packet | Change] = deque()
@@ -28,9 +32,11 @@ class Inbox:
         self._news = asyncio.Event()
 
     def wake(self) -> None:
+        """End a wait in `take`."""
         self._news.set()
 
     def put(self, item: Packet | Change) -> None:
+        """Add an item. A packet that finds the queue full is dropped and counted."""
         if isinstance(item, Packet):
             if self._bytes >= MAX_BYTES or self._bytes_by_topic[item.topic] >= MAX_BYTES_OF_A_TOPIC:
                 self.dropped += 1

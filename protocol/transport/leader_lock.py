@@ -21,6 +21,8 @@ _SILENCE_S = 3.5 * HEARTBEAT_S
 
 
 class SecondLeaderError(InputError):
+    """Another utility or aggregator already leads the group."""
+
     def __init__(self, claim: Claim) -> None:
         super().__init__(
             f"{claim.online.topic}: a second utility or aggregator is refused, as another is "
@@ -29,7 +31,7 @@ class SecondLeaderError(InputError):
 
 
 async def look_for_second_leader(claim: Claim, statuses: AsyncIterator[Packet]) -> None:
-    """Return if the group is free to lead, and raise RivalError if not."""
+    """Return if the group is free to lead, and raise SecondLeaderError if not."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(_RETAINED_WITHIN_S) as patience:
             async for status in statuses:
@@ -41,7 +43,7 @@ async def look_for_second_leader(claim: Claim, statuses: AsyncIterator[Packet]) 
 
 
 def give_way_if_due(claim: Claim, status: Packet) -> None:
-    """For a status that arrives while leading."""
+    """Raise SecondLeaderError if a status heard while leading is from a leader with priority."""
     other = None if status.retain else _other_leader(claim, status)
     if other is not None and other < claim.instance:
         raise SecondLeaderError(claim)

@@ -31,18 +31,23 @@ class Shard(Node):
 
     @property
     def wake_at(self) -> float | None:
+        """When the first of its nodes is next due for a tick."""
         return earliest(*(node.wake_at for node in self._timed))
 
     def connected(self, now: float) -> list[Packet]:
+        """Tell every node of the connection."""
         return self._pass_on([(node, node.connected(now)) for node in self._nodes], now)
 
     def disconnected(self, now: float) -> list[Packet]:
+        """Tell every node that the connection is lost."""
         return self._pass_on([(node, node.disconnected(now)) for node in self._nodes], now)
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
+        """Give a packet to the nodes that subscribe to its topic."""
         return self._pass_on(self._deliver(packet, now), now)
 
     def tick(self, now: float) -> list[Packet]:
+        """Tick the nodes that are due."""
         due = [node for node in self._timed if node.wake_at is not None and node.wake_at <= now]
         return self._pass_on([(node, node.tick(now)) for node in due], now)
 

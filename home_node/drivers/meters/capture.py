@@ -1,13 +1,14 @@
-"""Files that hold what a meter sent: raw, as a hex dump, or re-saved by an editor."""
+"""Read and replay a recording of a meter: raw, as a hex dump, or saved again by an editor."""
 
 import codecs
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from pathlib import Path
 
-from home_node.drivers.meters import marks
+from home_node.drivers.meters import framing
 from home_node.drivers.meters.decoders import DEFAULT_TIMEZONE, Format, p1_decoder, sml_decoder
-from home_node.drivers.meters.reading import Fault, MeterReading
+from home_node.drivers.meters.guard import Guard
+from home_node.drivers.meters.reading import Fault, MeterReading, Sleep
 from protocol.common.errors import InputError
 
 HEAD_BYTES = 65_536
@@ -15,14 +16,16 @@ MAX_CAPTURE_BYTES = 100_000_000  # more than a day of one telegram a second
 OBIS_LINE = re.compile(rb"(?m)(?:^|\r)[ \t\x02]*(?:\d-\d:)?\d+\.\d+\.\d+(?:[*.]\d+)?\([-+]?\d")
 HEX_DUMP = re.compile(rb"[0-9A-Fa-f\s]+")
 SML_ENTRY = re.compile(rb"(?s)\x77\x07\x01\x00.[\x07\x08].\xff")
+# A longer step is taken for a meter's clock being set, and is not waited for.
+LONGEST_PAUSE_SECONDS = 3600.0
 
 Unwrap = Callable[[bytes], bytes]
 
 
 def detect_format(head: bytes) -> Format | None:
-    """The format of a file that begins so. Encrypted telegrams count as P1."""
+    """Return the format of a file with these first bytes. Encrypted telegrams count as P1."""
     data = _unwrapper(head)(head)
-    if marks.SML_START in data or SML_ENTRY.search(data):
+    if framing.SML_START in data or SML_ENTRY.search(data):
         return "sml"
     return "p1" if OBIS_LINE.search(data) or _is_encrypted(data) else None
 
@@ -48,6 +51,7 @@ class Capture:
         self._new_decoder()  # a missing library is reported now
 
     def events(self) -> Iterator[MeterReading | Fault]:
+        """Yield each reading and each fault in the file, in order."""
         decoder, unwrap = self._new_decoder(), _unwrapper(self._head)
         try:
             with self.path.open("rb") as file:
@@ -76,8 +80,39 @@ class Capture:
         return InputError(f"{self.path}: {error.strerror}; check the path and its permissions")
 
 
+class ReplayMeter:
+    """A meter that plays a recording back at the pace at which it was made."""
+
+    def __init__(
+        self, capture: Capture, *, max_kw: float, interval_seconds: float, sleep: Sleep
+    ) -> None:
+        self._capture, self._interval_seconds, self._sleep = capture, interval_seconds, sleep
+        self._guard = Guard(max_kw)
+        self.faults = self._guard.faults
+
+    async def readings(self) -> AsyncGenerator[MeterReading, None]:
+        """Yield the recording's believable readings, and end with the file."""
+        previous, elapsed_seconds = None, 0.0
+        for event in self._capture.events():
+            if isinstance(event, MeterReading):
+                if previous is not None:
+                    pause_seconds = self._pause_seconds(previous, event)
+                    await self._sleep(pause_seconds)
+                    elapsed_seconds += pause_seconds
+                previous = event
+            for reading in self._guard.sift([event], elapsed_seconds):
+                yield reading
+
+    def _pause_seconds(self, previous: MeterReading, reading: MeterReading) -> float:
+        if previous.meter_time and reading.meter_time:
+            seconds = (reading.meter_time - previous.meter_time).total_seconds()
+            if 0 < seconds <= LONGEST_PAUSE_SECONDS:
+                return seconds
+        return self._interval_seconds
+
+
 def _is_encrypted(data: bytes) -> bool:
-    return bool(re.search(marks.ENCRYPTED_START, data)) and not OBIS_LINE.search(data)
+    return bool(re.search(framing.ENCRYPTED_START, data)) and not OBIS_LINE.search(data)
 
 
 def _unwrapper(head: bytes) -> Unwrap:
@@ -88,7 +123,7 @@ def _unwrapper(head: bytes) -> Unwrap:
     if HEX_DUMP.fullmatch(head.removeprefix(codecs.BOM_UTF8)):
         return _HexReader()
     if not head.isascii() and all(byte.bit_count() % 2 == 0 for byte in head):
-        return lambda chunk: chunk.translate(marks.WITHOUT_PARITY)
+        return lambda chunk: chunk.translate(framing.WITHOUT_PARITY)
     return lambda chunk: chunk
 
 

@@ -14,6 +14,7 @@ KEY_BYTES = 16
 
 
 def p1_decoder(timezone: str = DEFAULT_TIMEZONE, key: bytes | None = None) -> Decoder:
+    """Make a decoder for P1 telegrams, which are decrypted first if a key is given."""
     if key is not None:
         from home_node.drivers.meters.encrypted import EncryptedP1Decoder
 
@@ -24,6 +25,7 @@ def p1_decoder(timezone: str = DEFAULT_TIMEZONE, key: bytes | None = None) -> De
 
 
 def sml_decoder() -> Decoder:
+    """Make a decoder for SML frames. Raises InputError if smllib is not installed."""
     try:
         from home_node.drivers.meters.sml import SmlDecoder
     except ImportError as error:
@@ -35,6 +37,7 @@ def sml_decoder() -> Decoder:
 
 
 def read_key(path: Path) -> bytes:
+    """Read the grid operator's AES key from a file of 32 hexadecimal digits."""
     try:
         with path.open(encoding="utf-8-sig") as file:
             key = bytes.fromhex(file.read(1024))

@@ -5,8 +5,7 @@ from datetime import tzinfo
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from home_node.drivers.meters.framing import MAX_FRAME_BYTES, MAX_MARK_BYTES
-from home_node.drivers.meters.marks import ENCRYPTED_START
+from home_node.drivers.meters.framing import ENCRYPTED_START, MAX_FRAME_BYTES, MAX_MARK_BYTES
 from home_node.drivers.meters.p1 import P1Decoder
 from home_node.drivers.meters.reading import Fault, MeterReading
 
@@ -16,7 +15,10 @@ GCM_FIRST_BLOCK = (2).to_bytes(4)
 
 
 class EncryptedP1Decoder:
-    """The telegram's checksum stands in for the GCM tag, which would need a second key."""
+    """Decrypts and decodes telegrams.
+
+    The telegram's checksum stands in for the GCM tag, which would need a second key.
+    """
 
     def __init__(self, key: bytes, zone: tzinfo) -> None:
         self._cipher = algorithms.AES(key)
@@ -24,6 +26,7 @@ class EncryptedP1Decoder:
         self._buffer = b""
 
     def feed(self, data: bytes) -> list[MeterReading | Fault]:
+        """Take the next bytes, and return the readings and faults of the frames that they end."""
         self._buffer += data
         found: list[MeterReading | Fault] = []
         while header := HEADER.search(self._buffer):

@@ -73,7 +73,7 @@ class Guard:
     def sift(
         self, events: Iterable[MeterReading | Fault], seconds: float
     ) -> Iterator[MeterReading]:
-        """The believable part of what arrived at this monotonic time."""
+        """Yield the believable part of what arrived at the monotonic time `seconds`."""
         for event in events:
             if isinstance(event, Fault):
                 self.faults[event] += 1

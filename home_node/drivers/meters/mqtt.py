@@ -37,7 +37,7 @@ class MqttDecoder:
         self.topics = tuple(self._terms)
 
     def decode(self, topic: str, payload: bytes) -> MeterReading | Fault | None:
-        """None for another's topic, or while a sum waits for its other terms."""
+        """Decode a message. The result is None for another's topic, or while a sum lacks terms."""
         if topic not in self._terms:
             return None
         if len(payload) > MAX_PAYLOAD_BYTES:
@@ -86,7 +86,10 @@ def _kilo(term: Term[Any], value: object) -> float:
 
 
 class MqttMeter:
-    """Subscribe to `topics`, and `feed` it each live message: a retained one is of unknown age."""
+    """A meter that is fed MQTT messages.
+
+    Subscribe to `topics`, and `feed` it each live message: a retained one is of unknown age.
+    """
 
     def __init__(self, settings: MqttSettings, *, clock: Clock) -> None:
         self._decoder, self._guard = MqttDecoder(settings), Guard(settings.max_kw)
@@ -96,6 +99,7 @@ class MqttMeter:
         self.faults = self._guard.faults
 
     def feed(self, topic: str, payload: bytes) -> None:
+        """Take one message. Its reading, if it has one, waits for `readings`."""
         event = self._decoder.decode(topic, payload)
         for reading in self._guard.sift([event] if event else [], self._clock()):
             if self._waiting.full():
@@ -104,5 +108,6 @@ class MqttMeter:
             self._waiting.put_nowait(reading)
 
     async def readings(self) -> AsyncGenerator[MeterReading, None]:
+        """Yield the readings of the messages that were fed. It never ends."""
         while True:
             yield await self._waiting.get()

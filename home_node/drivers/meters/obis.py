@@ -26,6 +26,7 @@ POWER_CODES = frozenset(code for added, taken in POWER_RECIPES for code in added
 
 
 def to_reading(registers: Registers, meter_time: datetime | None) -> MeterReading:
+    """Make a reading from the best registers present, with the tariffs added up."""
     return MeterReading(
         import_kwh=_energy_kwh(registers, IMPORT_TOTAL, IMPORT_TARIFFS),
         export_kwh=_energy_kwh(registers, EXPORT_TOTAL, EXPORT_TARIFFS),

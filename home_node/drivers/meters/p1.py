@@ -11,8 +11,7 @@ from decimal import Decimal
 from dsmr_parser.parsers import TelegramParser, ValueParser
 
 from home_node.drivers.meters import obis
-from home_node.drivers.meters.framing import Splitter
-from home_node.drivers.meters.marks import P1_END, P1_START
+from home_node.drivers.meters.framing import P1_END, P1_START, Splitter
 from home_node.drivers.meters.reading import Fault, MeterReading
 
 LINE_END = re.compile(r"\r*\n|\r")
@@ -30,12 +29,15 @@ VALUE = ValueParser(Decimal)
 
 
 class P1Decoder:
+    """Decodes plain P1 telegrams. `zone` is the time zone of the meter's clock."""
+
     def __init__(self, zone: tzinfo) -> None:
         self._zone = zone
         self._splitter = Splitter(P1_START, P1_END)
         self._meter_with_checksum = ""
 
     def feed(self, data: bytes) -> list[MeterReading | Fault]:
+        """Take the next bytes, and return the readings and faults of the frames that they end."""
         return [
             frame if isinstance(frame, Fault) else self._decode(frame.decode("latin-1"))
             for frame in self._splitter.feed(data)

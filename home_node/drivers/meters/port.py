@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing, asynccontextmanager
 
+from home_node.drivers.meters.framing import WITHOUT_PARITY
 from home_node.drivers.meters.guard import Guard
-from home_node.drivers.meters.marks import WITHOUT_PARITY
 from home_node.drivers.meters.reading import Clock, Decoder, Fault, MeterReading, Sleep
 from home_node.drivers.meters.settings import P1Settings, PortSettings
 
@@ -18,6 +18,8 @@ log = logging.getLogger("gridparley.meter")
 
 
 class PortMeter:
+    """A meter on a serial port or a TCP connection. It retries with a growing pause."""
+
     def __init__(
         self,
         settings: PortSettings,
@@ -37,7 +39,7 @@ class PortMeter:
         new_decoder()  # a missing library is reported now
 
     async def readings(self) -> AsyncGenerator[MeterReading, None]:
-        """Never ends. Close it, or cancel its task, to let go of the port."""
+        """Yield readings for ever. Close the generator, or cancel its task, to free the port."""
         retry_seconds = FIRST_RETRY_SECONDS
         while True:
             heard = False

@@ -13,15 +13,23 @@ Sleep = Callable[[float], Awaitable[object]]
 
 @dataclass(frozen=True, slots=True)
 class MeterReading:
-    """One frame or message. A value is None where it was absent or could not be believed."""
+    """What one frame or message said. A value is None if it was absent or not believable.
+
+    Attributes:
+        import_kwh: The total energy taken from the grid over all tariffs, in kWh.
+        export_kwh: The total energy fed into the grid over all tariffs, in kWh.
+        power_kw: The power now, in kW: import less export.
+        meter_time: The time by the meter's own clock, in UTC.
+    """
 
     import_kwh: float | None = None
     export_kwh: float | None = None
-    power_kw: float | None = None  # import less export
-    meter_time: datetime | None = None  # UTC, by the meter's own clock
+    power_kw: float | None = None
+    meter_time: datetime | None = None
 
     @property
     def is_empty(self) -> bool:
+        """Whether it holds neither a total nor a power."""
         return self.import_kwh is None and self.export_kwh is None and self.power_kw is None
 
 
@@ -44,12 +52,18 @@ class Fault(StrEnum):
 class Decoder(Protocol):
     """Turns a byte stream, cut anywhere, into readings. It does no I/O and never raises."""
 
-    def feed(self, data: bytes) -> list[MeterReading | Fault]: ...
+    def feed(self, data: bytes) -> list[MeterReading | Fault]:
+        """Take the next bytes, and return the readings and faults of the frames that they end."""
 
 
 class Meter(Protocol):
-    """A source of readings whose totals never fall or leap, so that differences are energy."""
+    """A source of readings whose totals never fall or leap, so that differences are energy.
+
+    Attributes:
+        faults: How often each kind of fault has happened since the meter was opened.
+    """
 
     faults: Counter[Fault]
 
-    def readings(self) -> AsyncGenerator[MeterReading, None]: ...
+    def readings(self) -> AsyncGenerator[MeterReading, None]:
+        """Yield each reading as it comes. Close the generator to let go of the meter."""

@@ -10,8 +10,7 @@ from smllib.crc import kermit, x25
 from smllib.errors import SmlLibException
 
 from home_node.drivers.meters import obis
-from home_node.drivers.meters.framing import Splitter
-from home_node.drivers.meters.marks import SML_END, SML_ESCAPE, SML_START
+from home_node.drivers.meters.framing import SML_END, SML_ESCAPE, SML_START, Splitter
 from home_node.drivers.meters.reading import Fault, MeterReading
 
 # A list of seven fields, of which the first is the OBIS code of a present electricity value.
@@ -27,6 +26,8 @@ FIRST_SOUND_DZG_SERIAL = 60_000_000
 
 
 class SmlEntry(NamedTuple):
+    """The fields of one register, as they follow its OBIS code in a frame."""
+
     status: Any
     time: Any
     unit: Any
@@ -35,10 +36,13 @@ class SmlEntry(NamedTuple):
 
 
 class SmlDecoder:
+    """Decodes SML frames, and corrects the known habits of some makes."""
+
     def __init__(self) -> None:
         self._splitter = Splitter(SML_START, SML_END)
 
     def feed(self, data: bytes) -> list[MeterReading | Fault]:
+        """Take the next bytes, and return the readings and faults of the frames that they end."""
         frames = self._splitter.feed(data)
         return [frame if isinstance(frame, Fault) else _decode(frame) for frame in frames]
 

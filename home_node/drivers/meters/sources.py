@@ -6,12 +6,11 @@ import time
 from functools import partial
 from pathlib import Path
 
-from home_node.drivers.meters.capture import Capture
+from home_node.drivers.meters.capture import Capture, ReplayMeter
 from home_node.drivers.meters.decoders import p1_decoder, read_key, sml_decoder
 from home_node.drivers.meters.mqtt import MqttMeter
 from home_node.drivers.meters.port import PortMeter
 from home_node.drivers.meters.reading import Clock, Meter, Sleep
-from home_node.drivers.meters.replay import ReplayMeter
 from home_node.drivers.meters.settings import (
     MeterSettings,
     MqttSettings,
@@ -28,9 +27,21 @@ def open_meter(
     sleep: Sleep = asyncio.sleep,
     clock: Clock = time.monotonic,
 ) -> Meter:
-    """Check the files and libraries that a meter needs. No port is opened before it is read.
+    """Make a meter, and check the files and libraries that it needs.
 
-    Paths are relative to `folder`. For `kind = "mqtt"` this is an `MqttMeter`, which must be fed.
+    No port is opened until its `readings` are asked for.
+
+    Args:
+        settings: The meter's settings, of any kind.
+        folder: The folder that relative paths in the settings start from.
+        sleep: An async function that waits for a number of seconds. It paces replays and retries.
+        clock: A function that gives monotonic seconds, by which a total's rise is judged.
+
+    Returns:
+        The meter. For `kind = "mqtt"` it is an `MqttMeter`, which must be fed its messages.
+
+    Raises:
+        InputError: A file or a library is missing or unusable.
     """
     if isinstance(settings, MqttSettings):
         return MqttMeter(settings, clock=clock)
