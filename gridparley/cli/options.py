@@ -43,6 +43,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and no
 
 
 def chosen_scenario(path: Path | None, seed: int | None) -> "Scenario":
+    """The scenario at `path`, or the built-in one if there is no path."""
     from gridparley.scenario.built_in import synthetic_scenario
     from gridparley.scenario.resolve import load_scenario
 

@@ -18,6 +18,7 @@ _NO_CHANGE = 1e-4  # of a bill
 
 
 def show_day(day: Day) -> None:
+    """Print one line on a day that has just ended."""
     terminal.say(
         f"{day.start:%a %Y-%m-%d}  {day.status} after {counted(day.rounds, 'round')}, "
         f"gap {percent(day.gap)}"
@@ -25,6 +26,7 @@ def show_day(day: Day) -> None:
 
 
 def show_days(result: DaysResult) -> None:
+    """Print each day's cost and peak, the homes' bills and what fell short."""
     rows = [
         _row(f"{day.start:%a %m-%d}", day.planned_cost, day.planned_peak_kw, day)
         for day in result.days
@@ -49,9 +51,11 @@ def show_days(result: DaysResult) -> None:
         terminal.say(line)
 
 
-def _row(label: str, planned_cost: float, planned_kw: float, lived: Day | DaysResult) -> list[str]:
-    costs = planned_cost, lived.realised.cost, lived.no_control.cost
-    peaks_kw = planned_kw, lived.realised.peak_kw, lived.no_control.peak_kw
+def _row(
+    label: str, planned_cost: float, planned_kw: float, metered: Day | DaysResult
+) -> list[str]:
+    costs = planned_cost, metered.realised.cost, metered.no_control.cost
+    peaks_kw = planned_kw, metered.realised.peak_kw, metered.no_control.peak_kw
     return [label, *map(amount, costs), *(f"{kw:,.1f}" for kw in peaks_kw)]
 
 
@@ -80,6 +84,7 @@ def _amounts(bill: Bill) -> list[str]:
 
 
 def prepare_days_folder(folder: Path) -> None:
+    """Refuse, before the run, a folder in which a user's file would be overwritten."""
     prepare_folder(folder)
     for name in (DAYS, BILLS, METERED, EACH_DAY):
         if (folder / name).exists() and not (folder / RESULT).exists():

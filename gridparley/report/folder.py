@@ -38,7 +38,16 @@ def prepare_folder(folder: Path) -> None:
 
 
 def write_run(folder: Path | str, result: Result, scenario: Scenario | None = None) -> None:
-    """Write result.json, the tables, report.html and, if it is given, the resolved scenario."""
+    """Write what `--out` writes: result.json, the CSV tables and report.html.
+
+    Args:
+        folder: Where to write. It is made if need be, and an earlier run's files are replaced.
+        result: What `run` or `run_days` returned.
+        scenario: If it is given, scenario.resolved.toml is written too, which repeats the run.
+
+    Raises:
+        InputError: The folder cannot be written, or a file that is not a run's would be replaced.
+    """
     folder = Path(folder)
     prepare_folder(folder)
     write_text(folder / RESULT, result.model_dump_json())

@@ -35,6 +35,7 @@ def is_page(path: Path) -> bool:
 
 
 def chart_library() -> bytes:
+    """The JavaScript of Plotly, which draws the charts."""
     return (files("plotly") / "package_data" / "plotly.min.js").read_bytes()
 
 

@@ -25,12 +25,15 @@ _NUMBERS = re.compile(r"\[\n((?: +[-+.e\d]+,\n)* +[-+.e\d]+),\n *\]")
 
 @dataclass(frozen=True)
 class Resolved:
+    """The tables of `scenario.resolved.toml`, and the plugins that go with them."""
+
     tables: dict[str, Any]
     command: str  # that repeats the run
     code: dict[str, bytes] = field(default_factory=dict)  # plugins, by the path that it names
 
     @property
     def text(self) -> str:
+        """The file's TOML, under a comment that says how to repeat the run."""
         heading = f"# Resolved by gridparley {version('gridparley')}. To repeat: {self.command}"
         # The writer gives each number a line, which would make a home a hundred lines long.
         body = _NUMBERS.sub(

@@ -97,6 +97,7 @@ TABLE_FILES = ("plans.csv", *_TABLES)
 def write_tables(
     folder: Path, results: Sequence[Result], central: "CentralSolution | None" = None
 ) -> None:
+    """Write the CSV files of one run, or of a comparison with its central solve."""
     write_csv(folder / "plans.csv", ("plan", *PLAN_COLUMNS), _plans(results, central))
     for name, (headings, rows_of) in _TABLES.items():
         rows = ((result.mechanism, *row) for result in results for row in rows_of(result))

@@ -33,6 +33,7 @@ def run_view(result: Result, *, is_open: bool = False) -> View:
 
 
 def comparison_view(comparison: "Comparison") -> View:
+    """The view of several mechanisms' runs, which opens with the best."""
     results, central_kw = comparison.results, comparison.central.load_kw
     best = wording.best_of(results)
     runs = [_run(result, False) for result in results.values()]

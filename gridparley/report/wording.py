@@ -43,6 +43,7 @@ def first_within_limits(result: Result) -> int | None:
 
 
 def round_text(latest: RoundResult, currency: str) -> str:
+    """A round's peak, cost and gap, for the replay."""
     text = f"peak {kilowatts(latest.load_kw.max())}, cost {money(latest.objective, currency)}"
     if latest.overload_kw:
         return f"{text}, over a limit by {kilowatts(latest.overload_kw)}"
@@ -63,6 +64,7 @@ def best_of(results: Mapping[str, Result]) -> Result:
 
 
 def comparison_answer(results: Mapping[str, Result]) -> str:
+    """How many mechanisms converged, and what the best achieved, in one sentence."""
     best = best_of(results)
     if best.status is Status.NO_QUORUM:
         return answer(best)
@@ -72,10 +74,12 @@ def comparison_answer(results: Mapping[str, Result]) -> str:
 
 
 def money(value: float, currency: str) -> str:
+    """An amount with its currency."""
     return f"{amount(value)} {currency}".rstrip()
 
 
 def kilowatts(power_kw: float) -> str:
+    """A power with its unit, to as many digits as matter."""
     return f"{power_kw:,.1f} kW" if abs(power_kw) >= 1 else f"{power_kw:.2g} kW"
 
 
@@ -97,6 +101,7 @@ def change(value: float, before: float) -> str:
 
 
 def caveats(result: Result) -> Iterator[str]:
+    """What a reader should know before trusting the figures."""
     if result.synthetic:
         yield f"The homes are synthetic: built-in load shapes and devices, seed {result.seed}."
     if result.synthetic_prices:

@@ -10,6 +10,7 @@ _DATE = re.compile(r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})(?:[T ,]+(.+))?")
 
 
 def clock_time(value: Any) -> datetime:
+    """Read a TOML date, or text such as 2025-01-15T12:00 or 15.1.2025 12:00."""
     if isinstance(value, str):
         value = _parsed(value.strip())
     if not isinstance(value, date):

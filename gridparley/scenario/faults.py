@@ -36,29 +36,41 @@ class Chosen(Settings):
 
 
 class Slow(Chosen):
+    """Members whose every message is delayed."""
+
     delay_ms: Milliseconds
 
 
 class Leave(Chosen):
+    """Members that go offline in a round, and say so."""
+
     round: Moment
 
 
 class Join(Chosen):
+    """Members that are offline until a round."""
+
     round: int = Field(ge=1, le=MAX_ROUNDS)
 
 
 class Partition(Chosen):
+    """Members that are cut off for some rounds, without the broker noticing."""
+
     round: Moment
     rounds: int = Field(default=1, ge=1, le=MAX_ROUNDS)
 
 
 class Restart(Settings):
+    """A node that is killed in a round, and started again after `down_s`."""
+
     node: Id  # "broker", "utility", a home or an aggregator
     round: Moment
     down_s: float = Field(default=0.5, ge=0, le=3600)
 
 
 class Faults(Settings):
+    """The `[faults]` table. `drop`, `duplicate` and `reorder` are shares of all deliveries."""
+
     seed: int | None = Field(default=None, ge=0, lt=2**53)
     drop: Share = 0.0
     duplicate: Share = 0.0

@@ -27,6 +27,8 @@ _ASKED_FOR = re.compile(r"give --([a-z-]+)")
 
 @dataclass(frozen=True)
 class Source:
+    """A data file, and the reader options that its scenario gives it."""
+
     path: Path
     options: Flags
     if_needed: Flags = field(default_factory=dict)  # used only if the file cannot tell

@@ -72,6 +72,7 @@ class MeteredLoads:
         return meters
 
     def base_loads_kw(self, horizon: Horizon) -> dict[str, Floats]:
+        """Each home's mean load in each slot, by its id."""
         rows = self.table.mean_kw(horizon.start + self.shift, horizon.slot_minutes, horizon.slots)
         return {home_id: rows[meter] for home_id, meter in self.meters.items()}
 

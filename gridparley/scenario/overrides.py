@@ -26,6 +26,8 @@ _PRICE_SOURCES = ("price_per_kwh", "price_file", "synthetic_prices", "currency")
 
 @dataclass(frozen=True)
 class Overrides:
+    """The flags of `gridparley run` that replace a scenario's values."""
+
     prices: Path | None = None
     loads: Path | None = None
     day: str | None = None

@@ -30,7 +30,23 @@ from utility_node.market.supply import Supply
 
 @dataclass(frozen=True)
 class Scenario:
-    """Homes and a supply over one horizon. Make one with `load_scenario` or `build_scenario`."""
+    """Homes and a supply over one horizon. Make one with `load_scenario` or `build_scenario`.
+
+    Attributes:
+        source: The file's path, or the name that errors give the scenario.
+        tables: The checked tables, as they were written.
+        seed: The seed of all draws.
+        horizon: The slots to plan.
+        supply: The wholesale price per kWh, its slope per kW and the feeder's limits in kW.
+        homes: The listed homes, and then those of the population.
+        tiers: The aggregators, each with its limits in kW and the homes below it.
+        leaders: Whom each home answers to, by its id: the utility or an aggregator.
+        currency: The unit of all prices and costs; empty if it is not known.
+        is_synthetic: Whether the population's base loads are built-in shapes.
+        notes: What was assumed or mended while the files were read.
+        prices: The whole price file, if there is one.
+        loads: The whole load file, if there is one.
+    """
 
     source: str
     tables: ScenarioFile = field(repr=False)
@@ -39,19 +55,19 @@ class Scenario:
     supply: Supply = field(repr=False)
     homes: list[Home] = field(repr=False)
     tiers: list[Tier] = field(repr=False)
-    leaders: dict[str, str] = field(repr=False)  # by home: the utility, or an aggregator
+    leaders: dict[str, str] = field(repr=False)
     currency: str
-    is_synthetic: bool  # its base loads are built-in shapes
+    is_synthetic: bool
     notes: list[str]
-    prices: PriceSeries | None = field(repr=False)  # the whole files, for the days around
+    prices: PriceSeries | None = field(repr=False)
     loads: MeteredLoads | None = field(repr=False)
 
     def over(self, horizon: Horizon) -> "Scenario":
-        """The same neighbourhood on other slots. Values listed by slot keep their clock times."""
+        """The same neighbourhood on another `horizon`. Listed values keep their clock times."""
         return self if horizon == self.horizon else self._laid_on(horizon)
 
     def lasting(self, until: datetime) -> "Scenario":
-        """For a run of several days: readings that stand in for other dates must last as long."""
+        """The same scenario, with stand-in readings that last `until` a longer run ends."""
         table, was = self.tables.population, self.loads
         if table is None or was is None:
             return self
@@ -73,7 +89,15 @@ class Scenario:
 
 
 def load_scenario(path: Path | str, *, seed: int | None = None) -> Scenario:
-    """Read a scenario file. `seed` replaces every seed in it."""
+    """Read a scenario file, with the data files that it names.
+
+    Args:
+        path: The TOML file. The paths in it start at its folder.
+        seed: Replaces every seed in the scenario.
+
+    Raises:
+        InputError: A file is missing or wrong. The message names the place and the remedy.
+    """
     return build_scenario(read_toml(path), seed=seed, folder=Path(path).parent, source=str(path))
 
 
@@ -84,7 +108,17 @@ def build_scenario(
     folder: Path | str = ".",
     source: str = "scenario",
 ) -> Scenario:
-    """Make a scenario from the tables that a file would hold. Paths start at `folder`."""
+    """Make a scenario from the tables that a file would hold.
+
+    Args:
+        tables: The tables as dictionaries and lists, as `tomllib` would give them.
+        seed: Replaces every seed in the scenario.
+        folder: Where the paths in the tables start.
+        source: The name that errors and results give the scenario.
+
+    Raises:
+        InputError: A table or a data file is wrong. The message names the place and the remedy.
+    """
     return resolve_scenario(tables, seed, Path(folder), source)
 
 
@@ -142,6 +176,7 @@ def resolve_scenario(
 
 
 def supply_over(horizon: Horizon, table: SupplyTable, prices: PriceSeries | None) -> Supply:
+    """The prices, the slope and the limits on a horizon's slots."""
     slots = horizon.slots
     if table.price_per_kwh is not None:
         price_per_kwh = per_slot(table.price_per_kwh, slots, "price_per_kwh")
@@ -179,6 +214,7 @@ def _on_day(homes: list[Home], horizon: Horizon, supply: Supply, seed: int) -> l
 
 
 def check_size(homes: int, slots: int, source: str) -> None:
+    """Refuse a run that has too many homes or slots to fit in memory."""
     if homes > MAX_HOMES or homes * slots > MAX_HOME_SLOTS:
         raise InputError(
             f"{source}: {homes:,} homes of {slots:,} slots are too many: the limits are "

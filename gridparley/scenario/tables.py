@@ -24,6 +24,8 @@ Seed = Annotated[int, Field(ge=0, lt=2**53)]
 
 
 class HorizonTable(Settings):
+    """The `[horizon]` table: when the slots start, and how long they last."""
+
     start: DateAndTime
     timezone: ZoneName = "UTC"
     hours: Positive | None = None
@@ -57,6 +59,7 @@ class HorizonTable(Settings):
         return elapsed / timedelta(minutes=1)
 
     def horizon(self) -> Horizon:
+        """The slots that the table describes."""
         return Horizon(
             start=instant_of(self.start, self.timezone),
             slot_minutes=self.slot_minutes,
@@ -66,6 +69,8 @@ class HorizonTable(Settings):
 
 
 class SupplyTable(ReadOptions):
+    """The `[supply]` table: wholesale prices, their slope and the feeder's limits."""
+
     price_per_kwh: Profile | None = None
     price_file: Path | None = None
     synthetic_prices: bool = False  # a built-in daily shape
@@ -123,10 +128,13 @@ class MechanismTable(Settings):
 
     @property
     def options(self) -> dict[str, Any]:
+        """The keys that are meant for the mechanism itself."""
         return self.model_extra or {}
 
 
 class AggregatorTable(Settings):
+    """An `[[aggregator]]` table: a transformer, its limits and the homes below it."""
+
     id: Id
     parent: Id = UTILITY
     homes: list[Id] = Field(default=[])
@@ -136,6 +144,8 @@ class AggregatorTable(Settings):
 
 
 class ScenarioFile(Settings):
+    """A whole scenario file."""
+
     version: Literal[1] = 1
     name: str = Field(default="", max_length=200)
     seed: Seed | None = None
@@ -155,4 +165,5 @@ class ScenarioFile(Settings):
 
 
 def repeated(names: list[str]) -> str | None:
+    """The first name that occurs more than once, if any does."""
     return next((name for name, count in Counter(names).items() if count > 1), None)

@@ -26,6 +26,7 @@ def one_home(
     bundle: Bundle | None,
     memory: PlanStore | None,
 ) -> Fleet:
+    """The fleet of `gridparley home SCENARIO`: the home that the id or the bundle names."""
     if bundle is not None:
         if home_id not in (None, bundle.id):
             raise InputError(f"the bundle is that of {bundle.id!r}, not {home_id!r}; drop --id")

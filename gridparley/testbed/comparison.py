@@ -16,12 +16,21 @@ from protocol.common.errors import InputError
 
 @dataclass(frozen=True)
 class Comparison:
-    results: dict[str, Result]  # by mechanism
+    """What `compare` returns.
+
+    Attributes:
+        results: The result of each mechanism that ran, by its name.
+        central: The central solve, which knows every home and is the reference for the optimum.
+        skipped: Why each mechanism that does not fit these homes was left out, by its name.
+    """
+
+    results: dict[str, Result]
     central: CentralSolution
-    skipped: dict[str, str]  # the mechanisms that do not fit, and why
+    skipped: dict[str, str]
 
     @property
     def baselines(self) -> dict[str, Baseline]:
+        """The plans with no control and with the wholesale price alone, by name."""
         return next(iter(self.results.values())).baselines
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -53,6 +62,7 @@ class Comparison:
             yield ["central", central.status, "", *known]
 
     def to_json(self) -> dict[str, Any]:
+        """The comparison as the `result.json` that `compare --out` writes."""
         central, load_kw = self.central, self.central.load_kw
         return {
             "version": 1,
@@ -79,9 +89,18 @@ def compare(
     on_start: Callable[[str], None] = lambda name: None,
     **options: Unpack[RunOptions],
 ) -> Comparison:
-    """Run the known mechanisms, the scenario's own and those in `also`; then solve centrally.
+    """Run every known mechanism that fits a scenario, and then solve it centrally.
 
-    The broker is `memory` unless another is given.
+    Args:
+        scenario: The homes and the supply. Its own mechanism runs too.
+        also: Further mechanisms, as names, `path.py:Name` or `Mechanism` objects.
+        on_start: Called with the name of each mechanism just before it runs.
+        **options: The options of `run`: `broker`, `max_rounds`, `gap`, `workers`, `connection`,
+            `after`, `on_round` and `metrics_port`. The broker is `memory` unless another is
+            given, and `mechanism` is ignored.
+
+    Raises:
+        InputError: No mechanism fits the homes, or an option is wrong.
     """
     table = scenario.tables.mechanism
     # Options under no name are meant for the default mechanism, and the others would refuse them.

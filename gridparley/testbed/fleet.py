@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridparley.result import HomeResult
-from gridparley.testbed.faults.node_set import NodeSet
+from gridparley.testbed.faults.injector import NodeSet
 from gridparley.testbed.layout import Connection
 from home_node.controller import HomeController
 from home_node.home import Home
@@ -21,12 +21,15 @@ from utility_node.aggregator import Aggregator
 
 
 class PlanId(NamedTuple):
+    """Names one plan: who made it, in which of its processes, and in which round."""
+
     member: str
     instance: str
     round: int
 
 
 def plan_ids(reports: Mapping[str, Report]) -> list[PlanId]:
+    """The plans that these reports, by member, stand for."""
     return [PlanId(name, report.instance, report.round) for name, report in reports.items()]
 
 
@@ -54,6 +57,8 @@ class OutcomeRequest:
 
 @dataclass(frozen=True)
 class HomeOutcome:
+    """A home's plan after a run, beside its baselines."""
+
     plan: HomeResult
     is_agreed: bool  # else the home plans alone
     baselines: dict[str, tuple[Floats, float]]  # load and own cost
@@ -61,6 +66,8 @@ class HomeOutcome:
 
 @dataclass(frozen=True)
 class FleetOutcome:
+    """A fleet's homes after a run, its message counts and the faults that it was given."""
+
     homes: dict[str, HomeOutcome]
     traffic: Traffic
     injected: Counter[str]
@@ -68,16 +75,19 @@ class FleetOutcome:
 
 @dataclass(frozen=True)
 class Fleet:
+    """The simulated homes of one process, with the nodes that stand for them."""
+
     homes: list[Home]
     node_set: NodeSet
     connection: Connection
 
     @property
     def controllers(self) -> list[HomeController]:
+        """The running controller of each home, in the order of `homes`."""
         return self.node_set.running(HomeController)
 
     def nodes(self) -> list[Node]:
-        """One for each connection."""
+        """The nodes to connect to a broker: one for each connection."""
         if self.connection is Connection.HOME:
             return self.node_set.nodes
         aggregators = self.node_set.running(Aggregator)
@@ -87,11 +97,13 @@ class Fleet:
         return [Shard(self.node_set.nodes, private=private)]
 
     def outcome(self, request: OutcomeRequest) -> FleetOutcome:
-        lives, aggregators = self.node_set.lives(HomeController), self.node_set.lives(Aggregator)
+        """Collect each home's committed plan, or else the one that it makes alone."""
+        controllers = self.node_set.instances(HomeController)
+        aggregators = self.node_set.instances(Aggregator)
         traffic = Traffic()
-        for member in (*lives, *aggregators):
+        for member in (*controllers, *aggregators):
             traffic.add(member.traffic)
-        makers = {(life.name, life.instance): life for life in lives}
+        makers = {(each.name, each.instance): each for each in controllers}
         agreed = {
             plan.member: maker.schedules[plan.round].describe()
             for plan in plans_below(request.committed, aggregators)

@@ -16,6 +16,8 @@ _MOST_WORKERS = 256
 
 
 class Connection(StrEnum):
+    """Which simulated homes share a connection to the broker."""
+
     HOME = "home"  # each home has its own
     SHARD = "shard"  # a worker's homes share one, and each still sends its own messages
     AGGREGATOR = "aggregator"  # a worker's homes answer an aggregator there, which sends their sum
@@ -23,6 +25,8 @@ class Connection(StrEnum):
 
 @dataclass(frozen=True)
 class Layout:
+    """The number of worker processes, and how their homes connect."""
+
     workers: int
     connection: Connection
 
@@ -53,10 +57,12 @@ class Layout:
 
 
 def default_connection(homes: int) -> Connection:
+    """Give each home its own connection while there are few, and else use aggregators."""
     return Connection.HOME if homes <= _MOST_OWN_CONNECTIONS else Connection.AGGREGATOR
 
 
 def usable_cores() -> int:
+    """The number of cores that this process may run on."""
     if sys.platform == "linux":
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

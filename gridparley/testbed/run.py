@@ -15,12 +15,10 @@ from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tables import MechanismTable
 from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.layout import EMBEDDED, MEMORY, Connection, Layout
-from gridparley.testbed.over_memory import run_over_memory
-from gridparley.testbed.over_mqtt import run_over_mqtt
-from gridparley.testbed.run_state import Ending, RunState
+from gridparley.testbed.networks import run_over_memory, run_over_mqtt
+from gridparley.testbed.run_state import RunOutcome, RunState
 from gridparley.testbed.summary import result_of
-from gridparley.testbed.warm_start import last_plans, warm_start
-from gridparley.testbed.wiring import Wiring
+from gridparley.testbed.wiring import Wiring, last_plans, warm_start
 from gridparley.toml_files import validated
 from protocol.common.errors import InputError, naming
 from protocol.messages import Demand
@@ -44,12 +42,37 @@ class RunOptions(TypedDict, total=False):
 
 
 def run(scenario: Scenario, **options: Unpack[RunOptions]) -> Result:
-    """Negotiate a scenario. It may be called where an event loop is running, as in Jupyter."""
+    """Negotiate a scenario. It may be called where an event loop is running, as in Jupyter.
+
+    An option that is left out, or None, comes from the scenario or else from its default.
+
+    Args:
+        scenario: The homes and the supply, from `load_scenario` or `build_scenario`.
+        **options: Any of the following.
+            mechanism: A name, `path.py:Name` or a `Mechanism`. The default is `proximal`.
+            broker: `embedded` (the default), `memory`, or an mqtt:// or mqtts:// URL.
+            max_rounds: The most rounds to run, usually 200.
+            gap: The certified gap to stop at, as a share of the cost: 0.001 is 0.1%.
+            workers: The number of processes that host homes; by default, one for each core.
+            connection: `home`, `shard` or `aggregator`: which homes share a connection.
+            after: An earlier result of the same homes, to start warm from.
+            on_round: Called with each round's total load and gap as the round closes.
+            metrics_port: A loopback port that serves /metrics while the run lasts.
+
+    Raises:
+        InputError: An option is wrong, or the mechanism does not fit the homes.
+    """
     return prepare(scenario, **options).run()
 
 
 async def run_async(scenario: Scenario, **options: Unpack[RunOptions]) -> Result:
-    """Negotiate a scenario without blocking the event loop."""
+    """Negotiate a scenario without blocking the event loop.
+
+    Args:
+        scenario: The homes and the supply, from `load_scenario` or `build_scenario`.
+        **options: `mechanism`, `broker`, `max_rounds`, `gap`, `workers`, `connection`, `after`,
+            `on_round` and `metrics_port`, as for `run`.
+    """
     return await prepare(scenario, **options).run_async()
 
 
@@ -62,6 +85,7 @@ class Run:
     broker: Broker | None
 
     def run(self) -> Result:
+        """Negotiate, and wait for the result."""
         began = time.perf_counter()
         if self.broker_name == MEMORY:
             return self.result(run_over_memory(self.state, self.state.wiring.fleet(0)), began)
@@ -75,20 +99,23 @@ class Run:
         return run_loop(self.run_async())
 
     async def run_async(self) -> Result:
+        """Negotiate without blocking the event loop."""
         began = time.perf_counter()
         if self.broker_name == MEMORY:
             return await asyncio.to_thread(self.run)
         return self.result(await run_over_mqtt(self.state, self.broker), began)
 
-    def result(self, ending: Ending, began: float) -> Result:
+    def result(self, outcome: RunOutcome, began: float) -> Result:
+        """Build the result. `began` is the `time.perf_counter()` at the run's start."""
         wiring = self.state.wiring
         layout = {"broker": self.broker_name, **vars(wiring.layout)}
-        result = result_of(wiring.scenario, ending, time.perf_counter() - began, layout)
+        result = result_of(wiring.scenario, outcome, time.perf_counter() - began, layout)
         table = wiring.mechanism.table(self.state.task)
         return result.model_copy(update={"mechanism_table": table})
 
 
 def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
+    """Check the options of `run`, and make the nodes' wiring without connecting anything."""
     if unknown := options.keys() - RunOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     mechanism, task = task_for(scenario, **options)
@@ -125,6 +152,7 @@ def _fault_plan(scenario: Scenario) -> FaultPlan | None:
 def task_for(
     scenario: Scenario, **options: Unpack[RunOptions]
 ) -> tuple[Mechanism, NegotiationTask]:
+    """The mechanism that the options or the scenario name, and its task for the utility."""
     table = scenario.tables.mechanism
     mechanism = find_mechanism(options.get("mechanism") or table.name or DEFAULT_MECHANISM)
     if misfit := mechanism.response.misfit(scenario.homes):

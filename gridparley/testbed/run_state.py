@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
-from gridparley.testbed.faults.injector import FaultInjector
-from gridparley.testbed.faults.node_set import NodeSet
+from gridparley.testbed.faults.injector import FaultInjector, NodeSet
 from gridparley.testbed.fleet import Fleet, FleetOutcome, OutcomeRequest, plan_ids, plans_below
 from gridparley.testbed.wiring import Wiring
 from protocol.messages import Commitment, Demand
@@ -19,9 +19,12 @@ from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask
 from utility_node.store import UtilityStore
 from utility_node.utility import Observer, Utility
 
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
+
 
 @dataclass(frozen=True)
-class Ending:
+class RunOutcome:
     """All that the nodes have to tell after a run."""
 
     decision: NegotiationDecision
@@ -33,6 +36,8 @@ class Ending:
 
 
 class RunState(Observer):
+    """Hosts a run's utility and aggregators, and records what the utility decides."""
+
     def __init__(
         self,
         wiring: Wiring,
@@ -54,6 +59,7 @@ class RunState(Observer):
 
     @property
     def utility(self) -> Utility:
+        """The running utility, which a restart replaces."""
         return self.node_set.running(Utility)[0]
 
     @contextmanager
@@ -72,42 +78,58 @@ class RunState(Observer):
             for tier in wiring.scenario.tiers:
                 self.node_set.add(partial(wiring.aggregator, tier))
             if self._metrics_port is not None:
-                from gridparley.testbed.monitoring import monitoring
-
-                stack.enter_context(monitoring(self.node_set, fleet, self._metrics_port))
+                stack.enter_context(self._serving_metrics(fleet, self._metrics_port))
             yield self.node_set.nodes
 
     def round_closed(self, demand: Demand) -> None:
+        """Add the round to the history, and pass it to `on_round`."""
         self._history.append(demand)
         self._on_round(demand)
 
     def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
+        """Keep the decision, counting the rounds that restarts abandoned too."""
         self._decision = replace(decision, rounds=self._rounds_abandoned + decision.rounds)
         self._committed = commitments
 
     def closed(self, unacknowledged: list[str]) -> None:
+        """End the run."""
         self.is_over = True
         self.on_over()
 
     def request(self) -> OutcomeRequest:
+        """What to ask the fleets once the run is over."""
         assert self._decision is not None
         scenario = self.wiring.scenario
         plans = plan_ids({name: self._decision.reports[name] for name in self._committed})
-        committed = plans_below(plans, self.node_set.lives(Aggregator))
+        committed = plans_below(plans, self.node_set.instances(Aggregator))
         return OutcomeRequest(scenario.horizon, scenario.supply.price_per_kwh, committed)
 
-    def ending(self, fleets: list[FleetOutcome]) -> Ending:
+    def outcome(self, fleets: list[FleetOutcome]) -> RunOutcome:
+        """Join the fleets' answers with what the leaders know."""
         assert self._decision is not None
         traffic, injected = Traffic(), self.node_set.injected()
         for part in (
-            *(each.traffic for each in self.node_set.lives(Utility)),
-            *(each.traffic for each in self.node_set.lives(Aggregator)),
+            *(each.traffic for each in self.node_set.instances(Utility)),
+            *(each.traffic for each in self.node_set.instances(Aggregator)),
             *(fleet.traffic for fleet in fleets),
         ):
             traffic.add(part)
         injected = sum((fleet.injected for fleet in fleets), injected)
         unacknowledged = self.utility.group.unacknowledged
-        return Ending(self._decision, self._history, unacknowledged, fleets, traffic, injected)
+        return RunOutcome(self._decision, self._history, unacknowledged, fleets, traffic, injected)
+
+    def _serving_metrics(self, fleet: Fleet | None, port: int) -> AbstractContextManager[None]:
+        # Most runs serve no metrics, and need not wait for these imports.
+        from gridparley.runtime.http_server import monitoring_pages, serving
+        from home_node.metrics import home_metrics
+        from utility_node.metrics import utility_metrics
+
+        def metrics() -> Iterator["Metric"]:
+            yield from utility_metrics(self.utility)
+            if fleet is not None:
+                yield from home_metrics(fleet.controllers)
+
+        return serving(monitoring_pages(metrics, lambda: None), port)
 
     def _start_utility(self, store: UtilityStore | None) -> Utility:
         """After a restart it has only its store: it delivers what was decided, or begins again."""
@@ -118,7 +140,9 @@ class RunState(Observer):
         if store is not None and (record := store.load()) is not None:
             utility.resume(record.announcement, record.pending)
             return utility
-        earlier = [life.negotiation for life in self.node_set.lives(Utility) if life.negotiation]
+        earlier = [
+            each.negotiation for each in self.node_set.instances(Utility) if each.negotiation
+        ]
         self._rounds_abandoned, self._history = sum(each.price.round for each in earlier), []
         rounds_left = max(1, self.task.max_rounds - self._rounds_abandoned)
         utility.open(replace(self.task, max_rounds=rounds_left))

@@ -10,7 +10,7 @@ import numpy as np
 from gridparley.result import Baseline, HomeResult, LimitFault, Result, RoundResult
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.fleet import HomeOutcome
-from gridparley.testbed.run_state import Ending
+from gridparley.testbed.run_state import RunOutcome
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.messages import Overload, Status, in_milliwatts, listed
@@ -20,7 +20,9 @@ from utility_node.market.supply import Supply
 from utility_node.rounds.negotiation import NegotiationDecision
 
 
-def result_of(scenario: Scenario, ending: Ending, seconds: float, layout: dict[str, Any]) -> Result:
+def result_of(
+    scenario: Scenario, ending: RunOutcome, seconds: float, layout: dict[str, Any]
+) -> Result:
     """The totals and the baselines are of the result's `homes`, so that they compare."""
     decision, supply, traffic = ending.decision, scenario.supply, ending.traffic
     gathered = {name: home for fleet in ending.fleets for name, home in fleet.homes.items()}

@@ -7,20 +7,23 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 from gridparley.mechanism import Mechanism
+from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tiers import Tier
-from gridparley.testbed.faults.node_set import NodeSet
+from gridparley.testbed.faults.injector import NodeSet
 from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.fleet import Fleet
 from gridparley.testbed.layout import Connection, Layout
 from home_node.controller import HomeController, PlanStore
 from home_node.home import Home
-from home_node.planning.schedule import CommittedPlan
+from home_node.planning.schedule import CommittedPlan, HomePlan
 from protocol.horizon import Horizon
+from protocol.messages import listed
 from protocol.topics import UTILITY, Topics
 from utility_node.aggregator import Aggregator
 from utility_node.leader.group import Timing
 from utility_node.leader.roster import Roster
+from utility_node.pricing.base import WarmStart
 from utility_node.utility import Observer, Utility
 
 
@@ -34,6 +37,8 @@ class ShardLeader(NamedTuple):
 
 @dataclass(frozen=True)
 class Wiring:
+    """Makes the utility, the aggregators and the homes of one scenario."""
+
     scenario: Scenario
     mechanism: Mechanism
     layout: Layout
@@ -45,6 +50,7 @@ class Wiring:
 
     @cached_property
     def timing(self) -> Timing:
+        """How long the leaders wait for their members."""
         if self.fault_plan is not None:
             return self.fault_plan.timing
         # Nothing is lost, so a slow machine must not change the plan by missing a round.
@@ -52,6 +58,7 @@ class Wiring:
         return Timing(join_timeout_s=600, round_timeout_s=3600, retry_s=retry_s, quorum=1)
 
     def utility(self, observers: tuple[Observer, ...], last_sequence: int = 0) -> Utility:
+        """A new utility. `last_sequence` is that of its latest stored negotiation."""
         return Utility(
             Topics(self.prefix),
             self._roster(UTILITY),
@@ -62,6 +69,7 @@ class Wiring:
         )
 
     def aggregator(self, tier: Tier) -> Aggregator:
+        """A new aggregator for one of the scenario's `[[aggregator]]` tables."""
         return Aggregator(
             tier.id,
             Topics(self.prefix, tier.parent),
@@ -148,3 +156,33 @@ class Wiring:
             self._announced.clear()
             self._announced[horizon] = self.scenario.over(horizon)
         return self._announced[horizon].homes[place]
+
+
+def warm_start(earlier: Result, horizon: Horizon) -> WarmStart:
+    """The load and congestion price that the utility would recall from an earlier run."""
+    before = _horizon(earlier)
+    return WarmStart(
+        horizon.recalled(earlier.load_kw, before),
+        horizon.recalled(earlier.congestion_per_kwh, before),
+    )
+
+
+def last_plans(earlier: Result) -> dict[str, CommittedPlan]:
+    """The plan that each home would recall from an earlier run, by its id."""
+    horizon, price_per_kwh = _horizon(earlier), listed(earlier.price_per_kwh)
+    return {
+        name: CommittedPlan(
+            negotiation="earlier",
+            round=earlier.rounds,
+            status=earlier.status,
+            horizon=horizon,
+            price_per_kwh=price_per_kwh,
+            plan=HomePlan(load_kw=listed(home.load_kw), own_cost=home.own_cost, devices=[]),
+        )
+        for name, home in earlier.homes.items()
+    }
+
+
+def _horizon(result: Result) -> Horizon:
+    starts = result.slot_starts
+    return Horizon(start=starts[0], slot_minutes=result.slot_minutes, slots=len(starts))

@@ -22,7 +22,7 @@ class WorkerError(RuntimeError):
 
 
 class Worker:
-    """Told the broker, then the request; it answers with its outcome, or with an error."""
+    """A process that hosts homes. It is told the broker and then the request, and answers."""
 
     def __init__(self, wiring: Wiring, number: int) -> None:
         context: Any = multiprocessing.get_context("fork" if can_fork() else "spawn")
@@ -32,9 +32,11 @@ class Worker:
         far_end.close()
 
     def tell(self, what: Broker | OutcomeRequest) -> None:
+        """Send the worker its next instruction."""
         self._pipe.send(what)
 
     async def outcome(self) -> FleetOutcome:
+        """Wait for the worker's answer, and raise its error if it failed."""
         try:
             answer = await _received(self._pipe)
         except (EOFError, OSError):
@@ -45,6 +47,7 @@ class Worker:
         return answer
 
     def stop(self) -> None:
+        """Kill the process, and wait until it has gone."""
         self._process.kill()
         self._process.join()
         self._pipe.close()
@@ -80,6 +83,7 @@ async def _host(wiring: Wiring, number: int, pipe: Pipe) -> FleetOutcome:
 
 
 def end_with_parent() -> None:
+    """Wait for the parent process to end, and then end this one."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

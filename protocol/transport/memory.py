@@ -24,6 +24,7 @@ class MemoryNetwork:
         self._order = itertools.count()
 
     def connect(self, node: Node) -> None:
+        """Subscribe a node, give it the retained packets, and tell it that it is connected."""
         self._online.add(node)
         self._alarms.setdefault(node, None)
         for pattern in node.subscriptions:
@@ -57,12 +58,14 @@ class MemoryNetwork:
             self.call_at(self.now + down_s, partial(self.connect, node))
 
     def publish(self, packet: Packet) -> None:
+        """Queue a packet for every subscriber of its topic."""
         if packet.retain:
             self._retained[packet.topic] = packet
             packet = packet._replace(retain=False)
         self._deliveries.extend((node, packet) for node in self._router.subscribers(packet.topic))
 
     def call_at(self, time: float, action: Callable[[], None]) -> None:
+        """Call `action` when the virtual time reaches `time`, in seconds."""
         heapq.heappush(self._timers, (time, next(self._order), action))
 
     def run(self, until: Callable[[], bool] = lambda: False) -> None:

@@ -15,12 +15,15 @@ class Router(Generic[Subscriber]):
         self._wild: dict[re.Pattern[str], list[Subscriber]] = {}
 
     def add(self, pattern: str, subscriber: Subscriber) -> None:
+        """Subscribe to a topic, or to a pattern with MQTT's wildcards."""
         self._listed(pattern).append(subscriber)
 
     def remove(self, pattern: str, subscriber: Subscriber) -> None:
+        """End a subscription."""
         self._listed(pattern).remove(subscriber)
 
     def subscribers(self, topic: str) -> list[Subscriber]:
+        """Everyone with a subscription that matches the topic."""
         found = list(self._exact.get(topic, ()))
         for pattern, subscribers in self._wild.items():
             if pattern.fullmatch(topic):
@@ -34,6 +37,7 @@ class Router(Generic[Subscriber]):
 
 
 def matches(pattern: str, topic: str) -> bool:
+    """Whether a topic matches a pattern with MQTT's wildcards."""
     return _compiled(pattern).fullmatch(topic) is not None
 
 

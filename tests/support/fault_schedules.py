@@ -11,7 +11,7 @@ import numpy as np
 
 from gridparley.scenario.resolve import build_scenario
 from gridparley.testbed.central.solve import CentralStatus, solve_central
-from gridparley.testbed.over_memory import run_over_memory
+from gridparley.testbed.networks import run_over_memory
 from gridparley.testbed.run import prepare
 
 SLOTS = 8  # of one hour, from midnight

@@ -19,12 +19,12 @@ class Forecasts:
     def __init__(self, scenario: Scenario) -> None:
         self._listed = len(scenario.tables.homes)
         # A load file is its own history; this is that of synthetic homes, a row for each.
-        self._lived: deque[tuple[Horizon, list[Floats]]] = deque(maxlen=DAYS_USED)
+        self._past_days: deque[tuple[Horizon, list[Floats]]] = deque(maxlen=DAYS_USED)
         if scenario.is_synthetic:
             first, count = scenario.horizon, len(scenario.homes) - self._listed
             for days_ago in range(_SYNTHETIC_DAYS_BEFORE, 0, -1):
                 day = first.model_copy(update={"start": first.start - timedelta(days=days_ago)})
-                self._lived.append((day, list(household_loads_kw(day, count, scenario.seed))))
+                self._past_days.append((day, list(household_loads_kw(day, count, scenario.seed))))
 
     def expected(self, day: Scenario) -> list[Home]:
         """The day's homes, with forecasts in place of what their meters will read."""
@@ -35,11 +35,14 @@ class Forecasts:
         return homes
 
     def remember(self, day: Scenario) -> None:
+        """Add a day that is over to the past of the synthetic homes."""
         if day.is_synthetic:
             rows = [home.base_load_kw for home in day.homes[self._listed :]]
-            self._lived.append((day.horizon, rows))
+            self._past_days.append((day.horizon, rows))
 
     def _past(self, day: Scenario, home: Home, row: int) -> list[SlotMean]:
         if day.loads is not None:
             return day.loads.past(day.loads.meters[home.id], day.horizon.start)
-        return [mean for horizon, rows in self._lived for mean in slot_means(horizon, rows[row])]
+        return [
+            mean for horizon, rows in self._past_days for mean in slot_means(horizon, rows[row])
+        ]

@@ -16,7 +16,7 @@ from protocol.settings import per_slot
 
 
 @dataclass(frozen=True)
-class Played:
+class HomeDay:
     """One home's day as its meter saw it."""
 
     load_kw: Floats
@@ -25,13 +25,15 @@ class Played:
     states: list[DeviceState]  # at the end, for each device
 
 
-def resumed(home: Home, yesterday: Played | None) -> Home:
+def resumed(home: Home, yesterday: HomeDay | None) -> Home:
+    """The home with its devices in the states that yesterday left them in."""
     if yesterday is None:
         return home
     return home.model_copy(update={"devices": list(map(restated, home.devices, yesterday.states))})
 
 
 def uncontrolled_plan(home: Home, horizon: Horizon) -> HomeResult:
+    """What a home does when every device starts at once."""
     program = home.program(horizon)
     return HomeResult.model_validate(schedule_of(program, program.uncontrolled).describe())
 
@@ -43,7 +45,7 @@ def lone_plan(home: Home, horizon: Horizon, price_per_kwh: Floats) -> HomeResult
     return HomeResult.model_validate({**dict(plan), "name": home.name})
 
 
-def play(home: Home, plan: HomeResult, horizon: Horizon) -> Played:
+def carry_out(home: Home, plan: HomeResult, horizon: Horizon) -> HomeDay:
     """The devices keep to the plan, except that a car still gives nothing to the grid."""
     slots, hours = horizon.slots, horizon.slot_hours
     load_kw = per_slot(home.base_load_kw, slots, "base_load_kw")
@@ -62,7 +64,7 @@ def play(home: Home, plan: HomeResult, horizon: Horizon) -> Played:
         for sign, limit_kw in ((1, home.import_limit_kw), (-1, home.export_limit_kw))
         if limit_kw is not None
     )
-    return Played(load_kw, own_cost, over_limit_kwh, list(map(_end_state, plan.devices)))
+    return HomeDay(load_kw, own_cost, over_limit_kwh, list(map(_end_state, plan.devices)))
 
 
 def _held_back(car: ElectricVehicle, planned_kw: Floats, load_kw: Floats, hours: float) -> Floats:

@@ -33,6 +33,8 @@ class Bill(_Part):
 
 
 class Day(_Part):
+    """One day of a run: how it was negotiated, and what the meters showed."""
+
     start: Annotated[datetime, PlainSerializer(datetime.isoformat, when_used="json")]
     status: Status
     rounds: int

@@ -9,7 +9,13 @@ import numpy as np
 from gridparley.result import HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.forecasts import Forecasts
-from gridparley.testbed.days.realise import Played, lone_plan, play, resumed, uncontrolled_plan
+from gridparley.testbed.days.realise import (
+    HomeDay,
+    carry_out,
+    lone_plan,
+    resumed,
+    uncontrolled_plan,
+)
 from gridparley.testbed.days.result import Bill, Day, DaysResult, Metered
 from gridparley.testbed.days.span import check_covered, day_horizons
 from gridparley.testbed.days.totals import total_of
@@ -21,11 +27,23 @@ from protocol.horizon import Horizon
 def run_days(
     scenario: Scenario, days: int, *, warm: bool = True, **options: Unpack[RunOptions]
 ) -> DaysResult:
-    """Roll a one-day scenario forward. Without `warm`, each negotiation starts from nothing."""
+    """Roll a one-day scenario forward: plan each day on forecasts, and pay by the meters.
+
+    Args:
+        scenario: The homes and the supply. Its horizon must be one day long.
+        days: The number of days, from 1 to 1,000.
+        warm: Whether each negotiation starts from the last one's result.
+        **options: `mechanism`, `broker`, `max_rounds`, `gap`, `workers`, `connection`, `after`,
+            `on_round` and `metrics_port`, as for `run`.
+
+    Raises:
+        InputError: An option is wrong, or the data files end before the last day does.
+    """
     return prepare_days(scenario, days, **options).run(warm=warm)
 
 
-def prepare_days(scenario: Scenario, days: int, **options: Unpack[RunOptions]) -> "Roll":
+def prepare_days(scenario: Scenario, days: int, **options: Unpack[RunOptions]) -> "RollingRun":
+    """Check the days, the files and the options of `run_days` before any day runs."""
     horizons = day_horizons(scenario, days)
     scenario = scenario.lasting(horizons[-1].end)
     check_covered(scenario, horizons)
@@ -33,11 +51,11 @@ def prepare_days(scenario: Scenario, days: int, **options: Unpack[RunOptions]) -
     if scenario.loads and not scenario.loads.past(0, scenario.horizon.start):
         note = "the meters have no past on the first day, so it is planned on a usual household's"
         scenario = replace(scenario, notes=[*scenario.notes, f"{note} load"])
-    return Roll(scenario, horizons, options)
+    return RollingRun(scenario, horizons, options)
 
 
 @dataclass(frozen=True)
-class Roll:
+class RollingRun:
     """A run of several days whose input has been checked."""
 
     scenario: Scenario
@@ -47,12 +65,13 @@ class Roll:
     def run(
         self, *, warm: bool = True, on_day: Callable[[Day], None] = lambda _: None
     ) -> DaysResult:
+        """Run the days in turn, and call `on_day` after each."""
         forecasts, options = Forecasts(self.scenario), self.options.copy()
         days: list[Day] = []
         followed: list[dict[str, HomeResult]] = []
-        controlled: dict[str, Played] = {}
+        controlled: dict[str, HomeDay] = {}
         # The same homes with no control live their own days, from their own states.
-        uncontrolled: dict[str, Played] = {}
+        uncontrolled: dict[str, HomeDay] = {}
         for horizon in self.horizons:
             real = self.scenario.over(horizon)
             expected = _resumed(forecasts.expected(real), controlled)
@@ -63,11 +82,11 @@ class Roll:
                 for home in expected
             }
             controlled = {
-                home.id: play(home, plans[home.id], horizon)
+                home.id: carry_out(home, plans[home.id], horizon)
                 for home in _resumed(real.homes, controlled)
             }
             uncontrolled = {
-                home.id: play(home, uncontrolled_plan(home, horizon), horizon)
+                home.id: carry_out(home, uncontrolled_plan(home, horizon), horizon)
                 for home in _resumed(real.homes, uncontrolled)
             }
             days.append(_day(real, expected, result, controlled, uncontrolled))
@@ -79,7 +98,7 @@ class Roll:
         return total_of(days, followed)
 
 
-def _resumed(homes: list[Home], yesterday: Mapping[str, Played]) -> list[Home]:
+def _resumed(homes: list[Home], yesterday: Mapping[str, HomeDay]) -> list[Home]:
     return [resumed(home, yesterday.get(home.id)) for home in homes]
 
 
@@ -87,8 +106,8 @@ def _day(
     real: Scenario,
     expected: list[Home],
     plan: Result,
-    controlled: Mapping[str, Played],
-    uncontrolled: Mapping[str, Played],
+    controlled: Mapping[str, HomeDay],
+    uncontrolled: Mapping[str, HomeDay],
 ) -> Day:
     realised, bills = _metered(real, controlled)
     no_control, no_control_bills = _metered(real, uncontrolled)
@@ -118,7 +137,7 @@ def _day(
     )
 
 
-def _metered(day: Scenario, homes: Mapping[str, Played]) -> tuple[Metered, dict[str, float]]:
+def _metered(day: Scenario, homes: Mapping[str, HomeDay]) -> tuple[Metered, dict[str, float]]:
     """The feeder's day, and the homes' bills, which add up to its cost."""
     load_kw = np.sum([home.load_kw for home in homes.values()], axis=0)
     excess_kw = [day.supply.limits.excess_kw(load_kw)] + [

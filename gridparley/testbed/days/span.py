@@ -38,6 +38,7 @@ def day_horizons(scenario: Scenario, days: int) -> list[Horizon]:
 
 
 def check_covered(scenario: Scenario, horizons: list[Horizon]) -> None:
+    """Refuse days that the price or load file does not cover, and say how many it does."""
     prices, loads = scenario.prices, scenario.loads
     for number, horizon in enumerate(horizons):
         try:

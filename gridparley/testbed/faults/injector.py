@@ -7,6 +7,7 @@ strikes a member as the price arrives, and the utility and the broker just after
 import contextlib
 from collections import Counter
 from collections.abc import Callable
+from typing import TypeVar
 
 from gridparley.scenario.faults import BROKER
 from gridparley.testbed.faults.lossy_link import LossyLink
@@ -19,7 +20,7 @@ class FaultInjector(Node):
     """`start` makes the node, at first and after each restart, from what it has stored."""
 
     def __init__(self, start: Callable[[], Node], fault_plan: FaultPlan) -> None:
-        self.lives = [first := start()]
+        self.instances = [first := start()]
         self.name, self.subscriptions = first.name, first.subscriptions
         self.will, self.claim = first.will, first.claim
         self.counts: Counter[str] = Counter()
@@ -36,41 +37,46 @@ class FaultInjector(Node):
 
     @property
     def wake_at(self) -> float | None:
+        """When the node restarts, a delayed packet arrives or the node's own tick is due."""
         if self._dead_until is not None:
             return self._dead_until
-        return earliest(self._link.wake_at, self.lives[-1].wake_at)
+        return earliest(self._link.wake_at, self.instances[-1].wake_at)
 
     def connected(self, now: float) -> list[Packet]:
+        """Connect the node, unless it has yet to join."""
         if self._is_away:
             return self._last_will()
-        return self._sent(self.lives[-1].connected(now), now)
+        return self._sent(self.instances[-1].connected(now), now)
 
     def disconnected(self, now: float) -> list[Packet]:
+        """Lose the packets under way, and tell the node."""
         self._link.cut()
         self._retained.clear()
-        return self.lives[-1].disconnected(now)
+        return self.instances[-1].disconnected(now)
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
+        """Inject the faults that this packet makes due, and send it down the lossy link."""
         packets = []
         if self._own_faults.has_events:
             if packet.topic.endswith("/presence"):
                 self._retained[packet.topic] = packet._replace(retain=True)
             self._follow(packet)
-            packets = self._strike(now)
+            packets = self._inject_due(now)
         if self._is_reachable:
             self._link.send(packet, now)
         return packets + self._deliver(now)
 
     def tick(self, now: float) -> list[Packet]:
+        """Restart the node if that is due, deliver delayed packets, and tick it."""
         packets = []
         if self._dead_until is not None:
             self._dead_until = None
-            self.lives.append(self._start())
+            self.instances.append(self._start())
             packets = self._reconnect(now)
         packets += self._deliver(now)
-        due = self.lives[-1].wake_at
+        due = self.instances[-1].wake_at
         if self._dead_until is None and due is not None and due <= now:
-            packets += self._sent(self.lives[-1].tick(now), now)
+            packets += self._sent(self.instances[-1].tick(now), now)
         return packets
 
     @property
@@ -80,7 +86,7 @@ class FaultInjector(Node):
     def _deliver(self, now: float) -> list[Packet]:
         packets = []
         while packet := self._link.arrival(now):
-            packets += self._sent(self.lives[-1].receive(packet, now), now)
+            packets += self._sent(self.instances[-1].receive(packet, now), now)
         return packets
 
     def _sent(self, packets: list[Packet], now: float) -> list[Packet]:
@@ -88,9 +94,9 @@ class FaultInjector(Node):
             return []
         for count, packet in enumerate(packets if self._restarts else (), start=1):
             self._follow(packet)
-            last_words = self._strike(now)
+            will = self._inject_due(now)
             if not self._is_reachable:
-                return packets[:count] + last_words
+                return packets[:count] + will
         return packets
 
     def _follow(self, packet: Packet) -> None:
@@ -104,7 +110,7 @@ class FaultInjector(Node):
                     self._negotiation, self._rounds_before = message.negotiation, progress.round
                 progress.round = max(progress.round, self._rounds_before + message.round)
 
-    def _strike(self, now: float) -> list[Packet]:
+    def _inject_due(self, now: float) -> list[Packet]:
         own_faults, progress, was_reachable = self._own_faults, self._progress, self._is_reachable
         is_away, is_cut_off = own_faults.is_away(progress), own_faults.is_cut_off(progress)
         has_left = is_away and not self._is_away
@@ -135,8 +141,45 @@ class FaultInjector(Node):
             return []
         for packet in self._retained.values():
             self._link.send(packet, now)
-        return self._sent(self.lives[-1].connected(now), now)
+        return self._sent(self.instances[-1].connected(now), now)
 
     def _last_will(self) -> list[Packet]:
-        will = self.lives[-1].will
+        will = self.instances[-1].will
         return [will] if will else []
+
+
+Kind = TypeVar("Kind", bound=Node)
+
+
+class NodeSet:
+    """The nodes of one process, with faults around them if the run has any."""
+
+    def __init__(self, fault_plan: FaultPlan | None) -> None:
+        self.nodes: list[Node] = []  # what a network drives
+        self._fault_plan = fault_plan
+
+    def add(self, start: Callable[[], Node]) -> Node:
+        """Add the node that `start` makes. It is called again after each injected restart."""
+        self.nodes.append(
+            start() if self._fault_plan is None else FaultInjector(start, self._fault_plan)
+        )
+        return self.nodes[-1]
+
+    def running(self, kind: type[Kind]) -> list[Kind]:
+        """The running instance of each node of this kind."""
+        return [each for node in self.nodes if isinstance(each := _instances(node)[-1], kind)]
+
+    def instances(self, kind: type[Kind]) -> list[Kind]:
+        """Every instance of each node of this kind, with those that restarts have ended."""
+        return [each for node in self.nodes for each in _instances(node) if isinstance(each, kind)]
+
+    def injected(self) -> Counter[str]:
+        """The number of faults injected so far, by kind."""
+        counts: Counter[str] = Counter()
+        for node in self.nodes:
+            counts.update(node.counts if isinstance(node, FaultInjector) else {})
+        return +counts
+
+
+def _instances(node: Node) -> list[Node]:
+    return node.instances if isinstance(node, FaultInjector) else [node]

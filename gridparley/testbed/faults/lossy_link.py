@@ -28,9 +28,11 @@ class LossyLink:
 
     @property
     def wake_at(self) -> float | None:
+        """When the next packet arrives."""
         return self._in_flight[0][0] if self._in_flight else None
 
     def send(self, packet: Packet, now: float) -> None:
+        """Put a packet on its way, unless it is lost."""
         faults = self._faults
         self._counts["deliveries"] += 1
         if self._happens("dropped", faults.drop) or len(self._in_flight) >= _MOST_IN_FLIGHT:
@@ -42,10 +44,12 @@ class LossyLink:
             heapq.heappush(self._in_flight, (now + delay_s, next(self._order), packet))
 
     def arrival(self, now: float) -> Packet | None:
+        """Take the next packet that has arrived by now, if there is one."""
         is_due = self._in_flight and self._in_flight[0][0] <= now
         return heapq.heappop(self._in_flight)[2] if is_due else None
 
     def cut(self) -> None:
+        """Lose every packet that is under way."""
         self._in_flight.clear()
 
     def _happens(self, fault: str, share: float) -> bool:

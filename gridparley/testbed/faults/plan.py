@@ -25,12 +25,13 @@ class Progress:
     is_committing: bool = False
 
     def has_reached(self, moment: Moment) -> bool:
+        """Whether the run has come to this round, or to the commitment."""
         return self.is_committing if isinstance(moment, str) else self.round >= moment
 
 
 @dataclass
 class NodeFaults:
-    """What befalls one node."""
+    """The faults of one node."""
 
     slow_s: float = 0.0
     joins: list[int] = field(default_factory=list)
@@ -40,6 +41,7 @@ class NodeFaults:
 
     @property
     def has_events(self) -> bool:
+        """Whether any of its faults waits for a round."""
         return bool(self.joins or self.leaves or self.partitions or self.restarts)
 
     def is_away(self, progress: Progress) -> bool:
@@ -52,6 +54,7 @@ class NodeFaults:
         return past[-1] if past else bool(moves) and not moves[0][1]
 
     def is_cut_off(self, progress: Progress) -> bool:
+        """Whether a partition separates the node from the broker now."""
         return any(
             progress.has_reached(first)
             and (isinstance(first, str) or not progress.has_reached(first + rounds))
@@ -61,6 +64,8 @@ class NodeFaults:
 
 @dataclass(frozen=True)
 class FaultPlan:
+    """A `[faults]` table with its homes chosen and its time-outs worked out."""
+
     faults: Faults
     seed: int
     timing: Timing
@@ -68,6 +73,7 @@ class FaultPlan:
 
     @property
     def restarts_utility(self) -> bool:
+        """Whether the utility is restarted, and so needs a store."""
         return any(restart.node == UTILITY for restart in self.faults.restart)
 
     @classmethod
@@ -79,7 +85,7 @@ class FaultPlan:
         members = dict.fromkeys([*home_ids, *aggregators])
         by_node: dict[str, NodeFaults] = defaultdict(NodeFaults)
 
-        def struck(key: str, number: int, chosen: Chosen) -> list[NodeFaults]:
+        def chosen_nodes(key: str, number: int, chosen: Chosen) -> list[NodeFaults]:
             names = [_known(name, members, key, number) for name in dict.fromkeys(chosen.homes)]
             if chosen.share:
                 count = max(1, round(chosen.share * len(home_ids)))
@@ -87,16 +93,16 @@ class FaultPlan:
             return [by_node[name] for name in names]
 
         for number, slow in enumerate(faults.slow):
-            for node_faults in struck("slow", number, slow):
+            for node_faults in chosen_nodes("slow", number, slow):
                 node_faults.slow_s += slow.delay_ms / 1000
         for number, leave in enumerate(faults.leave):
-            for node_faults in struck("leave", number, leave):
+            for node_faults in chosen_nodes("leave", number, leave):
                 node_faults.leaves.append(leave.round)
         for number, join in enumerate(faults.join):
-            for node_faults in struck("join", number, join):
+            for node_faults in chosen_nodes("join", number, join):
                 node_faults.joins.append(join.round)
         for number, partition in enumerate(faults.partition):
-            for node_faults in struck("partition", number, partition):
+            for node_faults in chosen_nodes("partition", number, partition):
                 node_faults.partitions.append((partition.round, partition.rounds))
         nodes = {BROKER: None, UTILITY: None, **members}
         for number, restart in enumerate(faults.restart):

@@ -1,4 +1,4 @@
-"""A run on a real broker, with the homes in this process or in workers."""
+"""Carry a run over a network: a real broker, or one in memory on virtual time."""
 
 import asyncio
 import contextlib
@@ -6,18 +6,19 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
 from gridparley.runtime.links import allow_connections, alongside, linked, wait_until_online
-from gridparley.testbed.fleet import FleetOutcome
+from gridparley.testbed.fleet import Fleet, FleetOutcome
 from gridparley.testbed.layout import Connection
-from gridparley.testbed.run_state import Ending, RunState
+from gridparley.testbed.run_state import RunOutcome, RunState
 from gridparley.testbed.workers import Worker
 from protocol.node import Node
 from protocol.transport.broker import Broker
+from protocol.transport.memory import MemoryNetwork
 from protocol.transport.mqtt import Link
 
 _LONGEST_OUTAGE_S = 30
 
 
-async def run_over_mqtt(state: RunState, broker: Broker | None) -> Ending:
+async def run_over_mqtt(state: RunState, broker: Broker | None) -> RunOutcome:
     """With no broker given, an embedded one lives as long as the run."""
     wiring, loop, is_over = state.wiring, asyncio.get_running_loop(), asyncio.Event()
     state.on_over = lambda: loop.call_soon_threadsafe(is_over.set)
@@ -33,10 +34,10 @@ async def run_over_mqtt(state: RunState, broker: Broker | None) -> Ending:
         leaders, opened = stack.enter_context(state.leading(fleet)), loop.create_future()
         await stack.enter_async_context(alongside([_lead(state, leaders, broker, opened)]))
         if fleet is None:
-            return state.ending(await _with_workers(state, await opened, workers, is_over))
+            return state.outcome(await _with_workers(state, await opened, workers, is_over))
         async with linked(fleet.nodes(), await opened, leave_no_trace=True):
             await is_over.wait()
-        return state.ending([await asyncio.to_thread(fleet.outcome, state.request())])
+        return state.outcome([await asyncio.to_thread(fleet.outcome, state.request())])
 
 
 async def _lead(
@@ -84,3 +85,18 @@ async def _with_workers(
     async with alongside([request_outcome(), *(worker.outcome() for worker in workers)]) as tasks:
         await asyncio.wait(tasks)
     return [task.result() for task in tasks[1:]]
+
+
+def run_over_memory(state: RunState, fleet: Fleet) -> RunOutcome:
+    """Run the whole negotiation in this process, on virtual time."""
+    network = MemoryNetwork()
+    outages_s: list[float] = []
+    state.on_broker_restart = outages_s.append
+    with state.leading(fleet) as leaders:
+        for node in (*leaders, *fleet.nodes()):
+            network.connect(node)
+        while True:
+            network.run(until=lambda: state.is_over or bool(outages_s))
+            if not outages_s:
+                return state.outcome([fleet.outcome(state.request())])
+            network.restart_broker(outages_s.pop())
