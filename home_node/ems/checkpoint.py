@@ -5,8 +5,7 @@ from collections import deque
 
 from home_node.ems.clock_check import Moment
 from home_node.ems.settings import HouseholdSettings
-from home_node.ems.state import ControllerState, HouseholdState
-from home_node.ems.store import HouseholdStore
+from home_node.ems.state import ControllerState, HouseholdState, HouseholdStore
 from home_node.planning.forecast import SlotMean
 from protocol.common.database import Database, StoreError
 

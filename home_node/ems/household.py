@@ -58,19 +58,20 @@ class Household:
         self.id, self.settings, self.store, self.clock = home_id, settings, store, clock
         self.checkpointer = Checkpointer(store.database, settings)
         self.state = state = self.checkpointer.state
-        site = ControlContext(home_id, settings.home.timezone, state.is_live)
-        self.loads = [
-            make(device, state.loads[device.id], site)
+        context = ControlContext(home_id, settings.home.timezone, state.is_live)
+        self.controllers = [
+            make(device, state.loads[device.id], context)
             for kind, make in _LOADS.items()
             for device in settings.devices
             if device.kind == kind
         ]
         self.metering = SlotMetering(self.checkpointer.history())
-        self.planning = Replanner(home_id, settings.home, self.loads, self.metering.history)
+        self.replanner = Replanner(home_id, settings.home, self.controllers, self.metering.history)
         for committed in reversed(store.history(RECENT_PLANS)):
-            self.planning.adopt(committed)
+            self.replanner.adopt(committed)
         vouched_from_s = state.saved_at_s if settings.control.trust_clock else None
-        self.watch = ClockCheck(clock, is_synchronised, vouched_from_s=vouched_from_s)
+        self.clock_check = ClockCheck(clock, is_synchronised, vouched_from_s=vouched_from_s)
+        self.loads, self.planning, self.watch = self.controllers, self.replanner, self.clock_check
         self.moment = Moment(0.0, 0.0, 0.0, 0.0, is_trusted=False)
         self.is_linked = self.is_stopping = False  # to its own broker
         self.hears_utility = False
@@ -79,7 +80,7 @@ class Household:
         self._untrusted_s = 0.0
         self._down_since_s: float | None = state.saved_at_s or None
         # An opt-out from before a restart has had its safe state.
-        self._released = {load.id for load in self.loads} if self.is_opted_out else set()
+        self._released = {load.id for load in self.controllers} if self.is_opted_out else set()
 
     @property
     def is_opted_out(self) -> bool:
@@ -87,7 +88,7 @@ class Household:
 
     @property
     def is_released(self) -> bool:
-        return len(self._released) == len(self.loads)
+        return len(self._released) == len(self.controllers)
 
     def metered(self, reading: MeterReading) -> None:
         self._waiting.append((reading, self.clock.monotonic()))
@@ -99,25 +100,27 @@ class Household:
 
     def link(self, *, is_up: bool) -> None:
         self.is_linked = is_up
-        for load in self.loads:
+        for load in self.controllers:
             load.actuator.forget()
 
     def home_for(self, horizon: Horizon) -> Home:
         moment = self.catch_up()
         at_s = moment.at_s if moment.is_trusted else None
-        return self.planning.home_for(horizon, at_s, is_flexible=not self.is_opted_out)
+        return self.replanner.home_for(horizon, at_s, is_flexible=not self.is_opted_out)
 
     def catch_up(self) -> Moment:
         """Account for the time since the last call. It comes before any change is taken in."""
         readings = [self._waiting.popleft() for _ in range(len(self._waiting))]
         for reading, steady_s in readings:
             if reading.meter_time is not None:
-                self.watch.meter_showed(reading.meter_time, steady_s)
-        self.moment = moment = self.watch.read()
+                self.clock_check.meter_showed(reading.meter_time, steady_s)
+        self.moment = moment = self.clock_check.read()
         self.metering.add_devices(*self._devices_kw(), moment)
         for reading, steady_s in readings:
-            self.metering.add_reading(reading, steady_s, self.watch.steady_s - steady_s, moment)
-        for load in self.loads:
+            self.metering.add_reading(
+                reading, steady_s, self.clock_check.steady_s - steady_s, moment
+            )
+        for load in self.controllers:
             load.elapse(moment)
         self.state.opt_out_left_s = max(self.state.opt_out_left_s - moment.elapsed_s, 0.0)
         self._untrusted_s = 0.0 if moment.is_trusted else self._untrusted_s + moment.elapsed_s
@@ -125,7 +128,7 @@ class Household:
             self._count_downtime(max(moment.at_s - moment.run_s - self._down_since_s, 0.0))
         if (committed := self.store.committed) is not self._adopted and committed is not None:
             self._adopted = committed
-            self.planning.adopt(committed)
+            self.replanner.adopt(committed)
             hours = committed.horizon.slots * committed.horizon.slot_hours
             _log.info("took on the plan of %s, for %g hours", committed.negotiation, hours)
         return moment
@@ -134,11 +137,11 @@ class Household:
         """Decide, on what `catch_up` found."""
         moment = self.moment
         if moment.is_trusted:
-            if plan := self.planning.in_force(moment.at_s):
+            if plan := self.replanner.in_force(moment.at_s):
                 self.metering.report_in(plan.horizon.slot_minutes, plan.horizon.start.timestamp())
             self.metering.close_slots(moment)
             if not self._is_letting_go:
-                self.planning.keep_up(moment)
+                self.replanner.keep_up(moment)
         packets = self._drive(moment, now) if self.is_linked or not self.state.is_live else []
         self.checkpointer.keep(moment, self.metering.unsaved)
         return packets
@@ -155,9 +158,9 @@ class Household:
         packets = []
         limit_kw = self.settings.home.import_limit_kw or math.inf
         room = LoadManager(
-            limit_kw - (self.planning.base_load.value_at(moment.at_s) or 0.0), self.loads
+            limit_kw - (self.replanner.base_load.value_at(moment.at_s) or 0.0), self.controllers
         )
-        for load in self.loads:
+        for load in self.controllers:
             is_asked = (
                 isinstance(load, EvController) and load.is_charging_now and not self.is_stopping
             )
@@ -180,7 +183,7 @@ class Household:
     def _devices_kw(self) -> tuple[float | None, float]:
         """What they really draw, if that can be told, and how much of it is only assumed."""
         total_kw = guessed_kw = 0.0
-        for load in self.loads:
+        for load in self.controllers:
             if load.measured_kw is not None:
                 total_kw += load.measured_kw
             elif self.state.is_live:
@@ -193,5 +196,5 @@ class Household:
     def _count_downtime(self, seconds: float) -> None:
         self._down_since_s = None
         self.state.opt_out_left_s = max(self.state.opt_out_left_s - seconds, 0.0)
-        for load in self.loads:
+        for load in self.controllers:
             load.actuator.elapse(seconds)

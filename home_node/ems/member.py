@@ -62,7 +62,7 @@ class FieldMember(HomeController):
         return []
 
     def _plan_of(self, slot: SlotMean) -> CommittedPlan | None:
-        return self._household.planning.in_force(slot.start.timestamp())
+        return self._household.replanner.in_force(slot.start.timestamp())
 
     def _continues(self, last: SlotMean, slot: SlotMean, plan: CommittedPlan) -> bool:
         follows = slot.start == last.start + timedelta(minutes=last.minutes)

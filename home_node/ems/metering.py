@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from home_node.drivers.meters.reading import MeterReading
 from home_node.ems.clock_check import Moment
-from home_node.ems.store import KEPT_QUARTERS
+from home_node.ems.state import KEPT_QUARTERS
 from home_node.planning.forecast import SlotMean
 
 _LONGEST_GAP_S = 960.0  # some meters report once a quarter-hour

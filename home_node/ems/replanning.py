@@ -47,19 +47,19 @@ class Replanner:
         self.committed: deque[CommittedPlan] = deque(maxlen=RECENT_PLANS)  # the newest last
         self.base_load = Timeline()
         self.replans = 0
-        self._id, self._home, self._loads, self._history = home_id, home, loads, history
+        self._id, self._home, self._controllers, self._history = home_id, home, loads, history
         self._prices = Timeline()
         self._planned_at_s: dict[str, float] = {}
 
     def adopt(self, committed: CommittedPlan) -> None:
         horizon, plans = committed.horizon, committed.plan.devices
         start_s = horizon.start.timestamp()
-        for timeline in (self._prices, self.base_load, *(load.plan for load in self._loads)):
+        for timeline in (self._prices, self.base_load, *(load.plan for load in self._controllers)):
             timeline.keep(start_s - _KEPT_S, start_s)
         self._prices.lay(horizon, committed.price_per_kwh)
         base_kw = np.array(committed.plan.load_kw)
         by_device = {(plan.name, plan.kind): plan for plan in plans}
-        for load in self._loads:
+        for load in self._controllers:
             if plan := by_device.get((load.id, load.state.kind)):
                 load.follow(horizon, plan, is_own=False)
                 base_kw -= plan.power_kw
@@ -78,11 +78,11 @@ class Replanner:
     def planned_kw(self, at_s: float) -> float | None:
         if (base_kw := self.base_load.value_at(at_s)) is None:
             return None
-        return base_kw + sum(load.plan.value_at(at_s) or 0.0 for load in self._loads)
+        return base_kw + sum(load.plan.value_at(at_s) or 0.0 for load in self._controllers)
 
     def home_for(self, horizon: Horizon, at_s: float | None, *, is_flexible: bool) -> Home:
         """A home that is not flexible offers what its devices do when left to themselves."""
-        devices = [load.restated(horizon, at_s) for load in self._loads]
+        devices = [load.restated(horizon, at_s) for load in self._controllers]
         home = self._home_with(devices, self._forecast_kw(horizon))
         if is_flexible:
             return home
@@ -90,7 +90,7 @@ class Replanner:
 
     def keep_up(self, moment: Moment) -> None:
         at_s = moment.at_s
-        for load in self._loads:
+        for load in self._controllers:
             step = load.plan.at(at_s)
             pause_s = 0.0 if step is None else step.end_s - step.start_s
             if load.actuator.is_overridden and step is not None:
@@ -108,7 +108,7 @@ class Replanner:
     def _replan(self, load: DeviceController[Any], at_s: float, *, stay_close: bool) -> None:
         horizon = self._horizon(at_s, load.planning_end_s(at_s))
         base_kw = self._forecast_kw(horizon)
-        others = (other.plan.means(horizon) for other in self._loads if other is not load)
+        others = (other.plan.means(horizon) for other in self._controllers if other is not load)
         fixed_kw = sum(others, base_kw)
         planner = Planner(self._home_with([load.restated(horizon, at_s)], fixed_kw), horizon)
         prices, values = self._last_prices(horizon), None

@@ -7,11 +7,11 @@ from home_node.devices.base import Device
 from home_node.devices.state import DeviceState
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import IDLE_KW, ControlContext
-from home_node.ems.controllers.daily import NO_KWH, DailyLoad
+from home_node.ems.controllers.windowed import NO_KWH, WindowedController
+from home_node.ems.controllers.windows import Window, WindowJobs
 from home_node.ems.settings import WiredAppliance
 from home_node.ems.state import ControllerState
 from home_node.ems.timeline import Step
-from home_node.ems.windows import Window, WindowJobs
 from protocol.horizon import Horizon
 from protocol.node import Packet
 
@@ -20,7 +20,7 @@ _OVERRUN_S = 900.0  # past its window, for a start that comes a little late
 _log = logging.getLogger("gridparley.home")
 
 
-class ApplianceController(DailyLoad[WiredAppliance]):
+class ApplianceController(WindowedController[WiredAppliance]):
     """Any time with power counts as a run, whoever switched it on.
 
     `is_done` says that this window has had its run, or is having it.
@@ -29,9 +29,9 @@ class ApplianceController(DailyLoad[WiredAppliance]):
     usual_safe_state = "keep"  # on would start it
 
     def __init__(
-        self, device: WiredAppliance, state: ControllerState, site: ControlContext
+        self, device: WiredAppliance, state: ControllerState, context: ControlContext
     ) -> None:
-        super().__init__(device, max(device.steps_kw), state, site)
+        super().__init__(device, max(device.steps_kw), state, context)
         # After a restart its sensor gets time to speak.
         self._quiet_s = 0.0 if device.power and state.minutes_run else math.inf
 
@@ -52,7 +52,7 @@ class ApplianceController(DailyLoad[WiredAppliance]):
 
     @property
     def drawn_kw(self) -> float | None:
-        if not self.actuator.power_kw or (self._site.is_live and self.measured_kw is not None):
+        if not self.actuator.power_kw or (self._context.is_live and self.measured_kw is not None):
             return super().drawn_kw
         steps_kw = self.device.steps_kw
         step = int(len(steps_kw) * self.state.minutes_run / self.device.minutes)
@@ -115,7 +115,7 @@ class ApplianceController(DailyLoad[WiredAppliance]):
 
     def _count(self, energy_kwh: float, moment: Moment) -> None:
         state, relay_kw = self.state, self.actuator.power_kw
-        if self._site.is_live and (self.measured_kw or 0.0) > IDLE_KW:
+        if self._context.is_live and (self.measured_kw or 0.0) > IDLE_KW:
             self._quiet_s = 0.0
         elif relay_kw is not None:
             self._quiet_s += moment.elapsed_s

@@ -31,19 +31,19 @@ class DeviceController(ABC, Generic[Wiring]):
     usual_safe_state = "on"  # left to itself, with its own thermostat or charge controller
 
     def __init__(
-        self, device: Wiring, most_kw: float, state: ControllerState, site: ControlContext
+        self, device: Wiring, most_kw: float, state: ControllerState, context: ControlContext
     ) -> None:
         self.device, self.state, self.id = device, state, device.id
         self.actuator = actuator_for(
-            self.id, device.switch, most_kw, state.switch, is_live=site.is_live
+            self.id, device.switch, most_kw, state.switch, is_live=context.is_live
         )
         self.plan = Timeline()  # in kW
         self.is_own_plan = False  # made here, and not with the utility
-        self._site = site
+        self._context = context
         self._measured_kw: float | None = None
         self._measured_age_s = math.inf
         # Relays that run for part of a slot would otherwise all start with it, in every home.
-        self._stagger = zlib.crc32(f"{site.home_id}/{self.id}".encode()) / 2**32
+        self._stagger = zlib.crc32(f"{context.home_id}/{self.id}".encode()) / 2**32
 
     @property
     def topics(self) -> list[str]:
@@ -68,7 +68,7 @@ class DeviceController(ABC, Generic[Wiring]):
     @property
     def drawn_kw(self) -> float | None:
         """As measured, or else as set."""
-        if self._site.is_live and self.measured_kw is not None:
+        if self._context.is_live and self.measured_kw is not None:
             return self.measured_kw
         return self.actuator.power_kw
 
@@ -130,7 +130,7 @@ class DeviceController(ABC, Generic[Wiring]):
         """A message that may be from one of its other sensors. A retained one counts."""
 
     def _after_switching(self, was_kw: float | None) -> None:
-        if self._site.is_live and bool(was_kw) != bool(self.actuator.power_kw):
+        if self._context.is_live and bool(was_kw) != bool(self.actuator.power_kw):
             self._measured_kw = None
 
     def _paced_kw(self, behind_kwh: float, step: Step, least_kw: float, at_s: float) -> float:

@@ -6,11 +6,11 @@ from home_node.devices.base import Device
 from home_node.devices.state import DeviceState
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
-from home_node.ems.controllers.daily import NO_KWH, DailyLoad
+from home_node.ems.controllers.windowed import NO_KWH, WindowedController
+from home_node.ems.controllers.windows import Window
 from home_node.ems.settings import WiredCar
 from home_node.ems.state import ControllerState
 from home_node.ems.timeline import Step
-from home_node.ems.windows import Window
 from protocol.node import Packet
 
 _NOTABLE_KWH = 0.1
@@ -18,9 +18,9 @@ _LEAST_SHARE = 0.1  # of its power: no charger trickles below that
 _log = logging.getLogger("gridparley.home")
 
 
-class EvController(DailyLoad[WiredCar]):
-    def __init__(self, device: WiredCar, state: ControllerState, site: ControlContext) -> None:
-        super().__init__(device, device.max_kw, state, site)
+class EvController(WindowedController[WiredCar]):
+    def __init__(self, device: WiredCar, state: ControllerState, context: ControlContext) -> None:
+        super().__init__(device, device.max_kw, state, context)
         actuator = self.actuator
         least_kw = max(actuator.least_kw, device.min_kw, _LEAST_SHARE * device.max_kw)
         actuator.least_kw = min(least_kw, actuator.most_kw)

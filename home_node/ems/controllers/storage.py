@@ -27,8 +27,8 @@ _SENSOR_WAIT_S, _TEMPERATURE_LASTS_S = 600.0, 3 * 3600.0
 class _Store(DeviceController[Storing]):
     level_name: str  # in a plan, and in a DeviceState
 
-    def __init__(self, device: Storing, state: ControllerState, site: ControlContext) -> None:
-        super().__init__(device, device.max_kw, state, site)
+    def __init__(self, device: Storing, state: ControllerState, context: ControlContext) -> None:
+        super().__init__(device, device.max_kw, state, context)
         self._levels = Timeline()  # planned, for the end of each step
 
     def follow(self, horizon: Horizon, plan: DevicePlan, *, is_own: bool) -> None:
@@ -91,8 +91,10 @@ class HeaterController(_Store[WiredHeater]):
 
     level_name = "temperature_c"
 
-    def __init__(self, device: WiredHeater, state: ControllerState, site: ControlContext) -> None:
-        super().__init__(device, state, site)
+    def __init__(
+        self, device: WiredHeater, state: ControllerState, context: ControlContext
+    ) -> None:
+        super().__init__(device, state, context)
         state.level = None  # as old as the restart was long
         self._level_age_s = self._behind_kwh = 0.0
         self._is_recovering = False

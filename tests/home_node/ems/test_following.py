@@ -173,10 +173,10 @@ def test_a_battery_follows_its_plan_and_is_replanned_when_its_level_departs(benc
     for level_kwh in bench.store.committed.plan.devices[0].states["level_kwh"][:44]:
         bench.wait(minutes=15)
         assert battery.level_kwh == pytest.approx(level_kwh, abs=0.25)
-    replans = bench.household.planning.replans
+    replans = bench.household.replanner.replans
     battery.level_kwh = 2
     bench.until("2026-01-15 16:59")
-    assert bench.household.planning.replans == replans + 1
+    assert bench.household.replanner.replans == replans + 1
     assert battery.level_kwh == pytest.approx(5, abs=0.25)
 
 

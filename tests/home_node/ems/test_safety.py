@@ -200,7 +200,7 @@ def test_a_relay_that_does_not_answer_is_reported_and_asked_again(bench_for, car
     car.is_reachable = True
     bench.until("2026-01-15 07:00")
     assert car.got_kwh == pytest.approx(10, abs=0.34)
-    assert (violations(bench), bench.household.loads[0].actuator.overrides) == ("", 0)
+    assert (violations(bench), bench.household.controllers[0].actuator.overrides) == ("", 0)
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from typing import TypeVar
 from home_node.devices.base import Device
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext, DeviceController
+from home_node.ems.controllers.windows import Window, WindowJobs, windows
 from home_node.ems.settings import WiredAppliance, WiredCar
 from home_node.ems.state import ControllerState
-from home_node.ems.windows import Window, WindowJobs, windows
 from protocol.horizon import Horizon
 
 Daily = TypeVar("Daily", bound=WiredCar | WiredAppliance)
@@ -19,11 +19,11 @@ _MARGIN_S = 600.0
 _SHARE_LEFT_FOR_LATER = 0.75
 
 
-class DailyLoad(DeviceController[Daily]):
+class WindowedController(DeviceController[Daily]):
     def __init__(
-        self, device: Daily, most_kw: float, state: ControllerState, site: ControlContext
+        self, device: Daily, most_kw: float, state: ControllerState, context: ControlContext
     ) -> None:
-        super().__init__(device, most_kw, state, site)
+        super().__init__(device, most_kw, state, context)
         self.window = Window(math.inf, math.inf)  # until the clock is trusted
 
     def elapse(self, moment: Moment) -> None:
@@ -65,7 +65,7 @@ class DailyLoad(DeviceController[Daily]):
         """What must be planned now, given the hours that a later plan can use."""
 
     def _windows(self, after_s: float) -> Iterator[Window]:
-        return windows(self.device.opens, self.device.closes, self._site.timezone, after_s)
+        return windows(self.device.opens, self.device.closes, self._context.timezone, after_s)
 
     def _hours_after(self, end_s: float, window: Window) -> float:
         """The part of a window beyond a plan's end that may be counted on."""
