@@ -14,6 +14,7 @@ from gridparley.report.resolved import resolve
 from gridparley.scenario.built_in import synthetic_tables
 from gridparley.scenario.resolve import Scenario, build_scenario
 from gridparley.scenario.tables import MechanismTable
+from gridparley.sweep.fingerprint import spelled
 from gridparley.sweep.parameters import MAX_RUNS, assign, label
 from gridparley.testbed.run import task_for
 from gridparley.toml_files import read_toml
@@ -29,12 +30,17 @@ class Cell:
     folder: Path
     source: str
 
-    def scenario(self, seed: int) -> Scenario:
+    def written(self) -> dict[str, Any]:
+        """The scenario's tables with this cell's values in them."""
         tables = copy.deepcopy(self.tables)
         for key, value in self.values.items():
             if key not in self.ignored:
                 assign(tables, key, value)
-        return build_scenario(tables, seed=seed, folder=self.folder, source=self.source)
+        return tables
+
+    def scenario(self, seed: int) -> Scenario:
+        """The scenario of this cell's run with `seed`."""
+        return build_scenario(self.written(), seed=seed, folder=self.folder, source=self.source)
 
     def __str__(self) -> str:
         values = (f"{key}={label(value)}" for key, value in self.values.items())
@@ -112,6 +118,5 @@ def _fingerprint(cells: list[Cell]) -> str:
             scenario = cell.scenario(seed=0)
             mechanism, task = task_for(scenario, mechanism=cell.mechanism)
             resolved = resolve(scenario, mechanism.table(task))
-        del resolved.tables["name"]  # it decides nothing
-        digest.update(f"{cell}\n{resolved.text}".encode())
+        digest.update(f"{cell}\n{spelled(resolved, cell.written())}".encode())
     return digest.hexdigest()
