@@ -72,7 +72,7 @@ def command(
 
 def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
     from gridparley.report.terminal import say
-    from gridparley.sweep.journal import RunOutcome
+    from gridparley.sweep.journal import RunFigures
     from gridparley.sweep.pool import run_all
 
     total, began, finished = len(design.runs), time.monotonic(), 0
@@ -81,7 +81,7 @@ def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
     kept = total - len(rest)
     say(f"{design.title}: {len(rest):,} to run, {kept:,} already done.", aside=True)
 
-    def record(outcome: RunOutcome) -> None:
+    def record(outcome: RunFigures) -> None:
         nonlocal finished
         journal.add(outcome)
         finished += 1

@@ -18,7 +18,7 @@ JOURNAL, TABLE, PLOT = "journal.jsonl", "sweep.csv", "sweep.png"
 _VERSION = 1
 
 
-class RunOutcome(BaseModel):
+class RunFigures(BaseModel):
     """One run's figures, in the order of the table's columns."""
 
     cell: int
@@ -40,7 +40,7 @@ class RunOutcome(BaseModel):
     seconds: float
 
     @classmethod
-    def of(cls, cell: int, seed: int, result: Result) -> "RunOutcome":
+    def of(cls, cell: int, seed: int, result: Result) -> "RunFigures":
         devices = (device for home in result.homes.values() for device in home.devices)
         fields = {name: getattr(result, name, None) for name in cls.model_fields}
         fields |= {"cell": cell, "seed": seed}
@@ -54,7 +54,7 @@ class Journal:
     def __init__(self, folder: Path, design: Design) -> None:
         """Begin one, or take up that of the same sweep. It may have had other seeds."""
         self._path = path = folder / JOURNAL
-        self.outcomes: dict[tuple[int, int], RunOutcome] = {}
+        self.outcomes: dict[tuple[int, int], RunFigures] = {}
         head = json.dumps({"version": _VERSION, "fingerprint": design.fingerprint})
         with writing(folder):
             if not path.exists():
@@ -72,12 +72,12 @@ class Journal:
         for line in lines:
             # A line that a kill cut short is only a run to do again.
             with suppress(ValidationError):
-                self._remember(RunOutcome.model_validate_json(line))
+                self._remember(RunFigures.model_validate_json(line))
 
-    def add(self, outcome: RunOutcome) -> None:
+    def add(self, outcome: RunFigures) -> None:
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             file.write(f"\n{outcome.model_dump_json()}")
         self._remember(outcome)
 
-    def _remember(self, outcome: RunOutcome) -> None:
+    def _remember(self, outcome: RunFigures) -> None:
         self.outcomes[outcome.cell, outcome.seed] = outcome

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
 from gridparley.sweep.design import Cell, Design
-from gridparley.sweep.journal import RunOutcome
+from gridparley.sweep.journal import RunFigures
 from gridparley.testbed.layout import MEMORY, can_fork
 from gridparley.testbed.run import run
 from gridparley.testbed.workers import end_with_parent
@@ -19,7 +19,7 @@ def run_all(
     design: Design,
     runs: Sequence[tuple[int, int]],
     jobs: int,
-    on_outcome: Callable[[RunOutcome], None],
+    on_outcome: Callable[[RunFigures], None],
 ) -> None:
     """The first error, or Ctrl-C, ends the runs that are under way."""
     if not runs:
@@ -47,7 +47,7 @@ def _start_worker() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _run(cell: Cell, number: int, seed: int) -> RunOutcome:
+def _run(cell: Cell, number: int, seed: int) -> RunFigures:
     with naming(f"{cell}, seed {seed}"):
         result = run(cell.scenario(seed), mechanism=cell.mechanism, broker=MEMORY)
-    return RunOutcome.of(number, seed, result)
+    return RunFigures.of(number, seed, result)

@@ -12,11 +12,11 @@ from scipy.special import stdtrit
 from gridparley.formatting import amount, cost_heading
 from gridparley.report.csv_files import write_csv
 from gridparley.sweep.design import Cell, Design
-from gridparley.sweep.journal import RunOutcome
+from gridparley.sweep.journal import RunFigures
 from gridparley.sweep.parameters import label
 from protocol.messages import Status
 
-Outcomes = Mapping[tuple[int, int], RunOutcome]
+Outcomes = Mapping[tuple[int, int], RunFigures]
 
 
 class Interval(NamedTuple):
@@ -81,7 +81,7 @@ def summary_table(
 
 
 def write_table(path: Path, design: Design, outcomes: Outcomes) -> None:
-    columns = [name for name in RunOutcome.model_fields if name != "cell"]
+    columns = [name for name in RunFigures.model_fields if name != "cell"]
     rows = (
         [
             cell.mechanism.name,
