@@ -15,18 +15,23 @@ from abc import abstractmethod
 from protocol.messages import (
     Announcement,
     AnyMessage,
+    Cap,
     Commitment,
     Presence,
     Price,
     Reason,
+    Receipt,
     RejectedError,
     encode,
 )
 from protocol.node import Node, Packet, Traffic, check_lengths
 from protocol.topics import Leaf, Topics
+from protocol.uplink import FEATURES, Uplink
 
 
 class Member(Node):
+    """The answering side of the protocol. Subclasses plan; this class keeps the order of rounds."""
+
     def __init__(self, name: str, topics: Topics, *, last_sequence: int = -1) -> None:
         self.name = name
         self.topics = topics
@@ -41,6 +46,16 @@ class Member(Node):
         self._answer: Packet | None = None
         self._early_price: Price | None = None
         self._declined: str | None = None  # the latest negotiation that it stays out of
+        self.uplink: Uplink | None = None
+
+    def go_live(self, speed: float = 1.0) -> Uplink:
+        """Take part in live control and receipts. Call it before the node is connected.
+
+        `speed` is how many seconds the service's clock advances in one second of the link's.
+        """
+        self.uplink = Uplink(self.instance, self.send, speed)
+        self.subscriptions = [*self.subscriptions, self.topics.status]
+        return self.uplink
 
     @abstractmethod
     def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
@@ -57,20 +72,35 @@ class Member(Node):
     def connected(self, now: float) -> list[Packet]:
         return [self.presence()]
 
+    def disconnected(self, now: float) -> list[Packet]:
+        if self.uplink:
+            self.uplink.note_leader(online=False)
+        return []
+
+    def on_receipt(self, receipt: Receipt, now: float) -> list[Packet]:
+        """The utility has stored some meter data. Only a member that went live is told."""
+        return []
+
     def presence(self, homes: int = 1) -> Packet:
-        here = Presence(online=True, instance=self.instance, homes=homes)
+        """The retained message that says this member is online, and stands for so many homes."""
+        features = FEATURES if self.uplink else None
+        here = Presence(online=True, instance=self.instance, homes=homes, features=features)
         return self.traffic.packet(self.topics.home(self.name, "presence"), here, retain=True)
 
     def send(self, leaf: Leaf, message: AnyMessage) -> Packet:
+        """A packet for one of this member's own topics."""
         return self.traffic.packet(self.topics.home(self.name, leaf), message)
 
     def answer(self, message: AnyMessage, leaf: Leaf = "plan") -> Packet:
+        """Send the answer to this round, and keep it in case the leader asks again."""
         self._answer = self.send(leaf, message)
         return self._answer
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
         self.traffic.count_received(packet)
         try:
+            if self.uplink and packet.topic == self.topics.status:
+                return self._leader_status(self.uplink, packet)
             if packet.retain:
                 raise RejectedError(Reason.STALE)
             match message := packet.read():
@@ -83,11 +113,22 @@ class Member(Node):
                 case Commitment() if packet.topic != self.topics.broadcast:
                     check_lengths(message, len(message.load_kw))
                     return self.on_commitment(message, now)
+                case Cap() if self.uplink and packet.topic != self.topics.broadcast:
+                    self.uplink.take_cap(message, now)
+                    return []
+                case Receipt() if self.uplink:
+                    return self.on_receipt(message, now)
                 case _:
                     raise RejectedError(Reason.UNEXPECTED)
         except RejectedError as rejection:
             self.traffic.rejected[rejection.reason] += 1
             return []
+
+    def _leader_status(self, uplink: Uplink, packet: Packet) -> list[Packet]:
+        if not isinstance(status := packet.read(), Presence):
+            raise RejectedError(Reason.UNEXPECTED)
+        uplink.note_leader(online=status.online, features=status.features or ())
+        return []
 
     def _open(self, announcement: Announcement, now: float) -> list[Packet]:
         if announcement == self.announcement:
@@ -95,6 +136,8 @@ class Member(Node):
         self._declined = announcement.negotiation
         if announcement.sequence <= self._last_sequence:
             raise RejectedError(Reason.STALE)
+        if self.uplink:
+            self.uplink.note_leader(online=True, features=announcement.features or ())
         packets = self.on_announcement(announcement, now)
         self.announcement, self._last_sequence = announcement, announcement.sequence
         self.round, self._answer, self._declined = 0, None, None

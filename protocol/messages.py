@@ -1,10 +1,11 @@
 """The messages, as JSON. docs/protocol.md says who sends which, and when."""
 
+from datetime import datetime, timedelta
 from enum import StrEnum
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
 from protocol.common.arrays import Floats
 from protocol.horizon import MAX_SLOTS, Horizon, Instant
@@ -16,6 +17,12 @@ MAX_NUMBER = 1e15  # so that no sum or square of reports can overflow
 MAX_EXTRAS = 32
 MAX_NAMED = 1000
 MAX_ROUNDS = 1_000_000
+MAX_NOTES = 64  # shortfalls, overrides or problems in one status
+NO_LIMIT_KW = 1e9  # stands for "no limit" in a list of shares, since JSON has no infinity
+
+# What a node may list in `features`. It is sent the message types of those that it lists.
+LIVE = "live"  # telemetry, cap and home_status
+RECEIPTS = "receipts"  # meter_data and receipt
 
 Name = Annotated[str, Field(pattern=f"^{ID_PATTERN}$")]
 Number = Annotated[float, Field(ge=-MAX_NUMBER, le=MAX_NUMBER)]
@@ -26,9 +33,14 @@ Names = Annotated[list[Name], Field(max_length=MAX_NAMED)]
 Numbers = Annotated[dict[Name, Number], Field(max_length=MAX_EXTRAS)]
 Profiles = Annotated[dict[Name, PerSlot], Field(max_length=MAX_EXTRAS)]
 Fingerprint = Annotated[int, Field(ge=0, lt=2**48)]
+Serial = Annotated[int, Field(ge=0, lt=2**53)]
+Features = Annotated[list[Name], Field(max_length=MAX_EXTRAS)]
+Text = Annotated[str, Field(max_length=200)]
 
 
 class Status(StrEnum):
+    """How a negotiation ended."""
+
     CONVERGED = "converged"
     ROUND_LIMIT = "round_limit"
     LIMIT_INFEASIBLE = "limit_infeasible"
@@ -58,14 +70,22 @@ class Reason(StrEnum):
 
 
 class RejectedError(Exception):
+    """A message cannot be used. The receiver counts the reason and goes on."""
+
     def __init__(self, reason: Reason) -> None:
         super().__init__(reason.value)
         self.reason = reason
 
 
-class Message(BaseModel):
+class Part(BaseModel):
+    """A message, or an object inside one."""
+
     # Unknown fields are ignored, so that a later release can add some within version 1.
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="ignore")
+
+
+class Message(Part):
+    """What every message has."""
 
     version: Literal[1] = 1
 
@@ -75,6 +95,8 @@ class Message(BaseModel):
 
 
 class RoundMessage(Message):
+    """A message that belongs to one round of one negotiation."""
+
     negotiation: Name
     round: Round
 
@@ -86,6 +108,7 @@ class Presence(Message):
     online: bool
     instance: Name = Field(default="0", description="Changes whenever the process restarts.")
     homes: Count = Field(default=1, description="How many homes the sender stands for.")
+    features: Features | None = Field(default=None, description="The extensions it understands.")
 
 
 class Announcement(Message):
@@ -99,6 +122,7 @@ class Announcement(Message):
     mechanism: Name
     seed: int = Field(default=0, ge=0, lt=2**53, description="For the homes' random draws.")
     gap_target: float = Field(default=1e-3, ge=0, description="The gap at which it will end.")
+    features: Features | None = Field(default=None, description="As in the leader's presence.")
 
 
 class Price(RoundMessage):
@@ -148,10 +172,8 @@ class Plan(Report):
     type: Literal["plan"] = "plan"
 
 
-class Overload(BaseModel):
+class Overload(Part):
     """How far a group's load lies outside its limits: above is positive, below negative."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     group: Name
     excess_kw: PerSlot
@@ -190,6 +212,41 @@ class Demand(RoundMessage):
     seconds: float
 
 
+class Shares(Part):
+    """A member's part of the limits, as net power at its connection. It binds when cut off.
+
+    A missing list means no limit. A share may be negative, where others count on this member's
+    export (or, for export, on its load).
+    """
+
+    import_kw: PerSlot | None = Field(default=None, description="For each slot of the horizon.")
+    export_kw: PerSlot | None = Field(default=None, description="For each slot of the horizon.")
+    later_import_kw: PerSlot | None = Field(
+        default=None, description="Divides the 24 hours after the horizon equally, and repeats."
+    )
+    later_export_kw: PerSlot | None = Field(default=None, description="As `later_import_kw`.")
+
+    def at(self, horizon: Horizon, instant: datetime) -> tuple[float, float]:
+        """The import and the export share in kW at an instant, given the commitment's horizon."""
+        position = horizon.position(instant)
+        if position < horizon.slots:
+            part, lists = max(position, 0) / horizon.slots, (self.import_kw, self.export_kw)
+        else:
+            part = (instant - horizon.end) / timedelta(days=1) % 1
+            lists = (self.later_import_kw, self.later_export_kw)
+        import_kw, export_kw = (
+            kw[min(int(part * len(kw) + 1e-9), len(kw) - 1)] if kw else NO_LIMIT_KW for kw in lists
+        )
+        return import_kw, export_kw
+
+    def over(self, horizon: Horizon, wanted: Horizon) -> tuple[Floats, Floats]:
+        """The import and the export shares in kW at the middle of each slot of `wanted`."""
+        half = timedelta(minutes=wanted.slot_minutes / 2)
+        pairs = [self.at(horizon, wanted.slot_start(slot) + half) for slot in range(wanted.slots)]
+        import_kw, export_kw = np.array(pairs).T
+        return import_kw, export_kw
+
+
 class Commitment(RoundMessage):
     """Tells one member which of its plans counts: that of `round`, with this load."""
 
@@ -197,9 +254,11 @@ class Commitment(RoundMessage):
     status: Status
     load_kw: PerSlot
     price_per_kwh: PerSlot
+    shares: Shares | None = None
 
     def per_slot_lists(self) -> list[list[float]]:
-        return [self.load_kw, self.price_per_kwh]
+        shares_kw = (self.shares.import_kw, self.shares.export_kw) if self.shares else ()
+        return [self.load_kw, self.price_per_kwh, *filter(None, shares_kw)]
 
 
 class Ack(RoundMessage):
@@ -219,13 +278,146 @@ class Reading(RoundMessage):
     instance: Name = Field(default="0", description="As in a plan, if it answers a price.")
 
 
+class Telemetry(Message):
+    """A member's net power now, and how far it could move. Import is positive."""
+
+    type: Literal["telemetry"] = "telemetry"
+    instance: Name
+    serial: Serial = Field(description="Higher in each later telemetry of this instance.")
+    load_kw: Number = Field(description="At the meter, or the best estimate of it.")
+    wanted_kw: Number = Field(description="What it would draw now if it had no cap.")
+    least_kw: Number = Field(description="The least it can draw and keep deadlines and comfort.")
+    floor_kw: Number = Field(description="The least if it gives up what its owner allows.")
+    most_kw: Number = Field(description="The most it can draw, to relieve an export limit.")
+    step_kw: Number = Field(default=0, description="Of wanted less least: what is on or off.")
+    slack_s: Number | None = Field(default=None, description="How long that load can be put off.")
+    is_metered: bool = Field(default=True, description="False if `load_kw` is an estimate.")
+    replan: Name | None = Field(default=None, description="Why it wants a new negotiation.")
+
+
+class Cap(Message):
+    """Bounds a member's net power for a short time. One with no bound lifts the last."""
+
+    type: Literal["cap"] = "cap"
+    instance: Name
+    serial: Serial = Field(description="Higher in each later cap of this instance.")
+    seconds: float = Field(gt=0, le=3600, description="Real seconds from receipt until it lapses.")
+    import_kw: Number | None = Field(default=None, description="Draw no more than this.")
+    export_kw: Number | None = Field(default=None, description="Feed in no more than this.")
+    is_emergency: bool = Field(default=False, description="Go below `least_kw`, to `floor_kw`.")
+
+
+class Health(Part):
+    """The state of a home's equipment. A missing value is unknown, or does not apply."""
+
+    software: Text = Field(default="", description="The version of the home's software.")
+    meter_ok: bool | None = Field(default=None, description="Whether readings are arriving.")
+    switches_ok: bool | None = Field(default=None, description="Whether all switches answer.")
+    clock_ok: bool | None = Field(default=None, description="Whether the clock is trusted.")
+    disk_ok: bool | None = Field(default=None, description="Whether its state can be saved.")
+    disk_free_mb: Count | None = None
+    certificate_expires: Instant | None = None
+    problems: list[Text] = Field(default=[], max_length=MAX_NOTES, description="In plain words.")
+
+
+class Shortfall(Part):
+    """Something that a device will not deliver in time. `device` and `due` identify it."""
+
+    device: Text
+    due: Instant
+    missing_kwh: Number = Field(description="The latest estimate; 0 withdraws the warning.")
+    cause: Text = ""
+
+
+class Override(Part):
+    """A span in which the householder took control. `kind`, `device` and `since` identify it."""
+
+    kind: Name = Field(description="Such as opt_out, charge_now or switch.")
+    device: Text = Field(default="", description="Empty for the whole home.")
+    since: Instant
+    until: Instant | None = Field(default=None, description="Missing while it lasts.")
+
+
+class HomeStatus(Message):
+    """A home's health, and its recent shortfalls and overrides. Aggregators pass it up."""
+
+    type: Literal["home_status"] = "home_status"
+    home: Name
+    at: Instant = Field(description="By the home's clock.")
+    health: Health = Health()
+    shortfalls: list[Shortfall] = Field(default=[], max_length=MAX_NOTES)
+    overrides: list[Override] = Field(default=[], max_length=MAX_NOTES)
+
+
+class MeterData(Message):
+    """A home's mean power over consecutive slots, sent until a receipt comes for it."""
+
+    type: Literal["meter_data"] = "meter_data"
+    home: Name
+    start: Instant
+    slot_minutes: int = Field(ge=1, le=1440)
+    load_kw: PerSlot
+    negotiation: Name | None = Field(default=None, description="Whose plan was in force, if any.")
+    planned_kw: PerSlot | None = Field(default=None, description="That plan, for each slot.")
+    price_per_kwh: PerSlot | None = Field(default=None, description="Its price, for each slot.")
+
+    @model_validator(mode="after")
+    def _has_equal_lists(self) -> Self:
+        for values in filter(None, (self.planned_kw, self.price_per_kwh)):
+            if len(values) != len(self.load_kw):
+                raise ValueError("planned_kw and price_per_kwh must be as long as load_kw")
+        return self
+
+    @classmethod
+    def of(cls, home: str, reading: Reading) -> Self:
+        """The same data as a reading from a home that does not ask for receipts."""
+        fields = reading.model_dump(include={"start", "slot_minutes", "load_kw", "negotiation"})
+        return cls(home=home, **fields)
+
+    def receipt(self) -> "Receipt":
+        """The receipt that answers this message."""
+        slots = len(self.load_kw)
+        return Receipt(
+            home=self.home, start=self.start, slot_minutes=self.slot_minutes, slots=slots
+        )
+
+
+class Receipt(Message):
+    """The utility has stored these slots of a home's meter data, so the home may forget them."""
+
+    type: Literal["receipt"] = "receipt"
+    home: Name
+    start: Instant
+    slot_minutes: int = Field(ge=1, le=1440)
+    slots: int = Field(ge=1, le=MAX_SLOTS)
+
+    @property
+    def end(self) -> datetime:
+        """When the last of the slots ends."""
+        return self.start + timedelta(minutes=self.slots * self.slot_minutes)
+
+
 AnyMessage = (
-    Announcement | Price | Plan | Aggregate | Demand | Commitment | Ack | Reading | Presence
+    Announcement
+    | Price
+    | Plan
+    | Aggregate
+    | Demand
+    | Commitment
+    | Ack
+    | Reading
+    | Presence
+    | Telemetry
+    | Cap
+    | HomeStatus
+    | MeterData
+    | Receipt
 )
 _ANY: TypeAdapter[AnyMessage] = TypeAdapter(Annotated[AnyMessage, Field(discriminator="type")])
 
 
 def encode(message: Message) -> bytes:
+    """The message as JSON, without the fields that are None."""
     return message.__pydantic_serializer__.to_json(message, exclude_none=True)
 
 
@@ -271,9 +463,11 @@ def in_milliwatts(power_kw: Floats) -> Floats:
 
 
 def listed(values: Floats) -> list[float]:
+    """An array as a list for a message, within the largest size that a number may have."""
     result: list[float] = np.minimum(np.maximum(values, -MAX_NUMBER), MAX_NUMBER).tolist()
     return result
 
 
 def capped(value: float) -> float:
+    """A number for a message, within the largest size that a number may have."""
     return max(-MAX_NUMBER, min(float(value), MAX_NUMBER))

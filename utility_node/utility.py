@@ -15,6 +15,8 @@ from protocol.messages import (
     Announcement,
     Commitment,
     Demand,
+    HomeStatus,
+    MeterData,
     Reading,
     Status,
     listed,
@@ -52,6 +54,12 @@ class Observer:
     def acknowledged(self, name: str, ack: Ack) -> None: ...
 
     def metered(self, name: str, reading: Reading) -> None: ...
+
+    def meter_data(self, data: MeterData) -> None:
+        """A home's readings came. The receipt is sent only if no observer raises StoreError."""
+
+    def home_status(self, status: HomeStatus) -> None:
+        """A home told of its health, shortfalls and overrides. Statuses repeat themselves."""
 
     def closed(self, unacknowledged: list[str]) -> None: ...
 
