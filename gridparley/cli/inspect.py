@@ -42,8 +42,7 @@ def command(
     Example: gridparley inspect prices.csv --series DK1
     """
     from gridparley.data.options import options_from_flags
-    from gridparley.data.summary import describe_file
-    from gridparley.data.summary_text import summary_lines
+    from gridparley.data.summary import describe_file, summary_lines
     from gridparley.report.terminal import say
 
     options = options_from_flags(

@@ -1,9 +1,11 @@
-"""What a file may be unable to tell, and how the user is asked for it."""
+"""What a file may be unable to tell, how the user is asked for it, and how a series is named."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from pydantic import Field, ValidationError
 
+from gridparley.data import words
 from protocol.common.errors import InputError
 from protocol.horizon import ZoneName
 from protocol.settings import Settings
@@ -32,6 +34,7 @@ class ReadOptions(Settings):
 
 
 def options_from_flags(**flags: object) -> ReadOptions:
+    """Check a command's flags, with errors that name the flag."""
     try:
         return ReadOptions.model_validate(flags)
     except ValidationError as error:
@@ -46,6 +49,39 @@ def ask(problem: str, option: str, example: object) -> InputError:
 
 
 def remedy(option: str, example: object) -> str:
+    """The advice to give an option, spelt as a flag and as a scenario's key."""
     key = f'"{example}"' if isinstance(example, str) else str(example)
     flag = key if any(mark in str(example) for mark in " ()|$") else example
     return f"give --{option.replace('_', '-')} {flag}, or {option} = {key} in the scenario"
+
+
+def find_series(name: str, available: Sequence[str]) -> list[int]:
+    """The places of the series that a name fits best: exactly, as written loosely, or in part."""
+    folded, squeezed = words.fold(name), words.squeeze(name)
+    exact = [place for place, each in enumerate(available) if each == name]
+    if exact or not squeezed:
+        return exact
+    return [
+        place
+        for place, each in enumerate(available)
+        if squeezed in (words.squeeze(each), words.squeeze(short_name(each)))
+    ] or [place for place, each in enumerate(available) if f" {folded} " in f" {words.fold(each)} "]
+
+
+def short_name(header: str) -> str:
+    """A column's name without its unit and what follows that."""
+    for opening in "[(":
+        name, _, rest = header.partition(opening)
+        if name.strip() and "wh" in rest.lower():
+            return name.strip()
+    return header
+
+
+def which_series(available: Sequence[str], asked: str | None = None) -> InputError:
+    """The error that lists a file's series and asks for one."""
+    problem = f"{words.quote(asked)} does not name one series; " if asked else ""
+    return ask(
+        f"{problem}it holds {len(available)} series: {words.listing(available)}",
+        "series",
+        words.quote(available[0])[1:-1],
+    )

@@ -43,10 +43,12 @@ class DataFile:
 
     @property
     def start(self) -> datetime:
+        """The instant at which the first interval starts."""
         return datetime.fromtimestamp(self.grid.start_seconds, UTC)
 
 
 def read_prices(path: Path | str, options: ReadOptions) -> PriceSeries:
+    """Read the price file at `path`. `options` says what the file cannot tell."""
     data = read_file(path, options, "prices")
     return PriceSeries(
         source=str(path),
@@ -60,6 +62,7 @@ def read_prices(path: Path | str, options: ReadOptions) -> PriceSeries:
 
 
 def read_loads(path: Path | str, options: ReadOptions) -> LoadTable:
+    """Read the load file at `path`. `options` says what the file cannot tell."""
     data = read_file(path, options, "loads")
     return LoadTable(
         source=str(path),

@@ -28,6 +28,8 @@ class Times(NamedTuple):
 
 @dataclass
 class Readings:
+    """One series' values in the file's unit. `home` and `times.stamp` have an entry for each."""
+
     format: str
     series: str
     available_series: Sequence[str]
@@ -55,6 +57,7 @@ class Readings:
         self.home_ids = [self.home_ids[home] for home in used]
 
     def by_home(self) -> Iterator[tuple[Ints, Floats]]:
+        """Each home's times, in seconds since 1970, and its values in that order."""
         order = np.argsort(self.home, kind="stable")
         return map(self.in_order, np.split(order, np.cumsum(np.bincount(self.home))[:-1]))
 

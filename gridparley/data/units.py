@@ -38,6 +38,8 @@ _PREFIXES = {"": ("", 0.001), "k": ("k", 1.0), "m": ("M", 1000.0)}
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit of price, power or energy, and the factor that converts it."""
+
     symbol: str
     measure: Literal["price", "power", "energy", "counter"]
     scale: float  # to major currency units per kWh, to kW or to kWh
@@ -46,6 +48,7 @@ class Unit:
 
     @property
     def kind(self) -> Kind:
+        """Whether values in this unit are prices or loads."""
         return "prices" if self.measure == "price" else "loads"
 
     def __str__(self) -> str:
@@ -54,6 +57,7 @@ class Unit:
 
 
 def find_unit(text: str) -> Unit | None:
+    """The unit that a text mentions, such as kWh in 'Usage (kWh)'."""
     folded = words.fold(text)
     price = _PRICE.search(folded)
     # In 'house c kWh', the c is no cent.
@@ -79,11 +83,13 @@ def _price_unit(match: re.Match[str]) -> Unit:
 
 
 def find_currency(text: str) -> str | None:
+    """The ISO code of the first currency that a text names beyond doubt."""
     codes = (_CURRENCIES.get(word, (UNKNOWN_CURRENCY, 0)) for word in words.fold(text).split())
     return next((code for code, worth in codes if worth == 1 and code != UNKNOWN_CURRENCY), None)
 
 
 def given_unit(text: str | None) -> Unit | None:
+    """The unit that the user's option names. A text that names none is an error."""
     if text is None:
         return None
     if (unit := find_unit(text)) is None:

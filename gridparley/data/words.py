@@ -37,10 +37,12 @@ def quote(text: str) -> str:
 
 
 def listing(names: Sequence[str]) -> str:
+    """Quoted names for a message, cut short if there are many."""
     return some([quote(name) for name in names], 25)
 
 
 def count(number: int | np.integer, noun: str) -> str:
+    """A number with its noun: '1 row', '2 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from gridparley.data import words
 from gridparley.data.limits import MAX_VALUE
-from gridparley.data.options import ReadOptions
+from gridparley.data.options import ReadOptions, find_series, which_series
 from gridparley.data.readings import Codes, Readings, Times
-from gridparley.data.series_names import find_series, which_series
 from gridparley.data.units import Unit, given_unit, settle_unit
 from protocol.common.arrays import Floats, Ints
 from protocol.common.errors import InputError
@@ -34,6 +34,7 @@ def from_blocks(
     options: ReadOptions,
     notes: list[str],
 ) -> Readings:
+    """The readings of the series that `options` names, or else of `usual_series`."""
     if not blocks:
         raise InputError("it holds no electricity readings or prices; export it again")
     available = list(dict.fromkeys(block.series for block in blocks))
@@ -81,3 +82,16 @@ def _shared_times(blocks: Sequence[Block], timezone: str) -> Times:
             count += len(block.values)
         stamps.append(places[key])
     return Times(np.concatenate(stamps), np.concatenate(starts), np.concatenate(lengths), timezone)
+
+
+def xml_number(parent: Element, path: str, default: float | None = None) -> float:
+    """The number in the element at `path`, or `default` if it is empty. Raises ValueError."""
+    text = (parent.findtext(path) or "").strip()
+    if not text and default is not None:
+        return default
+    try:
+        if abs(value := float(text)) < 1e15:
+            return value
+    except ValueError:
+        pass
+    raise ValueError(f"the {path} in {parent.tag} is {words.quote(text)}, not a number")

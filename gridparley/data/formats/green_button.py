@@ -6,8 +6,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from gridparley.data.formats.blocks import Block
-from gridparley.data.formats.xml_numbers import number
+from gridparley.data.formats.blocks import Block, xml_number
 from gridparley.data.readings import SOLE_HOME
 from gridparley.data.times.dates import DAY_SECONDS
 from gridparley.data.units import Unit
@@ -22,6 +21,7 @@ _GAS = 7
 
 
 def green_button_blocks(root: Element) -> list[Block]:
+    """The feed's electricity readings. Raises ValueError."""
     blocks = list(_blocks(root))
     # Daily or monthly totals beside the intervals would count the same energy twice.
     return [block for block in blocks if block.length_seconds.min() < DAY_SECONDS - 3600] or blocks
@@ -57,19 +57,19 @@ def _blocks(root: Element) -> Iterator[Block]:
 
 def _block(entry: Element, reading_type: Element, home_id: str) -> Block | None:
     readings = list(entry.iter("IntervalReading"))
-    unit = _UNITS.get(int(number(reading_type, "uom"))) if readings else None
-    if unit is None or number(reading_type, "commodity", 0) == _GAS:
+    unit = _UNITS.get(int(xml_number(reading_type, "uom"))) if readings else None
+    if unit is None or xml_number(reading_type, "commodity", 0) == _GAS:
         return None
-    power = number(reading_type, "powerOfTenMultiplier", 0)
+    power = xml_number(reading_type, "powerOfTenMultiplier", 0)
     if abs(power) > 12:
         raise ValueError(f"its powerOfTenMultiplier of {power:g} is beyond belief")
-    usual_length = number(reading_type, "intervalLength", 0)
-    starts = [number(reading, "timePeriod/start") for reading in readings]
-    lengths = [number(reading, "timePeriod/duration", usual_length) for reading in readings]
-    values = [number(reading, "value", math.nan) for reading in readings]
+    usual_length = xml_number(reading_type, "intervalLength", 0)
+    starts = [xml_number(reading, "timePeriod/start") for reading in readings]
+    lengths = [xml_number(reading, "timePeriod/duration", usual_length) for reading in readings]
+    values = [xml_number(reading, "value", math.nan) for reading in readings]
     return Block(
         home_id,
-        _FLOWS.get(int(number(reading_type, "flowDirection", 1)), "delivered"),
+        _FLOWS.get(int(xml_number(reading_type, "flowDirection", 1)), "delivered"),
         unit,
         np.array(starts, dtype=np.int64),
         np.maximum(np.array(lengths, dtype=np.int64), 0),

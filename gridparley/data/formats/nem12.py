@@ -25,6 +25,7 @@ _MARKET_OFFSET_SECONDS = 10 * 3600
 
 
 def is_nem12(head: Sequence[Row]) -> bool:
+    """Whether a file's first rows are NEM12 records. NEM13 is refused."""
     starts = [[cell.strip().upper() for cell in row[:2]] for row in head if len(row) > 1]
     if ["100", "NEM13"] in starts:
         raise InputError("this is NEM13, which has no intervals; ask for NEM12 interval data")
@@ -34,6 +35,7 @@ def is_nem12(head: Sequence[Row]) -> bool:
 
 
 def read_nem12(file: DelimitedFile, options: ReadOptions) -> Readings:
+    """One channel of a NEM12 file, which is E1 unless `options` names another."""
     parser = _Parser(
         NumberReader(options.decimal or (None if file.separator != "," else "point"), "point")
     )

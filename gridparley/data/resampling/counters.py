@@ -16,6 +16,7 @@ _MOST_A_HOME_DRAWS_KW = 100
 
 
 def energy_or_counter(readings: Readings, options: ReadOptions) -> Unit:
+    """Decide from the first home's values whether kWh are for each interval or a running total."""
     unit = readings.unit
     seconds, values = readings.in_order(np.flatnonzero(readings.home == 0))
     counter = replace(unit, measure="counter")

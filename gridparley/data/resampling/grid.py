@@ -16,6 +16,8 @@ EARLIEST_SECONDS, LATEST_SECONDS = (
 
 @dataclass
 class Grid:
+    """Values at equal steps. `start_seconds` counts from 1970 in UTC."""
+
     start_seconds: int
     step_seconds: int
     values: Floats  # a row for each home, NaN in the gaps
@@ -25,6 +27,7 @@ class Grid:
 
 
 def empty_grid(homes: int, first: int, last: int, step: int) -> Grid:
+    """A grid of gaps from `first` to `last`, in seconds, unless that is over the limits."""
     columns = -((first - last) // step)
     if columns > MAX_INTERVALS or columns * homes > MAX_READINGS:
         raise InputError(
@@ -38,4 +41,5 @@ def empty_grid(homes: int, first: int, last: int, step: int) -> Grid:
 
 
 def utc_text(seconds: int) -> str:
+    """An instant in seconds since 1970, as a message shows it."""
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M} UTC"

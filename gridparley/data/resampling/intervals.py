@@ -14,6 +14,7 @@ _MOST_CORRECTED = 0.05  # of the readings; more are another home or series, not 
 
 
 def from_intervals(readings: Readings, step: int) -> Grid:
+    """Lay the readings on the finest grid that they need. `step` is their usual length in s."""
     starts, lengths = _starts_and_lengths(readings, step)
     stamp, home, values = readings.times.stamp, readings.home, readings.values
     fine = int(np.gcd.reduce(np.r_[lengths, starts - starts.min()]))

@@ -59,6 +59,7 @@ def from_samples(readings: Readings, options: ReadOptions) -> Grid:
 
 
 def from_counters(readings: Readings, step: int | None, options: ReadOptions) -> Grid:
+    """Mean power from a counter's rise. `step` is in seconds, or None for irregular times."""
     instants = readings.times.start_seconds
     if step is None or readings.changes_only:
         grid = _sampled_grid(readings, options)

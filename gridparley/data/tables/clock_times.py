@@ -19,6 +19,8 @@ _PERIOD_MINUTES = {24: 60, 48: 30, 96: 15, 144: 10, 288: 5, 1440: 1}  # by perio
 
 @dataclass
 class ClockTimes:
+    """A table's distinct stamps as arrays, with `NONE` where a part is missing."""
+
     day: Ints  # since 1970
     seconds: Ints  # since midnight
     offset_seconds: Ints
@@ -27,6 +29,7 @@ class ClockTimes:
 
     @property
     def readable(self) -> Bools:
+        """Which stamps have both a day and a time."""
         return np.asarray((self.day != NONE) & (self.seconds != NONE))
 
     @property
@@ -36,9 +39,11 @@ class ClockTimes:
 
     @property
     def has_offsets(self) -> bool:
+        """Whether every stamp states its offset from UTC."""
         return bool((self.offset_seconds != NONE).all())
 
     def take(self, stamps: Ints) -> "ClockTimes":
+        """Only the stamps at these places."""
         arrays = (self.day, self.seconds, self.offset_seconds, self.length_seconds)
         day, seconds, offsets, lengths = (array[stamps] for array in arrays)
         return ClockTimes(day, seconds, offsets, lengths, self.counted)

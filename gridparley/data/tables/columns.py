@@ -14,12 +14,15 @@ _IDENTIFIER_DIGITS = 11  # no meter has counted that far, even in Wh
 
 
 class Columns(NamedTuple):
+    """The places of the columns of labels and of values, and of the one that names homes."""
+
     labels: list[int]
     values: list[int]
     home: int | None
 
 
 def sort_columns(table: Table, when: TimeColumns) -> Columns:
+    """Sort the columns that do not tell the time into labels and values."""
     labels, values = [], []
     for column, (name, cells) in enumerate(zip(table.header, table.types, strict=True)):
         if column in when.spent:

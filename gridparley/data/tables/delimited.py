@@ -25,6 +25,8 @@ _SEPARATORS = (("\t", "\t"), (";", ";"), (",", r",[^ \d]"), ("|", r"\|"), (",", 
 
 
 class DelimitedFile:
+    """A text file of separated values. `head` holds its first rows."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._records = _whole_records(self._first_lines())
@@ -60,6 +62,7 @@ class DelimitedFile:
         return csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=strict)
 
     def rows(self, skip_lines: int = 0) -> Iterator[Row]:
+        """Read the rows anew, after so many lines."""
         reader = self._reader(islice(self._lines(), skip_lines, None))
         try:
             yield from reader
@@ -70,11 +73,13 @@ class DelimitedFile:
             ) from None
 
     def place(self, skip_lines: int, row: int) -> str:
+        """The line of a row of `rows(skip_lines)`, for a message."""
         reader = self._reader(islice(self._lines(), skip_lines, None))
         next(islice(reader, row, None))
         return f"line {skip_lines + reader.line_num}"
 
     def table(self) -> Table:
+        """The table under whatever title the file has."""
         head = zip(self._records, self.head, strict=True)
         filled = {line: row for line, row in head if any(map(str.strip, row))}
         if not filled:

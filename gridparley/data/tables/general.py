@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridparley.data import words
-from gridparley.data.options import ReadOptions, ask
+from gridparley.data.options import ReadOptions, ask, short_name
 from gridparley.data.readings import NO_VALUES, SOLE_HOME, Codes, Readings, Times, compact
 from gridparley.data.series import UNDATED_START
-from gridparley.data.series_names import short_name
-from gridparley.data.tables import data_rows
 from gridparley.data.tables.clock_times import ClockTimes, read_clock_times
 from gridparley.data.tables.columns import Columns, sort_columns
 from gridparley.data.tables.instants import ClockColumn
 from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.publishers import Publisher, publisher_of
-from gridparley.data.tables.scan import Scan, scan
+from gridparley.data.tables.scan import Scan, check_values, home_rows, listed_rows, scan, timed_rows
 from gridparley.data.tables.selection import Selection
 from gridparley.data.tables.stated_units import likely_kinds, series_unit
 from gridparley.data.tables.table import Table
@@ -29,6 +27,7 @@ _COLUMNS_SAMPLED = 20
 
 
 def read_table(table: Table, options: ReadOptions, wanted: Kind | None) -> Readings:
+    """One series of a table. `wanted` is the kind to prefer where it holds prices and loads."""
     publisher = publisher_of(table.syntax, table.folded, table.title)
     when = find_time_columns(table)
     columns = sort_columns(table, when)
@@ -56,7 +55,7 @@ class _Reader:
         body = self._scan(columns)
         times, row_stamp, is_data = self._times(body, home_column)
         keep, home_column = selection.rows(body.texts, row_stamp, home_column, is_data, kind)
-        data_rows.check_values(table, columns, body.values, keep)
+        check_values(table, columns, body.values, keep)
         given = given_unit(options.unit)
         unit = series_unit(
             table, columns, body, keep, kind=kind, given=given, publisher=publisher, notes=notes
@@ -124,13 +123,13 @@ class _Reader:
                 body.times.labels, self.when, self.publisher, self.options, self.notes
             )
         if times is not None and self.when.roles:
-            is_data = data_rows.timed_rows(self.table, body, times.readable, self.notes)
+            is_data = timed_rows(self.table, body, times.readable, self.notes)
             return times, body.times.codes, is_data
         if self.when.across:
             if times is not None and not times.readable.all():
                 name = list(self.when.across.values())[int(times.readable.argmin())]
                 raise InputError(f"the column {words.quote(name)} is no date and time; correct it")
-            return times, body.times.codes, data_rows.home_rows(body, home_column)
+            return times, body.times.codes, home_rows(body, home_column)
         if body.texts:
             column = min(body.texts)
             raise InputError(
@@ -138,7 +137,7 @@ class _Reader:
                 f"{words.quote(self.table.header[column])} is "
                 f"{words.quote(body.texts[column].labels[0])}); write them like 2025-01-15 13:30"
             )
-        return None, np.arange(len(body.values), dtype=np.int32), data_rows.listed_rows(body)
+        return None, np.arange(len(body.values), dtype=np.int32), listed_rows(body)
 
     def _homes(self, body: Scan, column: int | None, columns: list[int]) -> tuple[list[str], Codes]:
         """The homes' ids, and an index into them that broadcasts over the values."""

@@ -16,6 +16,8 @@ _MOST_COLUMNS_OF_A_DAY = 110
 
 
 class Heading(NamedTuple):
+    """What stands above a table's data."""
+
     rows: int  # above the data
     header: Row
     title: str

@@ -33,6 +33,8 @@ class _Placing(NamedTuple):
 
 @dataclass
 class ClockColumn:
+    """Places a table's clock times in a zone, and notes what it had to assume."""
+
     columns: TimeColumns
     publisher: Publisher
     options: ReadOptions

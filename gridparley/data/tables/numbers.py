@@ -28,15 +28,18 @@ _WELL_FORMED = {
 
 
 def is_blank(cell: str) -> bool:
+    """Whether a cell is empty or holds a mark for no value, such as n/a."""
     return _NO_VALUE.fullmatch(cell.strip()) is not None
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark, perhaps beside a unit."""
     match = _match(cell)
     return match is not None and bool(_fitting_marks(match))
 
 
 def unit_beside(cell: str) -> str:
+    """The unit or currency that is written in a cell with its number."""
     match = _match(cell)
     return match["before"] + match["after"] if match else ""
 
@@ -62,6 +65,7 @@ class NumberReader:
         self._units: set[object] = set()
 
     def learn(self, cells: Iterable[str]) -> None:
+        """Settle the decimal mark from these cells, if it is open and they show it."""
         if self.mark:
             return
         fits = [_fitting_marks(match) for match in map(_match, set(cells)) if match]

@@ -11,6 +11,8 @@ from gridparley.data.times.zones import NEM_TIME
 
 @dataclass(frozen=True)
 class Publisher:
+    """How to recognise one publisher's layout, and the defaults that hold for it."""
+
     format: str
     columns: tuple[str, ...] = ()  # patterns that each match a column's folded name
     title: str = ""  # a pattern that matches the folded text above the table
@@ -119,6 +121,7 @@ PUBLISHERS = (
 
 
 def publisher_of(syntax: str, folded_header: Sequence[str], title: str) -> Publisher:
+    """The first publisher whose layout fits, or one without any defaults."""
     names, folded_title = "\n".join(folded_header), words.fold(title)
     for publisher in PUBLISHERS:
         if re.search(publisher.title, folded_title) and all(

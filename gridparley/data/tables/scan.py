@@ -1,4 +1,4 @@
-"""One pass over a table's rows that keeps only what is needed, as arrays."""
+"""One pass over a table's rows that keeps what is needed as arrays, and which rows hold data."""
 
 import re
 import unicodedata
@@ -11,7 +11,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from gridparley.data.limits import MAX_INTERVALS, MAX_READINGS
+from gridparley.data import words
+from gridparley.data.limits import FIRST_YEAR, LAST_YEAR, MAX_INTERVALS, MAX_READINGS, MAX_VALUE
 from gridparley.data.readings import Codes
 from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.table import Row, Table
@@ -43,6 +44,8 @@ class Coded(Generic[Label]):
 
 @dataclass
 class Scan:
+    """Every row's time cells, labels (by column) and values."""
+
     times: Coded[tuple[str, ...]]
     texts: dict[int, Coded[str]]
     values: Floats  # a row for each of the table's, a column for each that was asked for
@@ -71,6 +74,7 @@ def scan(
     value_columns: Sequence[int],
     numbers: NumberReader,
 ) -> Scan:
+    """Read the given columns of every row."""
     times = _Coder[tuple[str, ...]]()
     texts = {column: _Coder[str]() for column in text_columns}
     values: list[Floats] = []
@@ -114,3 +118,57 @@ def _trimmed(column: Coded[str]) -> Coded[str]:
     """Labels that look the same are the same, with or without a spreadsheet's ="..." around."""
     names = (unicodedata.normalize("NFC", _UNSEEN.sub("", label)) for label in column.labels)
     return column.renamed([" ".join(x.split()).removeprefix('="').strip('"') for x in names])
+
+
+def timed_rows(table: Table, body: Scan, readable: Bools, notes: list[str]) -> Bools:
+    """The rows whose time is `readable`. Any other with a number must be a total or a footer."""
+    labels, codes = body.times.labels, body.times.codes
+    is_data: Bools = np.asarray(readable.reshape(len(labels), -1).all(axis=1))[codes]
+    untimed = ~is_data & np.isfinite(body.values).any(axis=1)
+    data_end = len(is_data) - int(is_data[::-1].argmax())
+    for row in np.flatnonzero(untimed & ~_totals(body, list(body.texts))).tolist():
+        text = " ".join(labels[codes[row]]).strip()
+        is_footer = row >= data_end and not any(map(str.isdigit, text))
+        if not is_footer and not words.TOTAL.search(words.fold(text)):
+            raise InputError(
+                f"{table.place(row)}: {words.quote(text)} is not a date and time from "
+                f"{FIRST_YEAR} to {LAST_YEAR}; correct it, or remove the row"
+            )
+    if untimed.any():
+        notes.append(f"Left out: {words.count(untimed.sum(), 'row')} of totals or other figures.")
+    return is_data
+
+
+def home_rows(body: Scan, home_column: int | None) -> Bools:
+    """In a table with a row for each home, those that are neither empty nor totals."""
+    columns = [column for column in body.texts if column in (0, home_column)]
+    return _filled(body) & ~_totals(body, columns)
+
+
+def listed_rows(body: Scan) -> Bools:
+    """In a list of values without times, an empty row before the last value is a gap."""
+    return np.logical_or.accumulate(_filled(body)[::-1])[::-1]
+
+
+def check_values(table: Table, columns: Sequence[int], values: Floats, keep: Bools) -> None:
+    """Refuse the first kept cell that is no number or is beyond the limit, naming its place."""
+    wrong = ((values > MAX_VALUE) | (values < -MAX_VALUE)) & keep[:, None]
+    if wrong.any():
+        row, place = divmod(int(wrong.argmax()), len(columns))
+        cell, name = table.cell(row, columns[place]), table.header[columns[place]]
+        raise InputError(
+            f"{table.place(row)}, column {words.quote(name)}: {words.quote(cell)} is not "
+            f"a number like the others, up to {MAX_VALUE:g}; correct it, or empty the cell"
+        )
+
+
+def _filled(body: Scan) -> Bools:
+    return np.asarray(~np.isnan(body.values).all(axis=1))
+
+
+def _totals(body: Scan, columns: Sequence[int]) -> Bools:
+    is_total: Bools = np.zeros(len(body.values), dtype=np.bool_)
+    for coded in map(body.texts.__getitem__, columns):
+        totals = [bool(words.TOTAL.match(words.fold(label))) for label in coded.labels]
+        is_total |= np.array(totals)[coded.codes]
+    return is_total

@@ -4,14 +4,14 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from gridparley.data import words
-from gridparley.data.options import ReadOptions, ask, remedy
+from gridparley.data.options import ReadOptions, ask, find_series, remedy, short_name, which_series
 from gridparley.data.readings import Codes
-from gridparley.data.series_names import find_series, short_name, which_series
 from gridparley.data.tables.columns import AREA_PREFIX
 from gridparley.data.tables.publishers import Publisher
 from gridparley.data.tables.scan import Coded
-from gridparley.data.tables.splitting import splitting_column
 from gridparley.data.tables.stated_units import column_kind, column_unit
 from gridparley.data.tables.table import Table
 from gridparley.data.units import Kind, find_currency, given_unit
@@ -60,6 +60,7 @@ class Selection:
         self._terms = [term.strip() for term in terms if term.strip() and not self._every]
 
     def columns_named(self, columns: Sequence[int]) -> list[int]:
+        """Those of the columns that the series option names."""
         names = self._names(columns)
         return [columns[place] for term in self._terms for place in find_series(term, names)]
 
@@ -138,7 +139,7 @@ class Selection:
         for term in list(self._terms):
             keep = self._rows_named(term, texts, keep)
         homes = texts.pop(home) if home is not None else None
-        while (column := splitting_column(texts, stamp, homes, keep)) is not None:
+        while (column := _splitting_column(texts, stamp, homes, keep)) is not None:
             coded = texts.pop(column)
             present = coded.present(keep)
             names = [coded.labels[code] for code in present]
@@ -210,3 +211,31 @@ class Selection:
                 raise which_series(areas or self.available or self.chosen, term)
             self.notes.append(f"The file does not name its series; it is taken as {term!r}.")
             self.chosen.insert(0, term)
+
+
+def _splitting_column(
+    texts: dict[int, Coded[str]], stamp: Codes, homes: Coded[str] | None, keep: Bools
+) -> int | None:
+    """The column that best tells apart rows of the same home and time, if there are many such."""
+    rows = int(keep.sum())
+    varied = [column for column, coded in texts.items() if len(coded.present(keep)) > 1]
+    if not varied:
+        return None
+    key = stamp[keep].astype(np.int64)
+    if homes:
+        key = key * len(homes.labels) + homes.codes[keep]
+
+    def distinct(column: int | None) -> int:
+        keys = (
+            key if column is None else key * len(texts[column].labels) + texts[column].codes[keep]
+        )
+        return 1 + int(np.count_nonzero(np.diff(np.sort(keys))))
+
+    if (without := distinct(None)) > 0.9 * rows:
+        return None
+    # A column that numbers the rows tells them all apart, and means nothing.
+    varied = [column for column in varied if len(texts[column].labels) <= max(rows // 2, 30)]
+    scores = {column: distinct(column) for column in varied}
+    named = {c: not texts[c].labels[0].isdecimal() for c in varied}
+    best = max(varied, key=lambda column: (scores[column], named[column]), default=None)
+    return best if best is not None and scores[best] > 1.05 * without else None

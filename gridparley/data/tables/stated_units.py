@@ -24,10 +24,12 @@ _MOST_LABELS_SEARCHED = 100
 
 
 def column_unit(table: Table, column: int) -> Unit | None:
+    """The unit beside a column's values or in its name."""
     return find_unit(_beside_values(table, column)) or find_unit(table.header[column])
 
 
 def column_kind(table: Table, column: int) -> Kind | None:
+    """Whether a column's name and unit speak of prices, of a home's load, or of neither."""
     name, unit = table.folded[column], column_unit(table, column)
     if (unit and unit.kind == "prices") or words.PRICE.search(name):
         return "loads" if unit and unit.kind == "loads" and "tarif" in name else "prices"

@@ -17,6 +17,7 @@ SAMPLE_ROWS = 200
 
 @lru_cache(maxsize=4096)
 def cell_type(cell: str) -> CellType:
+    """What a cell holds. A date may come with a time."""
     if is_blank(cell):
         return "blank"
     if is_number(cell):
@@ -38,6 +39,8 @@ def column_types(rows: Sequence[Row]) -> list[CellType]:
 
 @dataclass
 class Table:
+    """A header and rows of text. `rows` reads them anew at each call."""
+
     syntax: Literal["csv", "json"]
     header: Row
     title: str  # whatever stands above or around the table
@@ -49,14 +52,17 @@ class Table:
 
     @cached_property
     def folded(self) -> list[str]:
+        """The columns' names as plain lower-case words."""
         return [words.fold(name) for name in self.header]
 
     @property
     def title_lines(self) -> list[str]:
+        """The title, line by line."""
         return self.title.split("\n")
 
     @cached_property
     def types(self) -> list[CellType]:
+        """What each column holds in the sample."""
         return column_types(self.sample)
 
     def cells(self, column: int) -> list[str]:
@@ -64,6 +70,7 @@ class Table:
         return [row[column].strip() for row in self.sample if not is_blank(row[column])]
 
     def cell(self, row: int, column: int) -> str:
+        """One cell's text. This reads the table up to its row, so it is for messages."""
         return next(islice(self.rows(), row, None))[column]
 
     def on_day(self, date: str) -> "Table":

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gridparley.data import words
-from gridparley.data.tables.across import FEWEST_PERIODS, columns_named_by_time, numbered_columns
-from gridparley.data.tables.table import Table
+from gridparley.data.tables.table import Table, cell_type
+from gridparley.data.times.dates import DAY_SECONDS
 from gridparley.data.times.stamps import OFFSET_HOURS, Stamp, parse_stamp, split_range
 from gridparley.data.times.zones import zone_named_in
 from protocol.common.errors import InputError
+
+_FEWEST_PERIODS = 12
+_NUMBERED = re.compile(r"(\D*?) ?(\d{1,6}) ?[ab]?")
+_PERIOD_PREFIX = re.compile(r"(h|hh|he|hr|v|t|p|q|qh|x|kwh|value|uur|ora)?")
 
 
 @dataclass
@@ -29,10 +33,12 @@ class TimeColumns:
 
     @property
     def dated(self) -> bool:
+        """Whether the table has dates at all."""
         return bool(self.roles) or (bool(self.across) and not self.numbered)
 
 
 def find_time_columns(table: Table) -> TimeColumns:
+    """Give each column that tells the time its role."""
     dates = _date_columns(table)
     found = TimeColumns(spent={*dates, *(c for c, t in enumerate(table.types) if t == "time")})
     dates = [c for c in dates if not words.BOOKKEEPING.search(table.folded[c])] or dates
@@ -40,10 +46,10 @@ def find_time_columns(table: Table) -> TimeColumns:
     found.spent |= {*calendar.values(), *_counting_columns(table)}
     timed = [column for column in dates if _has_times(table, column)]
     dated = bool(dates) or len(calendar) == 3
-    found.across = columns_named_by_time(table, dated)
+    found.across = _columns_named_by_time(table, dated)
     runs_down = timed or (dated and ("time" in table.types or _counting_columns(table)))
     if not found.across and not runs_down:
-        found.across = numbered_columns(table)
+        found.across = _numbered_columns(table)
         found.numbered = bool(found.across)
     if dates:
         found.roles = {"date": _best(table, dates)}
@@ -188,7 +194,7 @@ def _columns_that_count_up(table: Table) -> list[int]:
         for row in table.sample:
             days[tuple(row[date] for date in dates)].append(period_number(row[column]))
         runs = [list(dict.fromkeys(numbers)) for numbers in days.values()]
-        return len(runs[0]) >= FEWEST_PERIODS and all(
+        return len(runs[0]) >= _FEWEST_PERIODS and all(
             run[0] in (0, 1) and run == list(range(run[0], run[0] + len(run))) for run in runs[:2]
         )
 
@@ -212,3 +218,45 @@ def _find_zone(table: Table, found: TimeColumns) -> None:
     names = (table.header[c] for role, c in found.roles.items() if role not in ("end", "zone"))
     lines = (line for line in table.title_lines if words.ZONE.match(words.fold(line)))
     found.timezone = next(filter(None, map(zone_named_in, [*names, *lines])), None)
+
+
+def _columns_named_by_time(table: Table, dated: bool) -> dict[int, str]:
+    """Times of day if the rows are `dated`, and otherwise dates with their times."""
+    labels = _labels(table)
+    wanted = "time" if dated else "date"
+    named = {column: label for column, label in labels.items() if cell_type(label) == wanted}
+    if len(named) < _FEWEST_PERIODS and not 1 < len(named) == len(labels):
+        return {}
+    return _with_closing_midnight(named) if dated else named
+
+
+def _numbered_columns(table: Table) -> dict[int, str]:
+    """Such as H01 to H24, or V001 to V672, each with its number."""
+    families: dict[str, dict[int, str]] = defaultdict(dict)
+    for column, label in _labels(table).items():
+        if match := _NUMBERED.fullmatch(words.fold(label)):
+            families[match[1]][column] = match[2]
+    prefix, family = max(families.items(), key=lambda item: len(item[1]), default=("", {}))
+    timelike = any(p.search(prefix) for p in (words.HOUR, words.PERIOD))
+    is_periods = len(family) >= _FEWEST_PERIODS and (timelike or _PERIOD_PREFIX.fullmatch(prefix))
+    return family if is_periods else {}
+
+
+def _labels(table: Table) -> dict[int, str]:
+    """The value columns' names, without words before a time or brackets after it."""
+    return {
+        column: re.sub(r"^[^\d(]*(?=\d\d?:)| ?[(\[].*", "", table.header[column])
+        for column, cells in enumerate(table.types)
+        if cells in ("number", "blank")
+    }
+
+
+def _with_closing_midnight(named: dict[int, str]) -> dict[int, str]:
+    """In 0:30, 1:00, ..., 23:30, 0:00 each column is named by its end."""
+    columns = list(named)
+    stamps = [parse_stamp(split_range(label)[0]) for label in named.values()]
+    seconds = [stamp.seconds or 0 for stamp in stamps if stamp]
+    for edge, neighbour in ((0, 1), (-1, -2)):
+        if seconds[edge] == 0 and seconds[neighbour] == max(seconds) > DAY_SECONDS / 2:
+            return named | {columns[edge]: "24:00"}
+    return named

@@ -33,6 +33,8 @@ _RANGE = re.compile(r" (?:-|to|bis|à) | ?[–—~] ?|/(?=\d{4}-)|(?<=:\d\d)-(?=
 
 
 class Stamp(NamedTuple):
+    """The parts of a written date or time. One that is not written is None."""
+
     day: str | int | None  # a date as written, or days since 1970 where that is certain
     seconds: int | None = None  # since midnight
     offset_seconds: int | None = None

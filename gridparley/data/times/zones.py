@@ -31,6 +31,7 @@ _zone_names = cache(available_timezones)
 
 
 def zone_named_in(text: str) -> str | None:
+    """The zone that a text such as 'Time (CET)' or 'UTC+1' names."""
     full_name = re.search(r"\b[A-Z][a-z]+(?:/[A-Z]\w+)+", text)
     if full_name and full_name[0] in _zone_names():
         return full_name[0]

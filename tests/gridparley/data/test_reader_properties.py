@@ -10,8 +10,7 @@ import pytest
 
 from gridparley.data.openadr import price_event
 from gridparley.data.options import ReadOptions
-from gridparley.data.summary import describe_file
-from gridparley.data.summary_text import summary_lines
+from gridparley.data.summary import describe_file, summary_lines
 from protocol.common.errors import InputError
 from tests.support.environment import SHARED
 from tests.support.exports import intervals
