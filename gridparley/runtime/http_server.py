@@ -1,22 +1,28 @@
-"""A node's read-only HTTP port: `/metrics`, `/healthz` and any pages of its own."""
+"""A node's HTTP port: `/metrics`, `/healthz`, its own pages, and actions that need a secret."""
 
+import socket
+import socketserver
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
+from typing import Any
 from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import Metric
 from pydantic import Field
 
+from gridparley.runtime.access import SecretCheck
 from protocol.common.errors import InputError
 from protocol.metrics import Collector
 from protocol.settings import Settings
 
 LOOPBACK = "127.0.0.1"
+MAX_BODY_BYTES = 65_536
 
 
 class HttpTable(Settings):
@@ -28,25 +34,40 @@ class HttpTable(Settings):
 
 @dataclass(frozen=True)
 class Page:
+    """An HTTP response."""
+
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: HTTPStatus = HTTPStatus.OK
+    headers: Mapping[str, str] = field(default_factory=dict)
 
 
-Pages = Mapping[str, Callable[[], Page]]
+class Action:
+    """A path that takes a POST with the header `Authorization: Bearer SECRET`.
+
+    `act` is given the request's body, on a thread of the server. An InputError that it raises is
+    answered with status 400 and its text. No cookie is used, so another site cannot borrow a
+    browser's rights, and a request that a browser marks as another site's is refused as well.
+    """
+
+    def __init__(self, act: Callable[[bytes], Page], secret: str) -> None:
+        self.act, self.check = act, SecretCheck(secret.encode())
+
+
+Pages = Mapping[str, Callable[[], Page] | Action]
 
 
 def monitoring_pages(
     metrics: Callable[[], Iterable[Metric]], find_problem: Callable[[], str | None]
-) -> Pages:
-    """`find_problem` says what is wrong with the node, if anything is."""
+) -> dict[str, Callable[[], Page] | Action]:
+    """Make `/metrics` and `/healthz`. `find_problem` says what is wrong, if anything is."""
     registry = CollectorRegistry()
     registry.register(Collector(metrics))
     ProcessCollector(registry=registry)
 
     def health() -> Page:
         if problem := find_problem():
-            return Page(f"{problem}\n".encode(), status=HTTPStatus.SERVICE_UNAVAILABLE)
+            return _plain(HTTPStatus.SERVICE_UNAVAILABLE, problem)
         return Page(b"ok\n")
 
     exposition = "text/plain; version=0.0.4; charset=utf-8"
@@ -59,33 +80,116 @@ def serving(pages: Pages, port: int | None, host: str = LOOPBACK) -> Iterator[No
     if port is None:
         yield
         return
-
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            make = pages.get(urlsplit(self.path).path)
-            listing = f"Try {', '.join(pages)}\n".encode()
-            page = make() if make else Page(listing, status=HTTPStatus.NOT_FOUND)
-            self.send_response(page.status)
-            self.send_header("Content-Type", page.content_type)
-            self.send_header("Content-Length", str(len(page.body)))
-            self.send_header("X-Content-Type-Options", "nosniff")
-            self.end_headers()
-            self.wfile.write(page.body)
-
-        def log_message(self, *_: object, **__: object) -> None:
-            """A scrape every few seconds is not news."""
-
-    try:
-        server = ThreadingHTTPServer((host, port), Handler)
-    except OSError as error:
-        raise InputError(
-            f"cannot listen on {host}:{port}: {error.strerror}; choose another port or address"
-        ) from None
-    with server:
+    with _Server(listening_socket(host, port), pages) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         try:
             yield
         finally:
             server.shutdown()
+
+
+def listening_socket(host: str, port: int) -> socket.socket:
+    """Listen on an IPv4 or IPv6 address; `::` is all of both. Raises InputError if that fails."""
+    host = host.strip("[]")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    is_both = host == "::" and socket.has_dualstack_ipv6()
+    try:
+        return socket.create_server((host, port), family=family, dualstack_ipv6=is_both)
+    except (OSError, TypeError, ValueError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise InputError(
+            f"cannot listen on {authority(host, port)}: {cause}; choose another port or address"
+        ) from None
+
+
+def authority(host: str, port: int) -> str:
+    """Write a host and a port as in a URL, where an IPv6 address stands in brackets."""
+    return f"[{host.strip('[]')}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _plain(status: HTTPStatus, text: str, headers: Mapping[str, str] | None = None) -> Page:
+    return Page(f"{text}\n".encode(), status=status, headers=headers or {})
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self, listening: socket.socket, pages: Pages) -> None:
+        super().__init__(listening.getsockname(), _Handler, bind_and_activate=False)
+        self.socket.close()
+        self.socket, self.pages = listening, pages
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that goes away in mid-request is not news."""
+        if not isinstance(sys.exception(), ConnectionError | TimeoutError):
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        target = self._target()
+        if isinstance(target, Action):
+            self._send(_plain(HTTPStatus.METHOD_NOT_ALLOWED, "Use POST.", {"Allow": "POST"}))
+        else:
+            self._send(target() if target else self._not_found())
+
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "")
+        if not (length.isascii() and length.isdigit() and len(length) < 20):
+            self._send(_plain(HTTPStatus.LENGTH_REQUIRED, "Give a Content-Length."))
+        elif int(length) > MAX_BODY_BYTES:
+            too_large = HTTPStatus.REQUEST_ENTITY_TOO_LARGE
+            self._send(_plain(too_large, f"Send at most {MAX_BODY_BYTES} bytes."))
+        else:
+            self._send(self._answer(self.rfile.read(int(length))))
+
+    def log_message(self, *_: object, **__: object) -> None:
+        """A scrape every few seconds is not news."""
+
+    def _target(self) -> Callable[[], Page] | Action | None:
+        with suppress(ValueError):
+            return self.server.pages.get(urlsplit(self.path).path)
+        return None
+
+    def _not_found(self) -> Page:
+        return _plain(HTTPStatus.NOT_FOUND, f"Try {', '.join(self.server.pages)}")
+
+    def _answer(self, body: bytes) -> Page:
+        action, address = self._target(), self.client_address[0]
+        if action is None:
+            return self._not_found()
+        if not isinstance(action, Action):
+            return _plain(HTTPStatus.METHOD_NOT_ALLOWED, "Use GET.", {"Allow": "GET"})
+        if self._is_from_another_site():
+            return _plain(HTTPStatus.FORBIDDEN, "Requests from other sites are refused.")
+        if action.check.is_barred(address):
+            return _plain(HTTPStatus.TOO_MANY_REQUESTS, "Too many wrong tries. Wait a minute.")
+        scheme, _, secret = self.headers.get("Authorization", "").partition(" ")
+        presented = secret.strip().encode() if scheme.lower() == "bearer" else b""
+        if not action.check.admits(address, presented):
+            challenge = {"WWW-Authenticate": "Bearer"}
+            return _plain(HTTPStatus.UNAUTHORIZED, "The secret is missing or wrong.", challenge)
+        try:
+            return action.act(body)
+        except InputError as error:
+            return _plain(HTTPStatus.BAD_REQUEST, str(error))
+
+    def _is_from_another_site(self) -> bool:
+        """Browsers send Sec-Fetch-Site only to loopback and over HTTPS, and Origin everywhere."""
+        if site := self.headers.get("Sec-Fetch-Site"):
+            return site not in ("same-origin", "none")
+        origin = self.headers.get("Origin")
+        return origin is not None and origin.partition("://")[2] != self.headers.get("Host")
+
+    def _send(self, page: Page) -> None:
+        self.send_response(page.status)
+        self.send_header("Content-Type", page.content_type)
+        self.send_header("Content-Length", str(len(page.body)))
+        self.send_header("X-Content-Type-Options", "nosniff")
+        for name, value in page.headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(page.body)

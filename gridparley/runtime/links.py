@@ -4,8 +4,8 @@ import asyncio
 import gc
 import sys
 from collections.abc import AsyncIterator, Coroutine, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any, TypeVar
 
 from protocol.common.errors import InputError
@@ -25,17 +25,29 @@ def run_loop(main: Coroutine[Any, Any, Value]) -> Value:
 
 
 def collect_garbage_seldom() -> None:
-    """For a process of our own. Each full pass walks every home, and finds next to nothing."""
+    """Make garbage collection rare, in a process of our own.
+
+    Each full pass walks every home, and finds next to nothing.
+    """
     gc.set_threshold(200_000, 20, 100)
+
+
+def cores_thread() -> Executor:
+    """Make the one thread on which a process runs all its cores, so that they need no locks."""
+    return ThreadPoolExecutor(1, "cores")
 
 
 @asynccontextmanager
 async def linked(
-    nodes: Sequence[Node], broker: Broker, *, leave_no_trace: bool = False
+    nodes: Sequence[Node],
+    broker: Broker,
+    *,
+    cores: Executor | None = None,
+    leave_no_trace: bool = False,
 ) -> AsyncIterator[list[Link]]:
-    """A connection for each node, and one thread for all their cores. A core's error ends all."""
+    """Give each node a connection for the length of the block. A core's error ends them all."""
     allow_connections(len(nodes))
-    with ThreadPoolExecutor(1, "cores") as executor:
+    with nullcontext(cores) if cores else cores_thread() as executor:
         links = [Link(node, broker, executor, leave_no_trace=leave_no_trace) for node in nodes]
         async with alongside([link.run() for link in links]):
             yield links
@@ -58,6 +70,7 @@ async def alongside(
 
 
 async def wait_until_online(link: Link, url: str, seconds: float = 5) -> None:
+    """Wait for the first connection. Raises InputError if it takes more than `seconds`."""
     try:
         async with asyncio.timeout(seconds):
             await link.online.wait()

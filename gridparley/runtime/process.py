@@ -5,12 +5,11 @@ import json
 import logging
 import signal
 import sys
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 from gridparley.runtime.links import run_loop
-from protocol.transport.mqtt import Link
 
 Value = TypeVar("Value")
 
@@ -27,6 +26,7 @@ class _JsonLines(logging.Formatter):
 
 
 def start_logging(*, as_json: bool = False) -> None:
+    """Log to standard error, as plain lines or as one JSON object a line."""
     handler = logging.StreamHandler(sys.stderr)
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
     handler.setFormatter(_JsonLines() if as_json else plain)
@@ -34,13 +34,8 @@ def start_logging(*, as_json: bool = False) -> None:
     logging.getLogger("gridparley").setLevel(logging.INFO)
 
 
-def link_problem(links: Sequence[Link]) -> str | None:
-    down = next((link for link in links if not link.online.is_set()), None)
-    return f"no link to the broker: {down.last_error or 'connecting'}" if down else None
-
-
 def run_until_stopped(main: Coroutine[Any, Any, Value]) -> Value | None:
-    """Ctrl-C or SIGTERM cancels `main`, which then cleans up; that gives None."""
+    """Run `main`. Ctrl-C or SIGTERM cancels it, and the result is then None."""
 
     async def stoppable() -> Value | None:
         task, loop = asyncio.create_task(main, name="main"), asyncio.get_running_loop()

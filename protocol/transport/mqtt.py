@@ -19,15 +19,15 @@ import aiomqtt
 from protocol.node import Claim, Node, Packet
 from protocol.transport.broker import Broker
 from protocol.transport.client import Client
-from protocol.transport.inbox import Change, Inbox
+from protocol.transport.inbox import Change
 from protocol.transport.leader_lock import HEARTBEAT_S, give_way_if_due, look_for_second_leader
+from protocol.transport.runner import MAX_BATCH, Runner
 
 _log = logging.getLogger("gridparley.link")
 _client_log = logging.getLogger("gridparley.link.client")
 _client_log.setLevel(logging.CRITICAL)  # the link reports each failure itself, once
 
 _MAX_QUEUED_IN_CLIENT = 20_000
-_MAX_BATCH = 500
 _MAX_PUBLISHING = 100
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 10.0
 
@@ -38,11 +38,10 @@ def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, 
         loop.default_exception_handler(context)
 
 
-class Link:
+class Link(Runner):
     """Keeps one node connected, for as long as `run` runs.
 
-    The core runs on `executor`, one call at a time, so that a solver never holds up the
-    keep-alive. Packets go at QoS 0, as the protocol asks again by itself; retained ones at QoS 1.
+    Packets go at QoS 0, as the protocol asks again by itself; retained ones at QoS 1.
     `run` raises SecondLeaderError if the node is a leader and its group has another. With
     `leave_no_trace` the topics are the run's own: no other leader is sought, and they are wiped.
     """
@@ -57,26 +56,25 @@ class Link:
         environment: str = "GRIDPARLEY",
         leave_no_trace: bool = False,
     ) -> None:
-        self.node = node
+        super().__init__(node, executor, clock=clock)
         self.online = asyncio.Event()
         self.last_error: str | None = None
         self._broker = broker
-        self._executor = executor
-        self._clock = clock
         self._credentials = broker.credentials(environment)
         self._tls_context = broker.tls_context()
         self._claim = None if leave_no_trace else node.claim
         self._watch_tls_context = broker.as_watcher().tls_context() if self._claim else None
         self._client: Client | None = None
-        self._inbox = Inbox()
         self._closing = False
         self._leave_no_trace = leave_no_trace
         self._retained: set[str] = set()
 
     @property
-    def dropped(self) -> int:
-        """Packets that found the queue full."""
-        return self._inbox.dropped
+    def problem(self) -> str | None:
+        """What is wrong with the connection, if anything is."""
+        if not self.online.is_set():
+            return f"no link to the broker: {self.last_error or 'connecting'}"
+        return None
 
     async def run(self) -> None:
         """Return when the node has finished. On cancellation, say goodbye first."""
@@ -99,10 +97,6 @@ class Link:
         if not connection.cancelled():
             connection.result()
 
-    def wake(self) -> None:
-        """Look at the node again, as its `wake_at` was changed from outside."""
-        self._inbox.wake()
-
     def _goodbye(self) -> list[Packet]:
         if self._leave_no_trace:
             return [Packet(topic, b"", retain=True) for topic in self._retained]
@@ -114,25 +108,6 @@ class Link:
         while await self.online.wait():
             await self._publish([claim.online])
             await asyncio.sleep(HEARTBEAT_S)
-
-    async def _step(self) -> None:
-        due = self.node.wake_at
-        batch = await self._inbox.take(_MAX_BATCH, None if due is None else due - self._clock())
-        loop = asyncio.get_running_loop()
-        await self._publish(await loop.run_in_executor(self._executor, self._drive, batch))
-
-    def _drive(self, batch: list[Packet | Change]) -> list[Packet]:
-        node, packets = self.node, []
-        for item in batch:
-            if isinstance(item, Packet):
-                packets += node.receive(item, self._clock())
-            elif item is Change.CONNECTED:
-                packets += node.connected(self._clock())
-            elif item is Change.DISCONNECTED:
-                packets += node.disconnected(self._clock())
-        if node.wake_at is not None and node.wake_at <= self._clock():
-            packets += node.tick(self._clock())
-        return packets
 
     async def _publish(self, packets: list[Packet]) -> None:
         self._retained.update(packet.topic for packet in packets if packet.retain)
@@ -169,8 +144,8 @@ class Link:
             client.divert(partial(self._take, early))
             patterns = [(pattern, 0) for pattern in self.node.subscriptions]
             patterns += [(claim.online.topic, 0)] if claim else []
-            for first in range(0, len(patterns), _MAX_BATCH):
-                await client.subscribe(patterns[first : first + _MAX_BATCH])
+            for first in range(0, len(patterns), MAX_BATCH):
+                await client.subscribe(patterns[first : first + MAX_BATCH])
             if self.last_error is not None:
                 _log.info("%s: connected to %s", self.node.name, self._broker.url)
             self._client, self.last_error = client, None

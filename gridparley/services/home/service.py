@@ -12,7 +12,7 @@ from pathlib import Path
 from prometheus_client.core import Metric
 
 from gridparley.runtime.http_server import monitoring_pages, serving
-from gridparley.runtime.process import link_problem, run_until_stopped, start_logging
+from gridparley.runtime.process import run_until_stopped, start_logging
 from gridparley.services.home.check import findings, try_out
 from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, read_config
 from gridparley.services.home.system_clock import is_synchronised
@@ -74,7 +74,7 @@ async def _serve(
         lost = (
             f"{whose} {problem}"
             for whose, link in zip(("the utility:", "this home:"), links, strict=False)
-            if (problem := link_problem([link]))
+            if (problem := link.problem)
         )
         return "\n".join([*lost, *own])
 
