@@ -21,10 +21,17 @@ DEFAULT_MECHANISM = "proximal"
 
 @dataclass(frozen=True)
 class Mechanism:
-    name: str  # what the announcement calls it
+    """A pricing rule for the utility and a response for the homes, under one name.
+
+    `name` is what the announcement calls it: letters, digits, `-` and `_`. `pricing` is a subclass
+    of `PricingRule` and `response` a subclass of `Response`. `found_as` is the text by which it was
+    looked up, such as `path.py:Name`, and is set for you.
+    """
+
+    name: str
     pricing: type[PricingRule]
     response: type[Response]
-    found_as: str = field(default="", compare=False, kw_only=True)  # such as `path.py:Name`
+    found_as: str = field(default="", compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_id(self.name)
@@ -46,7 +53,12 @@ class Mechanism:
         max_rounds: int | None = None,
         gap: float | None = None,
     ) -> NegotiationTask:
-        """A negotiation by this mechanism. `source` names where the options came from."""
+        """A negotiation by this mechanism over `horizon`, with the costs and limits of `supply`.
+
+        `options` are the rule's keys under `[mechanism]`, and errors in them name `source`. `seed`
+        starts all random draws. `max_rounds` and `gap` (a share: 0.001 is 0.1%) override the
+        defaults.
+        """
         rule, place = self.pricing.variant(options), f"{source}: [mechanism] {self.name}"
         with plugins.blamed(rule.Options):
             checked = validated(rule.Options, options, place)
@@ -57,7 +69,7 @@ class Mechanism:
         )
 
     def table(self, task: NegotiationTask) -> dict[str, Any]:
-        """The scenario's `[mechanism]` table that asks for this task."""
+        """The scenario's `[mechanism]` table that asks for `task`."""
         gap = {} if task.gap is None else {"gap": task.gap}
         options = task.options.model_dump(mode="json", by_alias=True, exclude_none=True)
         return {"name": self.found_as or self.name, "max_rounds": task.max_rounds, **gap, **options}
@@ -81,7 +93,7 @@ def _guarded(mechanism: Mechanism) -> Mechanism:
 
 
 def find_mechanism(name: "str | Mechanism") -> Mechanism:
-    """By a built-in name, an entry point's, or `path.py:Name`."""
+    """The mechanism with a built-in `name`, an entry point's, or `path.py:Name`."""
     if isinstance(name, Mechanism):
         return _guarded(name)
     if plugins.is_reference(name) and isinstance(found := plugins.load_reference(name), Mechanism):
@@ -100,4 +112,5 @@ def distinct_mechanisms(names: Iterable["str | Mechanism"]) -> dict[str, Mechani
 
 
 def known_mechanisms() -> list[str]:
+    """The names of the built-in mechanisms and of the installed ones."""
     return list(dict.fromkeys([*BUILT_IN, *plugins.installed("gridparley.mechanisms")]))

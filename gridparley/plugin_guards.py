@@ -24,6 +24,8 @@ from utility_node.pricing.base import PricingRule, Quote
 
 @cache
 def guarded_pricing(rule: Any) -> type[PricingRule]:
+    """A subclass of the pricing rule that checks what each of its methods returns."""
+
     class Guarded(rule):  # type: ignore[misc]
         def __init__(self, supply: Any, homes: int, options: Any) -> None:
             self._guarded_slots = len(supply.price_per_kwh)
@@ -39,9 +41,9 @@ def guarded_pricing(rule: Any) -> type[PricingRule]:
             with blamed(rule):
                 return _checked_quote(super().first(), self._guarded_slots)
 
-        def first_after(self, warm_start: Any) -> Quote:
+        def first_after(self, precedent: Any) -> Quote:
             with blamed(rule):
-                return _checked_quote(super().first_after(warm_start), self._guarded_slots)
+                return _checked_quote(super().first_after(precedent), self._guarded_slots)
 
         def next(self, totals: Any, standing: Any) -> Quote | None:
             with blamed(rule):
@@ -63,6 +65,8 @@ def guarded_pricing(rule: Any) -> type[PricingRule]:
 
 @cache
 def guarded_response(response: Any) -> type[Response]:
+    """A subclass of the response that checks each of its answers."""
+
     class Guarded(response):  # type: ignore[misc]
         def __init__(self, home: Home, horizon: Any, seed: Any) -> None:
             self._guarded_slots = horizon.slots

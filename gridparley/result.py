@@ -29,6 +29,8 @@ class _Part(BaseModel):
 
 
 class DeviceResult(_Part):
+    """One device's power by slot, its states, and what it falls short of."""
+
     kind: str
     name: str = ""
     power_kw: Array
@@ -38,6 +40,8 @@ class DeviceResult(_Part):
 
 
 class HomeResult(_Part):
+    """One home's plan. Its bills are its energy at the average cost, plus its own cost."""
+
     name: str = ""
     load_kw: Array
     own_cost: float
@@ -48,6 +52,8 @@ class HomeResult(_Part):
 
 
 class Baseline(_Part):
+    """The cost and the load of the same homes with no negotiation."""
+
     objective: float
     peak_kw: float
     load_kw: Array
@@ -63,6 +69,8 @@ class LimitFault(_Part):
 
 
 class RoundResult(_Part):
+    """The plans of one round, and the bound and the gap as they stood after it."""
+
     round: int
     objective: float
     lower_bound: float | None
@@ -75,7 +83,25 @@ class RoundResult(_Part):
 
 
 class Result(_Part):
-    """A negotiated plan. Values by slot are NumPy arrays."""
+    """A negotiated plan. Values by slot are NumPy arrays, and money is in the prices' unit.
+
+    - `status` and `reason` say how the run of `mechanism` ended, after `rounds` rounds, `messages`
+      messages of `bytes` bytes in all, and `seconds` of wall time.
+    - `objective` is the plan's cost and `lower_bound` the dual bound. `gap` is their relative
+      difference and `gap_target` the gap that was asked for, both as shares.
+    - `slot_starts`, `slot_minutes` and `timezone` give the slots.
+    - `price_per_kwh` is the final price, `wholesale_per_kwh` the supply's, and `congestion_per_kwh`
+      the part that is due to limits.
+    - `load_kw` is the total load, and `peak_kw` its largest value. `overloads` says where it breaks
+      `import_limit_kw`, `export_limit_kw` or an aggregator's limit.
+    - `homes` has each home's plan by id, `baselines` the same homes without negotiation, and
+      `history` each round.
+    - `left_out`, `unacknowledged` and `absent` name homes that fell silent. `repeated_requests`,
+      `rejected` and `faults` count messages and injected faults.
+    - `details` has the mechanism's own figures.
+    - `scenario`, `seed`, `synthetic`, `synthetic_prices`, `currency`, `notes`, `layout`,
+      `mechanism_table`, `gridparley_version` and the format's `version` record what was run.
+    """
 
     version: Literal[1] = 1
     status: Status
@@ -134,6 +160,7 @@ class Result(_Part):
 
     @property
     def converged(self) -> bool:
+        """Whether the status is `converged`."""
         return self.status is Status.CONVERGED
 
     @property

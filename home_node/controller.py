@@ -48,18 +48,20 @@ class PlanStore:
     open_sequence: int = -1
 
     def announced(self, announcement: Announcement) -> None:
-        """Until it commits, a home that restarts may join this negotiation again."""
+        """Note that a negotiation is open. Until it commits, a restarted home may join it again."""
         self.last_sequence, self.open_sequence = announcement.sequence - 1, announcement.sequence
 
     def commit(self, committed: CommittedPlan) -> None:
-        """Returns only once the plan is safe: the acknowledgement follows."""
+        """Keep a committed plan, and return only once it is safe: the acknowledgement follows."""
         self.committed, self.last_sequence = committed, self.open_sequence
 
 
 class HomeController(Member):
-    """`home_for` describes the home over a horizon; in the field, with its latest forecast.
+    """A home's side of every negotiation.
 
-    A home that cannot plan stays out of the negotiation. If it `must_plan`, that is an InputError.
+    `home_for` describes the home over a horizon; in the field, with its latest forecast. `memory`
+    keeps the committed plan, and `responses` adds mechanisms by name. A home that cannot plan stays
+    out of the negotiation. If it `must_plan`, that is an InputError.
     """
 
     def __init__(
@@ -85,9 +87,11 @@ class HomeController(Member):
 
     @property
     def price_change_per_kwh(self) -> float:
+        """The most that any slot's price moved between the last two rounds."""
         return float(np.abs(np.subtract(*self._prices_per_kwh)).max())
 
     def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
+        """Set up the mechanism's response for the new horizon."""
         reason, horizon = Reason.UNKNOWN_MECHANISM, announcement.horizon
         try:
             name = announcement.mechanism
@@ -110,6 +114,7 @@ class HomeController(Member):
         return []
 
     def on_price(self, price: Price, now: float) -> list[Packet]:
+        """Answer with a plan, and keep each plan that may yet be committed."""
         response = self.response
         assert response is not None
         began = time.perf_counter()
@@ -131,6 +136,7 @@ class HomeController(Member):
         return [self.answer(reading, "reading")]
 
     def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
+        """Store the named plan, and acknowledge it."""
         named = (commitment.negotiation, commitment.round)
         held = self.memory.committed
         if held is None or (held.negotiation, held.round) != named:

@@ -23,6 +23,7 @@ def say(text: str = "", *, aside: bool = False, style: str = "") -> None:
 
 
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table, with every column but the first aligned to the right."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for number, heading in enumerate(headings):
         table.add_column(_plain(heading), justify="right" if number else "left", overflow="fold")
@@ -33,6 +34,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def scenario_lines(scenario: Scenario) -> Iterator[str]:
+    """The lines that say what is about to be run, and which of it is synthetic."""
     horizon = scenario.horizon
     yield (
         f"{scenario.tables.name or scenario.source}: {counted(scenario.homes, 'home')}, "
@@ -47,7 +49,7 @@ def scenario_lines(scenario: Scenario) -> Iterator[str]:
 
 
 def show_round(demand: Demand) -> None:
-    """Early rounds each get a line, and later ones ever fewer."""
+    """Print a line for a round: for each early one, and for ever fewer of the later ones."""
     if demand.round > 40 and demand.round % 10 ** (len(str(demand.round - 1)) - 1):
         return
     over = f"  over the limit by {demand.overload_kw:.3g} kW" if demand.overload_kw else ""
@@ -58,10 +60,12 @@ def show_round(demand: Demand) -> None:
 
 
 def show_json(result: Result) -> None:
+    """Print the result as one line of JSON."""
     print(result.model_dump_json(), flush=True)
 
 
 def show_result(result: Result) -> None:
+    """Print the plan beside its baselines, the verdict, and whatever fell short."""
     plans = [
         (label, plan.objective, plan.peak_kw, plan.overload_kw)
         for name, label in BASELINE_LABELS.items()
@@ -87,6 +91,7 @@ def show_result(result: Result) -> None:
 
 
 def verdict(result: Result) -> str:
+    """How the run ended and what its certificate proves, in a sentence or two."""
     text = (
         f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
         f"{result.reason}."
@@ -99,6 +104,7 @@ def verdict(result: Result) -> str:
 
 
 def warnings(result: Result) -> Iterator[str]:
+    """One line for each kind of thing that fell short."""
     return (f"{heading}: {some(items)}." for heading, items in violations(result))
 
 

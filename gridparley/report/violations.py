@@ -7,11 +7,14 @@ from gridparley.result import Result
 
 
 class Violation(NamedTuple):
+    """One kind of thing that fell short, and each place where it did."""
+
     heading: str
     items: list[str]
 
 
 def violations(result: Result) -> Iterator[Violation]:
+    """The overloads, the shortfalls and the silent homes of a result."""
     for fault in result.overloads:
         slots = zip(fault.slots, fault.excess_kw, strict=True)
         places = [f"{result.slot_starts[slot]:%a %H:%M} ({kw:+.3g} kW)" for slot, kw in slots]

@@ -23,7 +23,7 @@ from utility_node.rounds.negotiation import NegotiationDecision
 def result_of(
     scenario: Scenario, ending: RunOutcome, seconds: float, layout: dict[str, Any]
 ) -> Result:
-    """The totals and the baselines are of the result's `homes`, so that they compare."""
+    """The result of a run. Its totals and baselines are of the same homes, so that they compare."""
     decision, supply, traffic = ending.decision, scenario.supply, ending.traffic
     gathered = {name: home for fleet in ending.fleets for name, home in fleet.homes.items()}
     everyone = {home.id: gathered[home.id] for home in scenario.homes}
@@ -85,6 +85,7 @@ def _planned_alone(
 
 
 def scenario_fields(scenario: Scenario) -> dict[str, Any]:
+    """The keys of a result that say what the scenario was."""
     return {
         "scenario": scenario.tables.name or scenario.source,
         "synthetic": scenario.is_synthetic,
@@ -95,6 +96,7 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
 
 
 def traffic_fields(traffic: Traffic) -> dict[str, Any]:
+    """The keys of a result that count repeated and rejected messages."""
     rejected = {reason.value: count for reason, count in traffic.rejected.items() if count}
     return {"repeated_requests": traffic.repeated, "rejected": rejected}
 

@@ -1,8 +1,17 @@
-"""Turn a relaxed plan into one that obeys the on/off rules.
+"""Consolidation: turn a relaxed plan into one that obeys the on/off rules.
 
-Each choice is drawn at random in proportion to the relaxed plan, so that over many homes the real
-loads add up to the relaxed ones (Kanakakis et al., section IV-B). Only draws that the home can
-carry out are kept; its other devices make room where they must.
+This is randomised rounding (Raghavan and Thompson; for appliances, Kanakakis et al., section IV-B).
+A choice j with the relaxed share x[j] is taken with the probability x[j], so that
+
+    E[real load] = relaxed load
+
+and over n homes the error of the sum grows only as √n. Shares that run along the slots are rounded
+systematically, with one random phase u, which also keeps their running sum right:
+
+    on[t] = floor(u + x[0] + ... + x[t]) - floor(u + x[0] + ... + x[t-1])
+
+The choices are then held as bounds, and a proximal step lets the other devices make room. Only
+draws that the home can carry out are kept.
 """
 
 from dataclasses import dataclass

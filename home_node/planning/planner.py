@@ -20,10 +20,12 @@ from protocol.horizon import Horizon
 
 
 class Planner:
-    """One home over one horizon. A plan is an array of values, the first of them its load in kW.
+    """Solves the subproblems of one `home` over one `horizon`.
 
-    Plans are relaxed unless a method says otherwise: they may break the on/off rules, which
-    `home_node.planning.consolidation` then settles.
+    A plan is an array of values, the first of them its load in kW by slot. Plans are relaxed unless
+    a method says otherwise: they may break the on/off rules, which
+    `home_node.planning.consolidation` then settles. `fallback` is a real plan that is always
+    feasible, and `box` has the bounds that the home can keep.
     """
 
     def __init__(self, home: Home, horizon: Horizon) -> None:
@@ -35,15 +37,16 @@ class Planner:
         self._switched: tuple[Floats, Solution] | None = None
 
     def load_kw(self, values: Floats) -> Floats:
+        """The load by slot of the plan `values`."""
         return values[: self.program.slots]
 
     def bill(self, values: Floats, price_per_kwh: Floats) -> float:
-        """A plan's own cost plus its energy at these prices."""
+        """The own cost of the plan `values`, plus its energy at `price_per_kwh`."""
         energy_cost = self.program.slot_hours * float(price_per_kwh @ self.load_kw(values))
         return self.program.own_cost(values) + energy_cost
 
     def cheapest(self, price_per_kwh: Floats, *, switched: bool = False) -> Solution:
-        """The plan with the least bill, and a bound under every plan's bill.
+        """The plan with the least bill at `price_per_kwh`, and a bound under every plan's bill.
 
         With `switched` the plan obeys the on/off rules, at the cost of an integer solve if the
         relaxed one does not.
@@ -65,7 +68,7 @@ class Planner:
         return Solution(program.completed(values), linear.bound + offset)
 
     def alone(self, price_per_kwh: Floats) -> Floats:
-        """The real plan of a home that follows these prices and heeds nobody."""
+        """The real plan of a home that follows `price_per_kwh` and heeds nobody."""
         # With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties.
         tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
         try:
@@ -74,20 +77,26 @@ class Planner:
             return self.fallback
 
     def bound(self, price_per_kwh: Floats, *, switched: bool = False) -> float:
-        """The home's term of the certificate: no real plan's bill is lower."""
+        """The home's term of the dual bound: no real plan's bill at `price_per_kwh` is lower.
+
+        With `switched` an integer solve tightens it.
+        """
         return self.cheapest(price_per_kwh, switched=switched).bound
 
     def cheapest_linearised(self, price_per_kwh: Floats, at: Floats) -> Floats:
-        """The plan with the least bill when each utility is replaced by its tangent at a plan."""
+        """The cheapest plan at `price_per_kwh`, with utilities linearised at the plan `at`."""
         cost = self._tangent(self.program.cost_at(price_per_kwh), at)
         return self.program.completed(self._solve_linear(cost).values)
 
     def cheapest_near(
         self, price_per_kwh: Floats, anchor_kw: Floats, stiffness: Floats, box: Box | None = None
     ) -> Floats | None:
-        """Minimise the bill plus h * stiffness * (load - anchor)**2 / 2, summed over slots.
+        """The proximal step: the plan that minimises, with slots of h hours,
 
-        None means that no plan was found within `box`.
+            bill at price_per_kwh + h * sum(stiffness * (load - anchor_kw)**2) / 2
+
+        `stiffness` is the ADMM penalty by slot, per kWh and kW. `box` may narrow the bounds of the
+        variables. None means that no plan was found within it.
         """
         program = self.program
         cost = program.cost_at(price_per_kwh - stiffness * anchor_kw)
@@ -96,17 +105,21 @@ class Planner:
         return self._solve_smooth(cost, curvature, box or self.box)
 
     def least_weighted_load(self, weights: Floats) -> float:
-        """The least that weights @ load can be, whatever it costs."""
+        """The least that `weights` @ load can be: the home's term of a Farkas certificate."""
         cost = np.zeros(len(self.program.cost))
         cost[: self.program.slots] = weights
         return self._solve_linear(cost).bound
 
     def keeps_limits(self, values: Floats) -> bool:
+        """Whether the plan `values` keeps the limits of the home's own connection."""
         slots = self.program.slots
         return within(values[:slots], self.box.lower[:slots], self.box.upper[:slots])
 
     def tighten_for(self, values: Floats) -> bool:
-        """Take on the cuts if this plan shows a use for them; until then they only cost time."""
+        """Add the cutting planes if the plan `values` runs a device both ways at once.
+
+        Until then they only cost time. It returns whether they were added just now.
+        """
         if self.is_tightened or not self.program.switching.overlaps(values):
             return False
         self.is_tightened = True

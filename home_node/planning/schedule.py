@@ -13,6 +13,8 @@ from protocol.messages import Status, listed
 
 
 class DevicePlan(BaseModel):
+    """What one device does in each slot, and what it falls short of."""
+
     model_config = ConfigDict(frozen=True)
 
     kind: str
@@ -24,6 +26,8 @@ class DevicePlan(BaseModel):
 
 
 class HomePlan(BaseModel):
+    """A home's load and own cost, with the plan of each device."""
+
     model_config = ConfigDict(frozen=True)
 
     load_kw: list[float]
@@ -55,6 +59,7 @@ class HomeSchedule:
 
 
 def schedule_of(program: Program, values: Floats) -> HomeSchedule:
+    """The schedule of a plan that obeys the program's on/off rules."""
     return HomeSchedule(
         values[: program.slots], program.own_cost(values), lambda: _home_plan(program, values)
     )

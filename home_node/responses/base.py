@@ -20,8 +20,8 @@ from protocol.messages import Price
 
 BUILT_IN = {
     "proximal": "home_node.responses.proximal:ProximalResponse",
-    "optar": "home_node.responses.optar:OptarResponse",
-    "iterative-lp": "home_node.responses.iterative_lp:IterativeLpResponse",
+    "optar": "home_node.responses.averaging:OptarResponse",
+    "iterative-lp": "home_node.responses.averaging:IterativeLpResponse",
     "decentralized": "home_node.responses.decentralized:DecentralizedResponse",
     "threshold": "home_node.responses.threshold:ThresholdResponse",
     "uniform": "home_node.responses.uniform:UniformResponse",
@@ -30,17 +30,22 @@ BUILT_IN = {
 
 @dataclass(frozen=True, slots=True)
 class Offer:
-    """One round's prices and signals, as a home gets them."""
+    """One round's prices and signals as a home gets them: the home's view of a `Quote`.
+
+    `round` counts from 1, and `price_per_kwh` has one price for each slot. `numbers` and `profiles`
+    are the pricing rule's signals by name. `is_thorough` says that progress is slow, so that an
+    integer solve is worth its time. All of it is read-only.
+    """
 
     round: int
     price_per_kwh: Floats
     numbers: Mapping[str, float]
     profiles: Mapping[str, Floats]
-    is_thorough: bool = False  # progress is slow, so an integer solve is worth its time
+    is_thorough: bool = False
 
     @staticmethod
     def of(price: Price) -> "Offer":
-        """The homes of a shard get the same message, and share one read-only offer."""
+        """The offer in the message `price`. The homes of one process share it."""
         global _latest_offer
         if (latest := _latest_offer) is None or latest[0] is not price:
             profiles = {name: _read_only(values) for name, values in price.profiles.items()}
@@ -61,7 +66,12 @@ def _read_only(values: list[float]) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Answer:
-    """A plan that can be carried out, and any figures that the pricing rule wants summed."""
+    """A home's reply to an offer.
+
+    `schedule` is a plan that can be carried out, as `Response.schedule` makes it. `numbers` (single
+    numbers) and `profiles` (arrays by slot) are summed by name on their way to the pricing rule. A
+    name that ends in `_kw` is checked against the home's connection size.
+    """
 
     schedule: HomeSchedule
     numbers: Mapping[str, float] = field(default_factory=dict)
@@ -69,7 +79,12 @@ class Answer:
 
 
 class Response(ABC):
-    """The home's half of a mechanism. One lives for one negotiation."""
+    """The home's half of a mechanism: it solves the home's subproblem. One lives for one
+    negotiation.
+
+    `home` has the devices, `horizon` the slots, and `seed` starts `rng`. `planner` answers
+    questions about the home's plans.
+    """
 
     def __init__(self, home: Home, horizon: Horizon, seed: tuple[int, ...]) -> None:
         self.home = home
@@ -84,17 +99,21 @@ class Response(ABC):
 
     @classmethod
     def misfit(cls, homes: Sequence[Home]) -> str | None:
-        """What these homes lack for the mechanism, and the remedy; None if it fits."""
+        """Why the mechanism does not apply to these `homes`, and the remedy; None if it does."""
         return None
 
     def recall(self, load_kw: Floats) -> None:  # noqa: B027 - most responses start cold
-        """Before the first round: the last committed load, laid over this horizon's slots."""
+        """Before round 1, take the last committed `load_kw`, laid over this horizon's slots."""
 
     @abstractmethod
-    def respond(self, offer: Offer) -> Answer: ...
+    def respond(self, offer: Offer) -> Answer:
+        """The home's plan for this round's `offer`."""
 
     def schedule(self, values: Floats, price_per_kwh: Floats) -> HomeSchedule:
-        """The schedule of a plan from the planner, consolidated if it breaks an on/off rule."""
+        """The schedule of the planner's plan `values`, rounded if it breaks an on/off rule.
+
+        `price_per_kwh` decides between real plans that are equally near.
+        """
         program = self.planner.program
         if program.switching.broken_by(values):
             # Stiff enough that the nearest real plan wins, whatever the prices.
@@ -107,6 +126,7 @@ class Response(ABC):
 
 
 def response_class(name: str) -> type[Response]:
+    """The home's half of the mechanism with this name, entry point or `path.py:Name`."""
     found = plugins.find(name, "mechanism", BUILT_IN)
     response = getattr(found, "response", found)
     if not (isinstance(response, type) and issubclass(response, Response)):

@@ -42,6 +42,8 @@ class _Bidder:
 
 
 class DecentralizedResponse(SteeringResponse):
+    """Bids the expected load of each negotiated `random_appliance`."""
+
     def __init__(self, home: Home, horizon: Horizon, seed: tuple[int, ...]) -> None:
         super().__init__(home, horizon, seed)
         appliances = steered(home, RandomAppliance)
@@ -50,9 +52,11 @@ class DecentralizedResponse(SteeringResponse):
 
     @classmethod
     def misfit(cls, homes: Sequence[Home]) -> str | None:
+        """It needs at least one negotiated `random_appliance`."""
         return lacking(homes, RandomAppliance, "decentralized.toml")
 
     def respond(self, offer: Offer) -> Answer:
+        """Bid for the rest of the day, with the decisions so far carried out."""
         expected_kw, undecided = np.zeros(self.horizon.slots), 0
         if (broadcast := self._broadcast(offer)) is not None:
             own_load_price = bool(offer.numbers.get("own_load_price", 1))

@@ -7,6 +7,7 @@ from home_node.optimisation.solvers.linear import SolverError
 from home_node.planning.consolidation import Consolidator, Settled, other_starts
 from home_node.planning.schedule import schedule_of
 from home_node.responses.base import Answer, Offer, Response
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 
@@ -28,26 +29,28 @@ class ProximalResponse(Response):
         self._has_choices = False
 
     def recall(self, load_kw: Floats) -> None:
+        """Keep the last committed load, from which a warm start sets out."""
         self._recalled_kw = load_kw
 
     def respond(self, offer: Offer) -> Answer:
+        """Take the proximal step, and report how far it moved."""
         planner, program = self.planner, self.planner.program
-        if offer.numbers.get("warm"):
+        if offer.numbers.get(signals.WARM):
             self._anchor_kw = self._recalled_kw
         if self._swing_kw == 0:
             return Answer(
                 self.schedule(planner.cheapest(offer.price_per_kwh).values, offer.price_per_kwh)
             )
         stiffness = max(
-            offer.numbers.get("pull", 0) / self._swing_kw,
-            offer.numbers.get("floor", 0),
+            offer.numbers.get(signals.PULL, 0) / self._swing_kw,
+            offer.numbers.get(signals.FLOOR, 0),
             1e-9 * float(np.abs(offer.price_per_kwh).max()),
             1e-30,
         )
         consolidator = Consolidator(
             planner, self.rng, offer.price_per_kwh, np.full(program.slots, stiffness)
         )
-        if offer.numbers.get("settled") and self._real is not None:
+        if offer.numbers.get(signals.SETTLED) and self._real is not None:
             negotiated = real = self._settled_plan(consolidator, self._real, offer)
         else:
             negotiated = self._relaxed_plan(consolidator)
@@ -55,14 +58,14 @@ class ProximalResponse(Response):
         moved_kw = planner.load_kw(negotiated) - self._anchor_kw
         self._anchor_kw = planner.load_kw(negotiated)
         movement = program.slot_hours * stiffness * float(moved_kw @ moved_kw)
-        numbers = {"swing_kw": self._swing_kw, "movement": movement}
+        numbers = {signals.SWING_KW: self._swing_kw, signals.MOVEMENT: movement}
         if self._has_choices:
-            numbers["choosers"] = 1
+            numbers[signals.CHOOSERS] = 1
         rounding_kw = planner.load_kw(negotiated) - planner.load_kw(real)
         if np.abs(rounding_kw).max() < 1e-4:
             return Answer(schedule_of(program, real), numbers)
-        numbers["relaxed_cost"] = program.own_cost(negotiated) - program.own_cost(real)
-        return Answer(schedule_of(program, real), numbers, {"relaxed_kw": rounding_kw})
+        numbers[signals.RELAXED_COST] = program.own_cost(negotiated) - program.own_cost(real)
+        return Answer(schedule_of(program, real), numbers, {signals.RELAXED_KW: rounding_kw})
 
     def _relaxed_plan(self, consolidator: Consolidator) -> Floats:
         planner = self.planner
@@ -90,7 +93,7 @@ class ProximalResponse(Response):
 
     def _settled_plan(self, consolidator: Consolidator, last: Settled, offer: Offer) -> Floats:
         options = [consolidator.refine(last.box, self.planner.load_kw(last.values)) or last]
-        if self.rng.random() < offer.numbers.get("choose_share", 0) or offer.is_thorough:
+        if self.rng.random() < offer.numbers.get(signals.CHOOSE_SHARE, 0) or offer.is_thorough:
             options += filter(None, self._other_choices(consolidator, last, offer))
         self._real = min(options, key=lambda option: self._score(option.values, offer))
         return self._real.values
@@ -104,7 +107,7 @@ class ProximalResponse(Response):
             found.append(
                 consolidator.adopt(planner.cheapest(offer.price_per_kwh, switched=True).values)
             )
-        if offer.is_thorough and self.rng.random() >= offer.numbers.get("choose_share", 0):
+        if offer.is_thorough and self.rng.random() >= offer.numbers.get(signals.CHOOSE_SHARE, 0):
             return found
         if switching.one_of:
             index = int(self.rng.integers(len(switching.one_of)))
@@ -123,10 +126,10 @@ class ProximalResponse(Response):
     def _score(self, values: Floats, offer: Offer) -> float:
         """What the whole neighbourhood would pay if this home alone made the change."""
         change_kw = self.planner.load_kw(values) - self._anchor_kw
-        strain = offer.numbers.get("slope", 0) * float(change_kw @ change_kw)
-        for name, sign in (("room_up_kw", 1), ("room_down_kw", -1)):
+        strain = offer.numbers.get(signals.SLOPE, 0) * float(change_kw @ change_kw)
+        for name, sign in ((signals.ROOM_UP_KW, 1), (signals.ROOM_DOWN_KW, -1)):
             if name in offer.profiles:
                 over_kw = np.maximum(sign * change_kw - offer.profiles[name], 0)
-                strain += offer.numbers.get("overload_slope", 0) * float(over_kw @ over_kw)
+                strain += offer.numbers.get(signals.OVERLOAD_SLOPE, 0) * float(over_kw @ over_kw)
         bill = self.planner.bill(values, offer.price_per_kwh)
         return bill + self.planner.program.slot_hours * strain / 2

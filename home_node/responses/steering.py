@@ -24,6 +24,7 @@ def steered(home: Home, kind: type[Steered]) -> dict[int, Steered]:
 
 
 def lacking(homes: Sequence[Home], kind: type[PolicyDevice], example: str) -> str | None:
+    """A remedy that names the `example` file, if no home has a negotiated device of this kind."""
     if any(steered(home, kind) for home in homes):
         return None
     name = kind.model_fields["kind"].default

@@ -17,9 +17,11 @@ class ThresholdResponse(SteeringResponse):
 
     @classmethod
     def misfit(cls, homes: Sequence[Home]) -> str | None:
+        """It needs at least one negotiated `jobs` device."""
         return lacking(homes, Jobs, "threshold.toml")
 
     def respond(self, offer: Offer) -> Answer:
+        """Run each job at the first price under its threshold, and declare the jobs if asked."""
         names = takewhile(offer.numbers.__contains__, (f"threshold_{n}" for n in count(1)))
         published = [offer.numbers[name] for name in names] or [0.0]
         devices, choices = steered(self.home, Jobs), {}

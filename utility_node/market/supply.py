@@ -10,7 +10,15 @@ from utility_node.market.limits import Limits
 
 @dataclass(frozen=True)
 class Supply:
-    """A slot of h hours at total load P costs h * (price * P + slope * P**2 / 2)."""
+    """The cost of supplying the whole neighbourhood, and the feeder's limits.
+
+    A slot of h = `slot_hours` hours at a total load of P kW costs
+
+        h * (price_per_kwh * P + slope * P**2 / 2)
+
+    `price_per_kwh` is the wholesale price and `slope` the rise of the marginal cost, per kWh and
+    kW. Both have one value for each slot. `limits` bounds P.
+    """
 
     price_per_kwh: Floats
     slope: Floats
@@ -18,35 +26,48 @@ class Supply:
     slot_hours: float
 
     def cost(self, load_kw: Floats) -> float:
+        """The money that the total load `load_kw` costs over the horizon."""
         return self.share_of_cost(load_kw, load_kw)
 
     def share_of_cost(self, own_kw: Floats, load_kw: Floats) -> float:
-        """One home's energy at each slot's average cost, so that all shares add up to the cost."""
+        """The cost of one home's load `own_kw` at the average cost of the total `load_kw`.
+
+        The shares of all homes add up to the cost.
+        """
         return self.slot_hours * float(self.average_per_kwh(load_kw) @ own_kw)
 
     def average_per_kwh(self, load_kw: Floats) -> Floats:
+        """Each slot's cost divided by its energy, at the total load `load_kw`."""
         return self.price_per_kwh + self.slope * load_kw / 2
 
     def marginal_per_kwh(self, load_kw: Floats) -> Floats:
+        """What one more kWh costs in each slot, at the total load `load_kw`."""
         return self.price_per_kwh + self.slope * load_kw
 
     def traded_value(self, load_kw: Floats) -> float:
-        """The value of the energy traded, at absolute wholesale prices."""
+        """The value of the energy in `load_kw`, at absolute wholesale prices."""
         return self.slot_hours * float(np.abs(self.price_per_kwh) @ np.abs(load_kw))
 
     def scale(self, objective: float, load_kw: Floats) -> float:
-        """What a gap is a share of. The objective alone may pass through zero."""
+        """The money that a gap is a share of, for a plan with this `objective` and `load_kw`.
+
+        It is the larger of the objective's size and the value traded, as the objective alone may
+        pass through zero.
+        """
         return max(abs(objective), self.traded_value(load_kw))
 
     def bounded(self, price_per_kwh: Floats) -> Floats:
-        """The nearest prices at which the utility's profit is finite, as a bound needs."""
+        """The prices nearest to `price_per_kwh` at which the utility's term is finite."""
         flat, limits = self.slope == 0, self.limits
         least = np.where(flat & np.isinf(limits.lowest_kw), self.price_per_kwh, -np.inf)
         most = np.where(flat & np.isinf(limits.highest_kw), self.price_per_kwh, np.inf)
         return np.clip(price_per_kwh, least, most)
 
     def bound(self, price_per_kwh: Floats, limits: Limits) -> float:
-        """The utility's term of the lower bound: its least cost less revenue at these prices."""
+        """The utility's term of the dual bound at `price_per_kwh`.
+
+        It is the least that cost less revenue can be, for any load within `limits`.
+        """
         margin = price_per_kwh - self.price_per_kwh
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             best_kw = limits.clip(np.where(margin == 0, 0.0, margin / self.slope))

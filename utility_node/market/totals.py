@@ -27,6 +27,23 @@ _SOLVER_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Totals:
+    """The sums of the homes' answers in one round.
+
+    - `round` counts from 1. `homes` have a plan in the sums, and `answered` of them sent it in this
+      round.
+    - `load_kw` is the total load by slot, and `own_cost` the money for wear, fees and discomfort.
+    - `numbers` and `profiles` are the mechanism's own signals, summed by name over this round's
+      answers.
+    - `on_off` says whether any home has a device that cannot run at part power.
+    - `bound` (money) and `probe` (weighted kW) are the homes' terms of the dual bound and of the
+      Farkas certificate, or None if they were not asked for.
+    - `left_out` names the members whose plans those terms take as fixed, and `held` is a
+      fingerprint of these plans. `roster` is a fingerprint of the counted homes.
+    - `overloads` has the excess of each aggregator below that is outside its limits.
+    - `reports` has each direct member's latest message, and `false_bounds` counts those whose own
+      plan disproves their term.
+    """
+
     round: int
     reports: Mapping[str, Report]  # each member's latest, which for some is of an earlier round
     load_kw: Floats
@@ -41,15 +58,16 @@ class Totals:
     roster: int
     held: int
     left_out: list[str]
-    overloads: list[Overload]  # of the aggregators below
-    false_bounds: int = 0  # homes whose own plan beats the least that they claim is possible
+    overloads: list[Overload]
+    false_bounds: int = 0
 
     def profile(self, name: str) -> Floats:
-        """A mechanism's summed profile; zeros if no home sent it."""
+        """The summed profile called `name`; zeros if no home sent it."""
         return self.profiles.get(name, np.zeros(len(self.load_kw)))
 
     @cached_property
     def rounds_used(self) -> frozenset[int]:
+        """The rounds that the members' plans in these sums come from."""
         return frozenset(report.round for report in self.reports.values())
 
 

@@ -1,4 +1,15 @@
-"""The price step of proximal exchange, for the utility and for a transformer alike."""
+"""The utility's step of ADMM for the sharing problem, which a transformer takes too.
+
+See Boyd et al., "Distributed Optimization and Statistical Learning via the Alternating Direction
+Method of Multipliers", section 7.3. With the homes' total load D, the price λ (the multiplier) and
+the step ρ (the penalty parameter), each slot takes
+
+    S  = argmin within the limits of  cost(S) - λ S + ρ (S - D)² / 2      (the supply)
+    λ' = λ + ρ (D - S)                                                    (the dual update)
+
+The homes are posted 2λ' - λ, which is the linear term of their augmented Lagrangian. The part of λ'
+above the marginal cost of S is the congestion price.
+"""
 
 import numpy as np
 
@@ -25,6 +36,7 @@ class _Gain:
         self._rounds_left = np.full(count, rounds)
 
     def after(self, imbalance_kw: Floats) -> Floats:
+        """The factors for the next step, given this round's imbalance."""
         last_kw, self._imbalance_kw = self._imbalance_kw, imbalance_kw
         stuck = (imbalance_kw * last_kw > _PERSISTENCE * last_kw**2) & (self._rounds_left > 0)
         self._rounds_left -= stuck
@@ -47,10 +59,10 @@ class AdmmStep:
         self._common_gain = _Gain(1, *_COMMON_GAIN)
 
     def step(self, load_kw: Floats, step_per_kwh_kw: float, margin_budget: float) -> None:
-        """Take one step of the given size.
+        """Take one step of size `step_per_kwh_kw` from the homes' total `load_kw`.
 
-        Demand nears a limit from both sides, so the aim is a little inside it: as far as
-        `margin_budget` of money pays for.
+        Demand nears a limit from both sides, so the step keeps a margin under each limit. The
+        margin may cost at most `margin_budget` of money.
         """
         supply = self._supply
         worth = supply.slot_hours * float(np.abs(self.congestion_per_kwh).sum())

@@ -28,36 +28,54 @@ BUILT_IN = {
 
 @dataclass(frozen=True)
 class Quote:
-    """What the homes are told in one round."""
+    """What the homes are told in one round: the dual variables, and any signals.
+
+    - `price_per_kwh` has one price for each slot.
+    - `bound_price_per_kwh` is the best guess at the optimal prices, at which the dual bound is
+      taken. By default it is `price_per_kwh`.
+    - `numbers` and `profiles` are the mechanism's own signals by name: single numbers, and arrays
+      by slot. There may be 32 of each.
+    - `supply_kw` is what the utility means to supply in each slot, if the rule has a view. It is
+      used only to report the primal residual.
+    - With `metered`, homes send no plan, and the totals are of their meters' readings.
+    """
 
     price_per_kwh: Floats
-    # The best guess at the optimal prices, at which the bound is taken; by default, those posted.
     bound_price_per_kwh: Floats | None = None
     numbers: Mapping[str, float] = field(default_factory=dict)
     profiles: Mapping[str, Floats] = field(default_factory=dict)
-    supply_kw: Floats | None = None  # what the utility means to supply, if the rule has a view
-    metered: bool = False  # homes send no plan, and the totals are of their meters' readings
+    supply_kw: Floats | None = None
+    metered: bool = False
 
 
 @dataclass(frozen=True)
 class Standing:
-    """Where the negotiation stands after a round."""
+    """Where the negotiation stands after a round.
+
+    `lower_bound` is the best dual bound so far, in money, or None if there is none yet.
+    `gap_target` is the relative duality gap at which the run ends (0.001 is 0.1%), and `scale` is
+    the amount of money that a gap is a share of.
+    """
 
     lower_bound: float | None
     gap_target: float
-    scale: float  # the amount of money that a gap is a share of
+    scale: float
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """What the last negotiation agreed, laid over the slots of this one."""
+    """The load and the congestion price last agreed, laid over this negotiation's slots."""
 
     load_kw: Floats
     congestion_per_kwh: Floats
 
 
 class PricingRule(ABC):
-    """The utility's half of a mechanism. It sees totals, and never a single home."""
+    """The utility's half of a mechanism. It sees totals, and never a single home.
+
+    One lives for one negotiation. `supply` has the costs and limits, `homes` is the number of homes
+    expected, and `options` is an instance of the class's `Options`.
+    """
 
     Options: ClassVar[type[Settings]] = Settings  # the keys of the scenario's [mechanism] table
     simulates_time: ClassVar[bool] = False  # rounds stand for slots or days, so no pilot runs it
@@ -70,36 +88,47 @@ class PricingRule(ABC):
 
     @cached_property
     def rng(self) -> np.random.Generator:
+        """The rule's own random draws, which are the same for the same seed."""
         return np.random.default_rng(self.seed)
 
     @classmethod
     def variant(cls, options: Mapping[str, Any]) -> "type[PricingRule]":
-        """The rule to use with these options, which are not yet checked."""
+        """The rule to use with these `options`, which are not yet checked."""
         return cls
 
     @classmethod
     def rounds_needed(cls, slots: int, options: Any) -> int:
-        """The round limit, unless the user gives one. It may refuse the size with InputError."""
+        """The round limit for a horizon of `slots` slots and these checked `options`.
+
+        The user's own limit overrides it. It may refuse the size with InputError.
+        """
         return DEFAULT_MAX_ROUNDS
 
     @abstractmethod
-    def first(self) -> Quote: ...
+    def first(self) -> Quote:
+        """The quote of round 1."""
 
-    def first_after(self, warm_start: WarmStart) -> Quote:
-        """The first quote of a warm start. By default, that of a cold one."""
+    def first_after(self, precedent: WarmStart) -> Quote:
+        """The quote of round 1 after `precedent`. By default, that of a cold start."""
         return self.first()
 
     @abstractmethod
     def next(self, totals: Totals, standing: Standing) -> Quote | None:
-        """The next round's quote, or None if the rule has nothing more to try."""
+        """The next round's quote, or None if the rule has nothing more to try.
+
+        `totals` sums the answers to the last quote, and `standing` has the bound so far.
+        """
 
     def final_price_per_kwh(self, posted_per_kwh: Floats, load_kw: Floats) -> Floats:
-        """The prices that go with the committed load; by default, those that brought it about."""
+        """The prices that go with the committed total `load_kw`.
+
+        By default they are `posted_per_kwh`, the prices that brought it about.
+        """
         return posted_per_kwh
 
     @property
     def certifies(self) -> bool:
-        """If not, no bound is asked for, and the last round's plans are the result."""
+        """Whether bounds are asked for. If not, the last round's plans are the result."""
         return True
 
     @property
@@ -118,11 +147,12 @@ class PricingRule(ABC):
 
 
 def with_spare_rounds(rounds: int) -> int:
-    """For a rule with a fixed course, as a round with no quorum takes it no further."""
+    """A round limit for a rule that needs exactly `rounds`, with some to spare for lost quorums."""
     return rounds + rounds // 10 + 5
 
 
 def pricing_rule(name: str) -> type[PricingRule]:
+    """The utility's half of the mechanism with this name, entry point or `path.py:Name`."""
     found = plugins.find(name, "mechanism", BUILT_IN)
     rule = getattr(found, "pricing", found)
     if not (isinstance(rule, type) and issubclass(rule, PricingRule)):

@@ -36,12 +36,16 @@ def levelled(price_per_kwh: Floats, slope: Floats, slot_hours: float, standing: 
 
 
 class MeanPrice:
-    """As linear devices jump between slots, prices circle the optimum. Their mean nears it."""
+    """A running mean of the posted prices.
+
+    As linear devices jump between slots, prices circle the optimum, and their mean nears it.
+    """
 
     def __init__(self, supply: Supply) -> None:
         self._supply, self._mean_per_kwh, self._count = supply, supply.price_per_kwh, 0
 
     def after(self, price_per_kwh: Floats, standing: Standing) -> Floats:
+        """Add this round's prices, and return the prices at which to take the bound."""
         self._count += 1
         weight = 5 / (self._count + 4)  # the early prices are soon forgotten
         self._mean_per_kwh = self._mean_per_kwh + weight * (price_per_kwh - self._mean_per_kwh)

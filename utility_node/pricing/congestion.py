@@ -16,6 +16,8 @@ _PENALTY, _LEARNING_RATE = 1.0, 0.1
 
 
 class CongestionPrice:
+    """A limit's price: `steady_per_kwh` is the multiplier; `posted_per_kwh` adds the penalty."""
+
     def __init__(self, limits: Limits, spread_per_kwh: float) -> None:
         self._limits = limits
         self._spread_per_kwh = spread_per_kwh
@@ -25,6 +27,7 @@ class CongestionPrice:
         self.posted_per_kwh = self.steady_per_kwh
 
     def update(self, load_kw: Floats) -> None:
+        """Move both prices after a round with this total load."""
         self._rounds += 1
         typical_kw = max(float(np.abs(self._limits.clip(load_kw)).max()), 1e-3)
         if self._limits.excess_kw(load_kw).any():

@@ -20,6 +20,8 @@ from utility_node.pricing.base import PricingRule, Quote, Standing, with_spare_r
 
 
 class DecentralizedOptions(Settings):
+    """The keys of `[mechanism]` for `decentralized`."""
+
     rule: UpdateRule = UpdateRule.AVERAGE_PRICE
     own_load_price: bool = True
     iterations: int = Field(default=10, ge=1, le=400)
@@ -44,14 +46,17 @@ class DecentralizedPricing(PricingRule):
 
     @classmethod
     def rounds_needed(cls, slots: int, options: DecentralizedOptions) -> int:
+        """An opening round, and the iterations of every slot."""
         return with_spare_rounds(1 + slots * options.iterations)
 
     @property
     def certifies(self) -> bool:
+        """A heuristic under uncertainty has no bound."""
         return False
 
     @property
     def converged_on(self) -> str:
+        """That every slot was played, and how still the prices stood."""
         return (
             f"each of the {self._tariff.periods} slots was decided on expected loads, and the last "
             f"update in a slot moved prices by at most {self._largest_change:.3g}"
@@ -63,6 +68,7 @@ class DecentralizedPricing(PricingRule):
         return Quote(wholesale, profiles={"wholesale_per_kwh": wholesale})
 
     def next(self, totals: Totals, standing: Standing) -> Quote | None:
+        """Revise the prices for the bids, or go on to the next slot."""
         if self._pricing is None:
             return self._open(0, totals)
         period = self._pricing.broadcast.period
@@ -75,9 +81,11 @@ class DecentralizedPricing(PricingRule):
         return self._open(period + 1, totals) if period + 1 < self._tariff.periods else None
 
     def final_price_per_kwh(self, posted_per_kwh: Floats, load_kw: Floats) -> Floats:
+        """The average cost of the load that came about."""
         return self.supply.average_per_kwh(load_kw)
 
     def details(self) -> dict[str, Any]:
+        """The largest change of price in any slot's last iteration."""
         return {"largest_last_price_change": self._largest_change}
 
     def _open(self, period: int, totals: Totals) -> Quote:

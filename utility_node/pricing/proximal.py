@@ -7,6 +7,7 @@ proportion to their size and the step suits any number of them. docs/mechanisms.
 
 import numpy as np
 
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.settings import Positive, Settings
 from utility_node.market.limits import Limits
@@ -26,10 +27,14 @@ _MOST_RELAXED_ROUNDS, _MOST_SETTLED_ROUNDS = 25, 40
 
 
 class ProximalOptions(Settings):
+    """The keys of `[mechanism]` for `proximal`."""
+
     step_scale: Positive = 1.0  # for experiments: the step adapts by itself
 
 
 class ProximalPricing(PricingRule):
+    """Moves the price by ADMM steps, and adapts the step to balance the two residuals."""
+
     Options = ProximalOptions
 
     def __init__(self, supply: Supply, homes: int, options: ProximalOptions) -> None:
@@ -43,27 +48,32 @@ class ProximalPricing(PricingRule):
         self._rounds_in_stage = 0
 
     def first(self) -> Quote:
+        """The wholesale price, with a penalty on each home's whole load."""
         # Were all homes alike, this penalty on their whole load would give the optimum at once.
         slope = float(self.supply.slope.mean())
         has_no_unit = slope > 0 and not self.supply.price_per_kwh.any()
         pull = 0.0 if has_no_unit else 2 * self._spread_per_kwh
-        return Quote(self.supply.price_per_kwh, numbers={"pull": pull, "floor": slope * self.homes})
+        return Quote(
+            self.supply.price_per_kwh,
+            numbers={signals.PULL: pull, signals.FLOOR: slope * self.homes},
+        )
 
-    def first_after(self, warm_start: WarmStart) -> Quote:
+    def first_after(self, precedent: WarmStart) -> Quote:
         """Homes start from their last plans, so the price starts from what those would cost."""
         supply, cold = self.supply, self.first()
         # Only a limit that still exists can have a price.
         limit_kw = np.where(
-            warm_start.congestion_per_kwh > 0, supply.limits.highest_kw, supply.limits.lowest_kw
+            precedent.congestion_per_kwh > 0, supply.limits.highest_kw, supply.limits.lowest_kw
         )
-        is_near = np.abs(limit_kw - warm_start.load_kw) <= 0.05 * np.abs(warm_start.load_kw).max()
-        self._recalled_per_kwh = np.where(is_near, warm_start.congestion_per_kwh, 0.0)
-        price_per_kwh = supply.marginal_per_kwh(warm_start.load_kw) + self._recalled_per_kwh
-        pull = cold.numbers["pull"] / 4  # the last plans need less holding than no plan does
-        return Quote(price_per_kwh, numbers={**cold.numbers, "warm": 1, "pull": pull})
+        is_near = np.abs(limit_kw - precedent.load_kw) <= 0.05 * np.abs(precedent.load_kw).max()
+        self._recalled_per_kwh = np.where(is_near, precedent.congestion_per_kwh, 0.0)
+        price_per_kwh = supply.marginal_per_kwh(precedent.load_kw) + self._recalled_per_kwh
+        pull = cold.numbers[signals.PULL] / 4  # the last plans need less holding than no plan does
+        return Quote(price_per_kwh, numbers={**cold.numbers, signals.WARM: 1, signals.PULL: pull})
 
     def next(self, totals: Totals, standing: Standing) -> Quote:
-        load_kw = totals.load_kw + totals.profile("relaxed_kw")
+        """Take one step, and tell the homes which stage the negotiation is in."""
+        load_kw = totals.load_kw + totals.profile(signals.RELAXED_KW)
         is_overloaded = bool(self.supply.limits.excess_kw(load_kw).any() or totals.overloads)
         if self._admm is None:
             self._admm = self._start(load_kw)
@@ -74,7 +84,7 @@ class ProximalPricing(PricingRule):
             if self._rounds_in_stage < _ADAPTING_ROUNDS or not self._rounds_in_stage % 4:
                 self._balance_residuals(totals, self._admm.residual, is_overloaded)
         self._advance_stage(totals, load_kw, standing)
-        numbers = {"pull": self._step * max(totals.numbers.get("swing_kw", 0), 1e-3)}
+        numbers = {signals.PULL: self._step * max(totals.numbers.get(signals.SWING_KW, 0), 1e-3)}
         profiles = {}
         if self._is_settled:
             numbers |= self._settling_signals(totals)
@@ -90,17 +100,18 @@ class ProximalPricing(PricingRule):
         )
 
     def final_price_per_kwh(self, posted_per_kwh: Floats, load_kw: Floats) -> Floats:
+        """The marginal cost of the load, plus the price of the limits."""
         congestion = 0 if self._admm is None else self._admm.congestion_per_kwh
         return self.supply.marginal_per_kwh(load_kw) + congestion
 
     def _start(self, load_kw: Floats) -> AdmmStep:
         supply = self.supply
-        balance = AdmmStep(supply, load_kw, self._recalled_per_kwh)
+        admm = AdmmStep(supply, load_kw, self._recalled_per_kwh)
         if not supply.price_per_kwh.any():
-            self._spread_per_kwh = price_spread(balance.price_per_kwh)
+            self._spread_per_kwh = price_spread(admm.price_per_kwh)
         by_slope = _STEP_PER_SLOPE * float(supply.slope.mean()) * self.options.step_scale
         self._step = self._first_step = by_slope or self._step_by_spread(load_kw)
-        return balance
+        return admm
 
     def _step_by_spread(self, load_kw: Floats) -> float:
         typical_kw = max(float(np.abs(load_kw).mean()), 1e-3)
@@ -114,8 +125,8 @@ class ProximalPricing(PricingRule):
             self._step = self._first_step = max(self._step, self._step_by_spread(load_kw))
 
     def _balance_residuals(self, totals: Totals, own_residual: float, is_overloaded: bool) -> None:
-        residual = own_residual + max(totals.numbers.get("residual", 0), 0)
-        movement = max(totals.numbers.get("movement", 0), 0)
+        residual = own_residual + max(totals.numbers.get(signals.RESIDUAL, 0), 0)
+        movement = max(totals.numbers.get(signals.MOVEMENT, 0), 0)
         if residual == 0:
             self._step /= 8  # nothing couples the homes, so the penalty only holds them back
         elif movement > _IMBALANCE * residual:
@@ -133,7 +144,7 @@ class ProximalPricing(PricingRule):
         if self._is_settled:
             is_over = self._rounds_in_stage >= _MOST_SETTLED_ROUNDS
         else:
-            is_over = "relaxed_kw" in totals.profiles and (
+            is_over = signals.RELAXED_KW in totals.profiles and (
                 self._rounds_in_stage >= _MOST_RELAXED_ROUNDS
                 or self._relaxed_is_good(totals, load_kw, standing)
             )
@@ -144,27 +155,30 @@ class ProximalPricing(PricingRule):
     def _relaxed_is_good(self, totals: Totals, load_kw: Floats, standing: Standing) -> bool:
         if standing.lower_bound is None:
             return False
-        own_cost = totals.own_cost + totals.numbers.get("relaxed_cost", 0)
+        own_cost = totals.own_cost + totals.numbers.get(signals.RELAXED_COST, 0)
         above_bound = self.supply.cost(load_kw) + own_cost - standing.lower_bound
         excess_kw = np.abs(self.supply.limits.excess_kw(load_kw)).max()
         is_near_limits = excess_kw <= 0.02 * np.abs(load_kw).max()
         return is_near_limits and abs(above_bound) <= 0.2 * standing.gap_target * standing.scale
 
     def _settling_signals(self, totals: Totals) -> dict[str, float]:
-        choosers = max(totals.numbers.get("choosers", 0), 1)
+        choosers = max(totals.numbers.get(signals.CHOOSERS, 0), 1)
         # Few homes choose again at a time, or they would all move to the same slot. At a limit,
         # the other devices need some rounds between moves to make room.
         pause = 3 if self._has_met_limit else 1
         share = min(0.5, max(3, choosers**0.5) / choosers) * (self._rounds_in_stage % pause == 0)
         return {
-            "settled": 1,
-            "choose_share": share if self._rounds_in_stage else 0,
-            "slope": float(self.supply.slope.mean()),
-            "overload_slope": 4 * self._step,
+            signals.SETTLED: 1,
+            signals.CHOOSE_SHARE: share if self._rounds_in_stage else 0,
+            signals.SLOPE: float(self.supply.slope.mean()),
+            signals.OVERLOAD_SLOPE: 4 * self._step,
         }
 
 
 def room_profiles(limits: Limits, load_kw: Floats) -> dict[str, Floats]:
     """How much more, and how much less, each slot can take."""
-    rooms = {"room_up_kw": limits.highest_kw - load_kw, "room_down_kw": load_kw - limits.lowest_kw}
+    rooms = {
+        signals.ROOM_UP_KW: limits.highest_kw - load_kw,
+        signals.ROOM_DOWN_KW: load_kw - limits.lowest_kw,
+    }
     return {name: room for name, room in rooms.items() if np.isfinite(room).any()}

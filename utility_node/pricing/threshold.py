@@ -21,6 +21,8 @@ from utility_node.pricing.base import PricingRule, Quote, Standing, with_spare_r
 
 
 class ThresholdOptions(Settings):
+    """The keys of `[mechanism]` for `threshold`."""
+
     supply_kw: Profile | None = None  # to be matched; without it, the goal is the least peak
     method: Literal["exact", "window", "greedy", "uniform"] = "exact"
     window: int = Field(default=6, ge=1)
@@ -38,6 +40,7 @@ class ThresholdOptions(Settings):
 
     @property
     def level_count(self) -> int:
+        """How many thresholds there are."""
         return len(self.thresholds_per_kwh or ()) or self.levels
 
     def goal(self, slots: int) -> Problem:
@@ -49,6 +52,7 @@ class ThresholdOptions(Settings):
         return match_supply(nothing, supply_kw, ending=self.ending)
 
     def width(self, slots: int) -> int:
+        """How many of the horizon's slots the method looks ahead."""
         return {"exact": slots, "window": self.window}.get(self.method, 1)
 
 
@@ -70,15 +74,18 @@ class ThresholdPricing(PricingRule):
 
     @classmethod
     def rounds_needed(cls, slots: int, options: ThresholdOptions) -> int:
+        """One round for each slot, and an opening one. A search that is too large is refused."""
         checked_width(options.goal(slots), options.width(slots))
         return with_spare_rounds(slots + 1)
 
     @property
     def certifies(self) -> bool:
+        """Its goal is not the scenario's cost, so there is no bound."""
         return False
 
     @property
     def converged_on(self) -> str:
+        """That every slot got its price, and by which method."""
         options = self.options
         goal = "to match the supply" if self._goal.is_matching else "for the least peak"
         return (
@@ -87,12 +94,14 @@ class ThresholdPricing(PricingRule):
         )
 
     def first(self) -> Quote:
+        """Ask for the jobs if the composition is known, or else post the first price."""
         if self.options.composition == "known":
             return self._quote({"declare": 1})
         self._estimator = RateEstimator(self._goal.levels, has_base=True)
         return self._post()
 
     def next(self, totals: Totals, standing: Standing) -> Quote | None:
+        """Learn from the load, and post the next slot's price if there is one."""
         self._load_kw = totals.load_kw
         if self._estimator is not None:
             self._estimator.observe(self._posted[-1], totals.load_kw[len(self._posted) - 1])
@@ -101,6 +110,7 @@ class ThresholdPricing(PricingRule):
         return self._post() if len(self._posted) < self._goal.periods else None
 
     def details(self) -> dict[str, Any]:
+        """The levels posted, the thresholds, and any error or estimates."""
         details: dict[str, Any] = {
             "levels": self._posted,
             "thresholds_per_kwh": listed(self._thresholds),

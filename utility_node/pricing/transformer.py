@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.messages import Price, capped, listed
 from utility_node.market.limits import Limits
@@ -32,22 +33,24 @@ class TransformerPrice:
 
     @property
     def residual(self) -> float:
+        """The squared primal residual of the last step, in money."""
         return self._admm.residual
 
     def excess_kw(self, load_kw: Floats) -> Floats:
+        """How far the group's load lies outside the limits: above is positive."""
         return self._supply.limits.excess_kw(load_kw)
 
     def localise(self, price: Price, last: Totals | None) -> Price:
         """The price to pass down, given the group's answer to the one before."""
         numbers, profiles = dict(price.numbers), dict(price.profiles)
         if last is not None:
-            load_kw = last.load_kw + last.profile("relaxed_kw")
-            self._update(price, load_kw, last.numbers.get("swing_kw", 0))
+            load_kw = last.load_kw + last.profile(signals.RELAXED_KW)
+            self._update(price, load_kw, last.numbers.get(signals.SWING_KW, 0))
             self._probe_weights = self.excess_kw(last.load_kw)
             self._has_met_limit |= bool(self.posted_per_kwh.any())
-            if self._has_met_limit and "pull" in numbers:
-                numbers["pull"] = capped(_STIFFENING * numbers["pull"])
-            if price.numbers.get("settled"):
+            if self._has_met_limit and signals.PULL in numbers:
+                numbers[signals.PULL] = capped(_STIFFENING * numbers[signals.PULL])
+            if price.numbers.get(signals.SETTLED):
                 for name, room_kw in room_profiles(self._supply.limits, load_kw).items():
                     profiles[name] = listed(np.minimum(room_kw, profiles.get(name, np.inf)))
 
@@ -69,6 +72,7 @@ class TransformerPrice:
         return self._supply.bound(self._bound_per_kwh, self._supply.limits)
 
     def probe(self) -> float:
+        """What to add to the homes' terms of the probe."""
         return -self._supply.limits.most(self._probe_weights)
 
     @property
@@ -78,9 +82,9 @@ class TransformerPrice:
 
     def _update(self, price: Price, load_kw: Floats, swing_kw: float) -> None:
         price_per_kwh = np.array(price.price_per_kwh)
-        if price.numbers.get("pull", 0) > 0:
+        if price.numbers.get(signals.PULL, 0) > 0:
             value = self._supply.slot_hours * float(np.abs(price_per_kwh) @ np.abs(load_kw))
-            step = price.numbers["pull"] / max(swing_kw, 1e-3)
+            step = price.numbers[signals.PULL] / max(swing_kw, 1e-3)
             self._admm.step(load_kw, step, self._gap_target * value / 4)
             self.posted_per_kwh = self._admm.posted_per_kwh
             self._bound_per_kwh = self._admm.price_per_kwh

@@ -11,6 +11,8 @@ from utility_node.pricing.base import PricingRule, Quote, Standing
 
 
 class UniformOptions(Settings):
+    """The keys of `[mechanism]` for `uniform`."""
+
     price_per_kwh: float | None = None
 
 
@@ -22,11 +24,13 @@ class UniformPricing(PricingRule):
     _rounds = 0
 
     def first(self) -> Quote:
+        """The given price, or the mean wholesale price."""
         given = self.options.price_per_kwh
         self._price_per_kwh = float(self.supply.price_per_kwh.mean()) if given is None else given
         return self._quote(self.supply.price_per_kwh)
 
     def next(self, totals: Totals, standing: Standing) -> Quote | None:
+        """Move towards the mean marginal cost, until the price stands still."""
         self._rounds += 1
         last = self._price_per_kwh
         if self.options.price_per_kwh is None:

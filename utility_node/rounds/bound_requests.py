@@ -14,6 +14,8 @@ _FIRST_EXACT_BOUND, _EXACT_BOUND_EVERY = 10, 5
 
 
 class BoundRequests:
+    """Decides in which rounds the homes are asked for a bound, an exact bound or a probe."""
+
     def __init__(self, certificate: Certificate, homes: int, max_rounds: int) -> None:
         self._certificate = certificate
         self._homes, self._max_rounds = homes, max_rounds

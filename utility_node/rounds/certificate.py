@@ -1,7 +1,17 @@
 """The best plan so far, and the proof of how near the optimum it is.
 
-For any prices, each home's least bill plus the utility's least cost less revenue is a lower bound
-on every plan's objective (weak duality). The homes report their terms; no private data is needed.
+The proof is a Lagrangian dual bound. With slots of h hours, any prices λ give
+
+    bound(λ) = Σ over homes of min (own cost + h λ·load)  +  min (supply cost(P) - h λ·P)
+
+where each home ranges over its own plans and P over the loads within the limits. By weak duality no
+plan within the limits costs less. Each home reports its term, so no private data is needed.
+
+That no plan fits is proven by a Farkas certificate: weights w for which
+
+    Σ over homes of min w·load  >  max w·P within the limits.
+
+The difference over |w| is a lower bound on the Euclidean norm of every plan's overload.
 """
 
 import math
@@ -20,6 +30,7 @@ _ROUNDS_BEFORE_LEAVING_OUT = 3
 
 
 def worst_kw(overloads: list[Overload]) -> float:
+    """The most by which any of these limits is exceeded in any slot."""
     return max((max(map(abs, each.excess_kw)) for each in overloads), default=0.0)
 
 
@@ -36,6 +47,7 @@ class Candidate:
 
     @property
     def overload_kw(self) -> float:
+        """The most by which the plans exceed any limit."""
         return worst_kw(self.overloads)
 
     def beats(self, other: "Candidate") -> bool:
@@ -55,6 +67,7 @@ class Proof:
 
     @property
     def gap(self) -> float | None:
+        """The objective less the bound, as a share of the plan's scale; None with no bound."""
         if self.lower_bound is None:
             return None
         shortfall = self.plan.objective - self.lower_bound
@@ -62,6 +75,7 @@ class Proof:
         return shortfall / max(self.plan.scale, 1e-12) if shortfall > 1e-12 else 0.0
 
     def certifies(self, gap_target: float) -> bool:
+        """Whether the plan keeps every limit, with a gap of at most this share."""
         return not self.plan.overloads and self.gap is not None and self.gap <= gap_target
 
 
@@ -73,6 +87,8 @@ class _Bound:
 
 
 class Certificate:
+    """Keeps the best plan, the best dual bound and any proof of infeasibility."""
+
     def __init__(self, supply: Supply) -> None:
         self._supply = supply
         self.best: Candidate | None = None
@@ -83,6 +99,7 @@ class Certificate:
         self._held_by_probe = 0  # the plans that the proof of infeasibility holds fixed
 
     def add(self, totals: Totals, price: Price) -> None:
+        """Take a round's totals, and the price that they answer."""
         previous, self.latest = self.latest, self._candidate(totals, price)
         if previous is not None and previous.totals.roster != totals.roster:
             # A home joined or restarted, so what was known is about another neighbourhood.
@@ -121,6 +138,7 @@ class Certificate:
         return partial if partial.certifies(gap_target) or whole.lower_bound is None else whole
 
     def proof_of_latest(self) -> Proof:
+        """The last round's plan, for a mechanism whose result that is."""
         assert self.latest is not None
         return self._proof(self.latest, 0, [])
 

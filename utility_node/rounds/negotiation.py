@@ -41,7 +41,7 @@ class NegotiationTask:
     seed: int = 0
     max_rounds: int = DEFAULT_MAX_ROUNDS
     gap: float | None = None  # by default 0.1%, or 0.5% where on/off rules bind
-    warm_start: WarmStart | None = None  # for a warm start
+    warm_start: WarmStart | None = None
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,13 @@ class NegotiationDecision:
 
     @property
     def overload_kw(self) -> float:
+        """The most by which the plan exceeds any limit."""
         return worst_kw(self.overloads)
 
 
 class Negotiation:
+    """Runs a pricing rule round by round. `price` is the message of the open round."""
+
     def __init__(
         self, task: NegotiationTask, announcement: Announcement, timing: Timing, homes: int
     ) -> None:
@@ -79,7 +82,7 @@ class Negotiation:
         self._rule = task.rule(task.supply, max(homes, 1), task.options)
         self._rule.seed = task.seed
         self._certificate = Certificate(task.supply)
-        self._questions = BoundRequests(self._certificate, homes, task.max_rounds)
+        self._requests = BoundRequests(self._certificate, homes, task.max_rounds)
         self._gap_target = CONVEX_GAP if task.gap is None else task.gap
         self._rounds_without_quorum = 0
         self._rounds_since_proof = 0
@@ -96,7 +99,7 @@ class Negotiation:
             self._gap_target = ON_OFF_GAP
         self._certificate.add(totals, self.price)
         proof = self._proof()
-        self._questions.note(proof.gap, self._gap_target)
+        self._requests.note(proof.gap, self._gap_target)
         self.history.append(self._demand(totals, proof, seconds))
         if proof.certifies(self._gap_target):
             return self._decide(Status.CONVERGED, f"certified within {self._gap_target:.2%}")
@@ -183,22 +186,22 @@ class Negotiation:
         )
 
     def _price(self, round_number: int, rounds_in_use: frozenset[int]) -> Price:
-        quote, certificate, questions = self._quote, self._certificate, self._questions
+        quote, certificate, requests = self._quote, self._certificate, self._requests
         kept = [plan.totals.rounds_used for plan in (certificate.best, certificate.latest) if plan]
         bound_price = probe_weights = None
-        if self._rule.certifies and questions.wants_bound(round_number, self._gap_target):
+        if self._rule.certifies and requests.wants_bound(round_number, self._gap_target):
             guess = quote.bound_price_per_kwh
             bound_price = listed(
                 self.task.supply.bounded(quote.price_per_kwh if guess is None else guess)
             )
-        if self._rule.certifies and questions.wants_probe(round_number):
+        if self._rule.certifies and requests.wants_probe(round_number):
             probe_weights = listed(certificate.probe_weights())
         return Price(
             negotiation=self.announcement.negotiation,
             round=round_number,
             price_per_kwh=listed(quote.price_per_kwh),
             bound_price_per_kwh=bound_price,
-            exact_bound=bound_price is not None and questions.wants_exact_bound(round_number),
+            exact_bound=bound_price is not None and requests.wants_exact_bound(round_number),
             probe_weights=probe_weights,
             numbers={key: capped(value) for key, value in quote.numbers.items()},
             profiles={key: listed(values) for key, values in quote.profiles.items()},

@@ -10,6 +10,7 @@ class Allowance:
         self.left_bytes = size_bytes
 
     def grants(self, holder: object, size_bytes: int) -> bool:
+        """Whether there is room for so many bytes. If so, they are the holder's while it lives."""
         if size_bytes > self.left_bytes:
             return False
         self.left_bytes -= size_bytes

@@ -24,6 +24,8 @@ class _Draws:
 
 @dataclass(frozen=True, slots=True)
 class Filling:
+    """Solves a home of this simple form by water-filling."""
+
     program: Program
     box: Box
     solar: _Draws

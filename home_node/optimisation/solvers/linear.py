@@ -20,8 +20,10 @@ class SolverError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Solution:
+    """The values of a solution, and a cost that no solution is under."""
+
     values: Floats
-    bound: float  # no solution costs less
+    bound: float
 
 
 class LinearSolver:
@@ -37,6 +39,7 @@ class LinearSolver:
         self._may_keep = KEPT_MODELS.grants(self, 200_000 + 500 * len(box.lower))
 
     def solve(self, cost: Floats) -> Solution:
+        """Minimise cost @ x within the rows and the box, or raise SolverError."""
         highs = self._prepared(cost / _scale(cost))
         _run(highs)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
