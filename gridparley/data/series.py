@@ -1,12 +1,13 @@
 """Prices and loads on a regular grid, and their means over any slots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from gridparley.data.times.dates import DAY_SECONDS
+from gridparley.data.units import UNKNOWN_CURRENCY, find_currency
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 from protocol.horizon import instant_of
@@ -22,7 +23,8 @@ class _Grid:
     start: datetime
     step_seconds: int
     values: Floats  # a row for each home, a column for each interval, NaN in the gaps
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # what was assumed or left out
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)  # doubts that the values are right
 
     @property
     def end(self) -> datetime:
@@ -54,6 +56,16 @@ class PriceSeries(_Grid):
     """One series of prices, in major currency units per kWh."""
 
     currency: str
+
+    def warnings_in(self, currency: str) -> tuple[str, ...]:
+        """The warnings, and one more if `currency`, as `[supply]` gives it, is not the file's."""
+        if self.currency == UNKNOWN_CURRENCY or find_currency(currency) in (None, self.currency):
+            return self.warnings
+        return (
+            *self.warnings,
+            f"Its prices are in {self.currency}, but [supply] currency is {currency!r}, and "
+            f'nothing is converted; set currency = "{self.currency}", or use other prices.',
+        )
 
     def per_kwh(self, start: datetime, slot_minutes: int, slots: int) -> Floats:
         """Each slot's mean price. A missing price is never invented."""
