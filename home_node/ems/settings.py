@@ -143,11 +143,7 @@ class HouseholdSettings(Settings):
             if device.id in ids:
                 raise ValueError(f"two devices have the id {device.id!r}; rename one")
             ids.add(device.id)
-            switch = device.switch
-            owns_topic = isinstance(switch, SetPoint) and switch.yield_to_others
-            other = switched.setdefault(
-                switch.topic if owns_topic else switch.command(False), device.id
-            )
+            other = switched.setdefault(device.switch.address, device.id)
             if other != device.id:
                 raise ValueError(
                     f"{other!r} and {device.id!r} have the same switch; correct its topic or relay"

@@ -21,6 +21,11 @@ class Plug:
     is_reachable: bool = True
     got_kwh: float = 0.0
     switchings: list[tuple[datetime, bool]] = field(default_factory=list)
+    knows_timed_power: bool = True
+    sends_only_json: bool = False  # SetOption90
+    pulse_time: timedelta | None = None  # on lasts this long, from the latest command
+    on_at: datetime | None = None  # by TimedPower, whose timer no other command stops
+    off_at: datetime | None = None  # by PulseTime
 
     @property
     def drawn_kw(self):
@@ -35,18 +40,46 @@ class Plug:
         if on != self.is_on:
             self.is_on = on
             self.switchings.append((at, on))
+        self.off_at = at + self.pulse_time if on and self.pulse_time else None
         return self.report()
 
-    def answer(self, payload, at):
-        states = {b"": self.is_on, b"ON": True, b"OFF": False, b"TOGGLE": not self.is_on}
-        return self.set(states[payload], at) if self.is_reachable else []
+    def restart(self, on, at):
+        """Power has come back: its timers are gone, and it is in its power-on state."""
+        self.on_at = None
+        return [Packet(f"tele/{self.topic}/LWT", b"Online"), *self.set(on, at)]
+
+    def run_timers(self, at):
+        if self.on_at and self.on_at <= at:
+            self.on_at = None
+            return self.set(True, at)
+        return self.set(False, at) if self.off_at and self.off_at <= at else []
+
+    def answer(self, payload, at, command="POWER"):
+        if not self.is_reachable:
+            return []
+        if command == "POWER":
+            return self.set({b"ON": True, b"OFF": False}[payload], at) if payload else self.report()
+        if not self.knows_timed_power:
+            return [self._result(Command="Unknown")]
+        if command == "TimedPower":
+            timers = [{"Remaining": 1000, "Command": "Power1 1"}] if self.on_at else "Empty"
+            return [self._result(TimedPower=timers)]
+        assert command == "TimedPower1"
+        if not payload:
+            self.on_at = None
+            return [self._result(TimedPower="Done")]
+        milliseconds, state = payload.split(b",")
+        assert state == b"OFF"
+        self.on_at = at + timedelta(milliseconds=int(milliseconds))
+        return self.set(False, at)
 
     def report(self):
         word = "ON" if self.is_on else "OFF"
-        return [
-            Packet(f"stat/{self.topic}/RESULT", json.dumps({"POWER": word}).encode()),
-            Packet(f"stat/{self.topic}/POWER", word.encode()),
-        ]
+        bare = [] if self.sends_only_json else [Packet(f"stat/{self.topic}/POWER", word.encode())]
+        return [self._result(POWER=word), *bare]
+
+    def _result(self, **fields):
+        return Packet(f"stat/{self.topic}/RESULT", json.dumps(fields).encode())
 
     def runs(self):
         """(start, end) of each time that it was on; the last end may be None."""
@@ -84,19 +117,36 @@ class House(Node):
         self.clock, self.battery, self.base_kw = clock, battery, base_kw
         self.import_kwh, self.export_kwh, self.power_kw = 1000.5, 0.0, 0.0
         self.peak_kw = 0.0
-        self.heard = []
-        self._at = clock()
+        self.heard = []  # all but the messages that only restart or stop a relay's timer
+        self._at, self._unsent, self._wake_at = clock(), [], None
+
+    @property
+    def wake_at(self):
+        return self._wake_at
+
+    def tick(self, now):
+        """On a fast clock a timer runs out sooner than this, and `advance` notices it."""
+        at = self.advance()
+        timers = [due for plug in self.plugs.values() for due in (plug.on_at, plug.off_at) if due]
+        self._wake_at = now + (min(timers) - at).total_seconds() + 1e-3 if timers else None
+        unsent, self._unsent = self._unsent, []
+        return unsent
 
     def connected(self, now):
         return [Packet(f"tele/{topic}/LWT", b"Online", retain=True) for topic in self.plugs]
 
     def receive(self, packet, now):
         at = self.advance()
-        self.heard.append((at, packet))
         if packet.topic == "battery/set":
+            self.heard.append((at, packet))
             self.battery.power_kw = float(packet.payload) / 1000
             return []
-        return self.plugs[packet.topic.split("/")[1]].answer(packet.payload, at)
+        _, name, command = packet.topic.split("/")
+        plug = self.plugs[name]
+        if command == "POWER" and not (plug.is_on and packet.payload == b"ON"):
+            self.heard.append((at, packet))
+        self._unsent += plug.answer(packet.payload, at, command)
+        return self.tick(now)
 
     def advance(self):
         at = self.clock()
@@ -108,4 +158,6 @@ class House(Node):
             self.export_kwh += max(-energy_kwh, 0)
             self.power_kw = energy_kwh / hours
             self.peak_kw = max(self.peak_kw, self.power_kw)
+            for plug in self.plugs.values():
+                self._unsent += plug.run_timers(at)
         return at

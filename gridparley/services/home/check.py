@@ -40,7 +40,7 @@ def findings(config: HomeConfig) -> Iterator[str]:
     yield "control is ON" if tables.control.enabled else "dry run: nothing is sent to any device"
     yield f"meter: {tables.meter.kind}" if tables.meter else "no meter: the base load is a guess"
     for device in tables.devices:
-        yield f"{device.id}: {device.kind}, commanded on {device.switch.command(False).topic}"
+        yield f"{device.id}: {device.kind}, commanded on {device.switch.address}"
     port = tables.meter.device if isinstance(tables.meter, PortSettings) else None
     if port and not os.access(port, os.R_OK | os.W_OK):
         doubts.append(f"{port} cannot be opened now; plug it in, and join the group dialout")

@@ -35,7 +35,13 @@ class DeviceController(ABC, Generic[Wiring]):
     ) -> None:
         self.device, self.state, self.id = device, state, device.id
         self.actuator = actuator_for(
-            self.id, device.switch, most_kw, state.switch, is_live=context.is_live
+            self.id,
+            device.switch,
+            most_kw,
+            state.switch,
+            is_live=context.is_live,
+            safe_state=self.usual_safe_state,
+            is_car=getattr(device, "kind", None) == "ev",
         )
         self.plan = Timeline()  # in kW
         self.is_own_plan = False  # made here, and not with the utility

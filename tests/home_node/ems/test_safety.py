@@ -225,7 +225,7 @@ def test_a_stop_leaves_the_safe_state(bench_for, car, devices, car_is_on, last_s
 
 @pytest.mark.parametrize("hours", [-3, 3])
 def test_nothing_is_switched_until_a_wrong_clock_has_been_set(bench_for, car, hours):
-    bench = bench_for(CAR, car).boot()
+    bench = bench_for(CAR.replace(" }", ", lease_minutes = 0 }"), car).boot()
     bench.negotiate()
     bench.until("2026-01-14 22:00")
     bench.kill()
@@ -371,7 +371,8 @@ def test_charge_now_ends_for_a_car_that_takes_nothing(bench_for, car):
 @pytest.mark.parametrize("seed", range(12))
 def test_deadlines_and_minimum_times_hold_through_any_run_of_mishaps(bench_for, car, washer, seed):
     rng = random.Random(seed)
-    bench = bench_for(CAR + WASHER, car, washer, tick_s=120).boot()
+    outlasts_outages = CAR.replace(" }", ", lease_minutes = 90 }")
+    bench = bench_for(outlasts_outages + WASHER, car, washer, tick_s=120).boot()
 
     def outage(begin, end):
         begin()

@@ -110,6 +110,6 @@ def test_sensors(read, payload, value):
 @given(st.binary() | st.sampled_from([b"[" * 60_000, b"1e999", b"9" * 5000, b'{"output":[]}']))
 def test_no_payload_upsets_a_reader(payload):
     for table, _, _, (topic, *_) in RELAYS:
-        assert switch_of(table).state(Packet(topic, payload)) in (True, False, None)
+        assert switch_of(table).report(Packet(topic, payload)).is_on in (True, False, None)
     power_kw = Power(topic="t", unit="kW").read_kw(Packet("t", payload))
     assert power_kw is None or abs(power_kw) <= 1000
