@@ -8,8 +8,8 @@
         utility.open(replace(task, warm_start=store.warm_start(task.horizon)))
 
 To look at it, even while the utility runs: `UtilityStore(path, read_only=True).load()`. A failed
-write raises StoreError out of the node, so that nothing is promised that was not stored. Further
-tables go through `store.database`.
+write raises StoreError out of the node, so that nothing is promised that was not stored. What is
+kept for good goes through `store.archive`, and further tables through `store.database`.
 """
 
 import json
@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from pydantic import TypeAdapter
 
-from protocol.common.database import Database, Schema
+from protocol.common.database import Database
 from protocol.horizon import Horizon
 from protocol.messages import (
     Ack,
@@ -30,45 +30,27 @@ from protocol.messages import (
     Announcement,
     Commitment,
     Demand,
+    MeterData,
     Plan,
     Reading,
     Report,
     Status,
     listed,
 )
-from utility_node import records
 from utility_node.leader.group import commitments_for
+from utility_node.market.supply import Supply
 from utility_node.pricing.base import WarmStart
-from utility_node.records import NegotiationEntry, NegotiationRecord
+from utility_node.records import NegotiationEntry, NegotiationRecord, negotiations
+from utility_node.records.archive import Archive, archive_plans
+from utility_node.records.schema import SCHEMA
 from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask
 from utility_node.utility import Observer
 
 KEPT_NEGOTIATIONS = 1000
 _KEPT_PLANS = 500_000  # so that among thousands of homes, fewer negotiations are kept
-_READING_MARGIN_S = timedelta(days=7).total_seconds()
+_READING_MARGIN = timedelta(days=7)
 _REPORT: TypeAdapter[Plan | Aggregate] = TypeAdapter(Plan | Aggregate)
 _ENTRY = "name, opened_s, status, announcement"
-SCHEMA = Schema(
-    "utility",
-    [
-        """
-        CREATE TABLE negotiations (
-            sequence INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, opened_s REAL NOT NULL,
-            start_s REAL NOT NULL, end_s REAL NOT NULL, members INT NOT NULL DEFAULT 0,
-            status TEXT, announcement TEXT NOT NULL, supply TEXT NOT NULL, decision TEXT);
-        CREATE INDEX spans ON negotiations (start_s, end_s);
-        CREATE TABLE rounds (
-            negotiation TEXT REFERENCES negotiations (name) ON DELETE CASCADE, round INT,
-            demand TEXT NOT NULL, PRIMARY KEY (negotiation, round));
-        CREATE TABLE commitments (
-            negotiation TEXT REFERENCES negotiations (name) ON DELETE CASCADE, member TEXT,
-            unacknowledged TEXT NOT NULL, plan TEXT NOT NULL, PRIMARY KEY (negotiation, member));
-        CREATE TABLE readings (
-            start_s INT, member TEXT, minutes INT NOT NULL, load_kw REAL NOT NULL,
-            PRIMARY KEY (start_s, member)) WITHOUT ROWID
-        """
-    ],
-)
 
 
 class StoredReading(NamedTuple):
@@ -81,12 +63,16 @@ class StoredReading(NamedTuple):
 
 
 class UtilityStore(Observer):
-    """Raises StoreError if the file cannot be used. The latest `keep` negotiations are kept."""
+    """The utility's state file. Raises StoreError if it cannot be used.
+
+    The latest `keep` negotiations are kept whole, and the archive for good.
+    """
 
     def __init__(
         self, path: Path | str, *, keep: int = KEPT_NEGOTIATIONS, read_only: bool = False
     ) -> None:
         self.database = Database(path, SCHEMA, read_only=read_only)
+        self.archive = Archive(self.database)
         self._keep = max(keep, 1)
         # Acks come in a burst and share one write. One that a crash loses is just asked for again.
         self._acks: list[tuple[str, str, str]] = []
@@ -122,7 +108,10 @@ class UtilityStore(Observer):
 
     def readings(self, start: datetime, end: datetime) -> list[StoredReading]:
         """The metered slots that begin in this span, in order of time and member."""
-        query = "SELECT * FROM readings WHERE start_s >= ? AND start_s < ? ORDER BY 1, 2"
+        query = (
+            "SELECT start_s, member, minutes, load_kw FROM readings "
+            "WHERE start_s >= ? AND start_s < ? ORDER BY 1, 2"
+        )
         with self.database.reading():
             rows = self.database.rows(query, start.timestamp(), end.timestamp())
             return [
@@ -135,7 +124,7 @@ class UtilityStore(Observer):
         horizon = announcement.horizon
         head = (announcement.sequence, announcement.negotiation, time.time())
         span = (horizon.start.timestamp(), horizon.end.timestamp())
-        texts = (announcement.model_dump_json(), records.supply_json(task.supply))
+        texts = (announcement.model_dump_json(), negotiations.supply_json(task.supply))
         with self.database.writing() as sql:
             sql.execute(
                 "INSERT INTO negotiations VALUES (?, ?, ?, ?, ?, 0, NULL, ?, ?, NULL)",
@@ -159,9 +148,16 @@ class UtilityStore(Observer):
         with self.database.writing() as sql:
             sql.execute(
                 "UPDATE negotiations SET status = ?, members = ?, decision = ? WHERE name = ?",
-                (decision.status.value, len(plans), records.decision_json(decision), name),
+                (decision.status.value, len(plans), negotiations.decision_json(decision), name),
             )
             sql.executemany("INSERT INTO commitments VALUES (?, ?, ?, ?)", plans)
+            if commitments:
+                supply = self._supply_of(sql, decision.announcement)
+                loads = [
+                    (member, getattr(report, "homes", 1), report.load_kw)
+                    for member, report in decision.reports.items()
+                ]
+                archive_plans(sql, decision.announcement, supply, decision.price_per_kwh, loads)
         self._is_committing = True
 
     def acknowledged(self, name: str, ack: Ack) -> None:
@@ -176,17 +172,19 @@ class UtilityStore(Observer):
         self._write_acks()
 
     def metered(self, name: str, reading: Reading) -> None:
-        """Slots far from every stored horizon are dropped, so that no home can fill the disk."""
-        first_s, step_s = int(reading.start.timestamp()) // 60 * 60, 60 * reading.slot_minutes
-        with self.database.writing(durable=False) as sql:
-            span = sql.execute("SELECT min(start_s), max(end_s) FROM negotiations").fetchone()
-            rows = [
-                (start_s, name, reading.slot_minutes, load_kw)
-                for slot, load_kw in enumerate(reading.load_kw)
-                if span[0] is not None
-                and span[0] <= (start_s := first_s + slot * step_s) < span[1] + _READING_MARGIN_S
-            ]
-            sql.executemany("REPLACE INTO readings VALUES (?, ?, ?, ?)", rows)
+        """Store a reading. With no clock to judge by, slots far from every horizon are dropped."""
+        ((start_s, end_s),) = self.database.rows(
+            "SELECT min(start_s), max(end_s) FROM negotiations"
+        )
+        if start_s is not None:
+            start, end = (datetime.fromtimestamp(each, UTC) for each in (start_s, end_s))
+            readings = [(name, MeterData.of(name, reading))]
+            self.archive.add_readings_within(readings, start, end + _READING_MARGIN, durable=False)
+
+    def _supply_of(self, sql: sqlite3.Connection, announcement: Announcement) -> Supply:
+        query = "SELECT supply FROM negotiations WHERE name = ?"
+        (text,) = sql.execute(query, (announcement.negotiation,)).fetchone()
+        return negotiations.supply_from(text, announcement.horizon)
 
     def _write_acks(self) -> None:
         with self.database.writing(durable=False) as sql:
@@ -209,7 +207,6 @@ class UtilityStore(Observer):
             """,
             (self._keep, _KEPT_PLANS, Status.NO_QUORUM.value),
         )
-        sql.execute("DELETE FROM readings WHERE start_s < (SELECT min(start_s) FROM negotiations)")
 
     def _load(self, condition: str, *parameters: str) -> NegotiationRecord | None:
         query = f"SELECT {_ENTRY}, supply, decision FROM negotiations WHERE {condition}"
@@ -231,12 +228,12 @@ class UtilityStore(Observer):
         waiting = {name: json.loads(names) for name, names, _ in members}
         decision, pending = None, {}
         if decided is not None:
-            decision = records.decision_from(decided, entry.announcement, reports)
+            decision = negotiations.decision_from(decided, entry.announcement, reports)
             owed = {name: report for name, report in reports.items() if waiting[name]}
             pending = commitments_for(owed, decision.status, listed(decision.price_per_kwh))
         return NegotiationRecord(
             **vars(entry),
-            supply=records.supply_from(supply, entry.announcement.horizon),
+            supply=negotiations.supply_from(supply, entry.announcement.horizon),
             history=[Demand.model_validate_json(demand) for _, demand in rounds],
             decision=decision,
             pending=pending,

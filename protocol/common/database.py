@@ -11,7 +11,7 @@ Every failure is a StoreError that names the file and the remedy, and leaves wha
 
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from typing import Any
 
 from protocol.common.errors import InputError
 
+IN_MEMORY = ":memory:"  # in place of a path: a database that ends with the process
 _APPLICATION_ID = int.from_bytes(b"gply")
 _HEADER = b"SQLite format 3\0"
 _BUSY_TIMEOUT_S = 2.0
@@ -45,17 +46,19 @@ class StoreLockedError(StoreError):
 class Schema:
     """One part's tables. Its version is the number of steps, so never change one: add one.
 
-    Step n is the SQL, statements apart by `;`, that turns version n - 1 into version n.
+    Step n is the SQL, statements apart by `;`, that turns version n - 1 into version n. It may
+    also be a function, for what SQL cannot do.
     """
 
     name: str
-    steps: Sequence[str]
+    steps: Sequence[str | Callable[[sqlite3.Connection], None]]
 
 
 class Database:
     """The file of the node that `schema` names. Any thread may use it.
 
     One process writes, and a second is refused; any number may open it `read_only` meanwhile.
+    A reader of a file from an earlier release gets a private copy, brought up to date.
     """
 
     def __init__(self, path: Path | str, schema: Schema, *, read_only: bool = False) -> None:
@@ -63,14 +66,10 @@ class Database:
         self._read_only = read_only
         self._turn = threading.RLock()
         with ExitStack() as opened, self._explained():
-            if read_only or (self.path.exists() and self.path.stat().st_size):
-                self._inspect(schema)
-            if read_only:
-                self._sql = opened.enter_context(closing(self._connect_to_read()))
-            else:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                opened.enter_context(closing(self._lock()))
-                self._sql = opened.enter_context(closing(self._connect_to_write()))
+            self._opened = opened
+            self._sql = self._open(schema)
+            if read_only and not self._version(self._sql, schema):
+                raise self._error(f"its {schema.name} tables are missing; start the node once")
             self.adopt(schema)
             self._opened = opened.pop_all()
 
@@ -86,13 +85,19 @@ class Database:
         if version == len(schema.steps):
             return
         if self._read_only:
-            raise self._error(f"its {schema.name} tables are missing or old; start the node once")
-        with self.writing() as sql:
+            self._switch_to_a_copy()
+        with self.writing() as sql, self._parsing():
             sql.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
             sql.execute("CREATE TABLE IF NOT EXISTS schemas (name TEXT PRIMARY KEY, version INT)")
-            for statement in ";".join(schema.steps[version:]).split(";"):
-                sql.execute(statement)
+            for step in schema.steps[version:]:
+                if callable(step):
+                    step(sql)
+                else:
+                    for statement in step.split(";"):
+                        sql.execute(statement)
             sql.execute("REPLACE INTO schemas VALUES (?, ?)", (schema.name, len(schema.steps)))
+        if self._read_only:
+            self.rows("PRAGMA query_only = ON")
 
     def rows(self, query: str, *parameters: object) -> list[Any]:
         """All rows of a query."""
@@ -102,11 +107,8 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[None]:
         """The `rows` within see one state, and a stored value that will not parse is damage."""
-        with self._transaction("BEGIN"):
-            try:
-                yield
-            except (ValueError, TypeError, KeyError):
-                raise self._error(_DAMAGED.format("a record cannot be read")) from None
+        with self._transaction("BEGIN"), self._parsing():
+            yield
 
     @contextmanager
     def writing(self, *, durable: bool = True) -> Iterator[sqlite3.Connection]:
@@ -125,6 +127,33 @@ class Database:
                 self._sql.execute(statement)
             with self._sql:
                 yield
+
+    @contextmanager
+    def _parsing(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, TypeError, KeyError):
+            raise self._error(_DAMAGED.format("a record cannot be read")) from None
+
+    def _open(self, schema: Schema) -> sqlite3.Connection:
+        if str(self.path) == IN_MEMORY:
+            sql = self._opened.enter_context(closing(_connect(IN_MEMORY)))
+            sql.execute("PRAGMA foreign_keys = ON")
+            return sql
+        if self._read_only or (self.path.exists() and self.path.stat().st_size):
+            self._inspect(schema)
+        if self._read_only:
+            return self._opened.enter_context(closing(self._connect_to_read()))
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._opened.enter_context(closing(self._lock()))
+        return self._opened.enter_context(closing(self._connect_to_write()))
+
+    def _switch_to_a_copy(self) -> None:
+        """SQLite keeps a database with no name in a temporary file, and deletes it on closing."""
+        with self._turn, self._explained():
+            copy = self._opened.enter_context(closing(_connect("")))
+            self._sql.backup(copy)
+            self._sql = copy
 
     def _inspect(self, schema: Schema) -> None:
         """Done without the right to write, so that a file that is refused stays as it is."""
