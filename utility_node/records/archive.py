@@ -84,13 +84,6 @@ class Archive:
         with self._database.writing(durable=False) as sql:
             sql.executemany("REPLACE INTO published_prices VALUES (?, ?, ?)", rows)
 
-    def prices(self, since: datetime, slot_minutes: int) -> dict[datetime, float]:
-        """The published prices per kWh from an instant on, for slots of this length only."""
-        query = "SELECT start_s, per_kwh FROM published_prices WHERE start_s >= ? AND minutes = ?"
-        with self._database.reading():
-            rows = self._database.rows(query, since.timestamp(), slot_minutes)
-            return {datetime.fromtimestamp(at, UTC): float(price) for at, price in rows}
-
     def keep_terms(self, terms: Terms, now: datetime) -> None:
         """Note the terms that hold from now on, if they differ from the last."""
         text = terms.model_dump_json()
