@@ -81,10 +81,12 @@ class Member(Node):
         """The utility has stored some meter data. Only a member that went live is told."""
         return []
 
-    def presence(self, homes: int = 1) -> Packet:
+    def presence(self, homes: int = 1, absent: int | None = None) -> Packet:
         """The retained message that says this member is online, and stands for so many homes."""
         features = FEATURES if self.uplink else None
-        here = Presence(online=True, instance=self.instance, homes=homes, features=features)
+        here = Presence(
+            online=True, instance=self.instance, homes=homes, features=features, absent=absent
+        )
         return self.traffic.packet(self.topics.home(self.name, "presence"), here, retain=True)
 
     def send(self, leaf: Leaf, message: AnyMessage) -> Packet:
@@ -131,6 +133,7 @@ class Member(Node):
         return []
 
     def _open(self, announcement: Announcement, now: float) -> list[Packet]:
+        check_lengths(announcement, announcement.horizon.slots)
         if announcement == self.announcement:
             raise RejectedError(Reason.DUPLICATE)
         self._declined = announcement.negotiation

@@ -109,6 +109,7 @@ class Presence(Message):
     instance: Name = Field(default="0", description="Changes whenever the process restarts.")
     homes: Count = Field(default=1, description="How many homes the sender stands for.")
     features: Features | None = Field(default=None, description="The extensions it understands.")
+    absent: Count | None = Field(default=None, description="An aggregator's homes that are away.")
 
 
 class Announcement(Message):
@@ -123,6 +124,12 @@ class Announcement(Message):
     seed: int = Field(default=0, ge=0, lt=2**53, description="For the homes' random draws.")
     gap_target: float = Field(default=1e-3, ge=0, description="The gap at which it will end.")
     features: Features | None = Field(default=None, description="As in the leader's presence.")
+    wholesale_per_kwh: PerSlot | None = Field(
+        default=None, description="The market price, on which a home's retail terms rest."
+    )
+
+    def per_slot_lists(self) -> list[list[float]]:
+        return [self.wholesale_per_kwh] if self.wholesale_per_kwh else []
 
 
 class Price(RoundMessage):
@@ -179,6 +186,16 @@ class Overload(Part):
     excess_kw: PerSlot
 
 
+class Section(Part):
+    """For the repair stage: a group's own limits, and its part of the sums."""
+
+    group: Name
+    lowest_kw: PerSlot = Field(description="Minus the export limit; -1e15 where there is none.")
+    highest_kw: PerSlot = Field(description="The import limit; 1e15 where there is none.")
+    load_kw: PerSlot
+    profiles: Profiles = Field(default={}, description="The group's part of the cohorts' profiles.")
+
+
 class Aggregate(Report):
     """An aggregator's answer to a price: the sum of its members' plans."""
 
@@ -189,9 +206,17 @@ class Aggregate(Report):
     held: Fingerprint = Field(default=0, description="Of the plans that `bound` takes as fixed.")
     left_out: Names = Field(default=[], description="The members whose plans those are.")
     overloads: list[Overload] = Field(default=[], max_length=MAX_NAMED)
+    sections: list[Section] | None = Field(
+        default=None,
+        max_length=MAX_NAMED,
+        description="While plans are repaired: itself and each aggregator below that has limits.",
+    )
 
     def per_slot_lists(self) -> list[list[float]]:
-        return [*super().per_slot_lists(), *(overload.excess_kw for overload in self.overloads)]
+        lists = [*super().per_slot_lists(), *(overload.excess_kw for overload in self.overloads)]
+        for each in self.sections or ():
+            lists += [each.lowest_kw, each.highest_kw, each.load_kw, *each.profiles.values()]
+        return lists
 
 
 class Demand(RoundMessage):
@@ -205,6 +230,7 @@ class Demand(RoundMessage):
     objective: float
     lower_bound: float | None = None
     gap: float | None = None
+    gap_target: float | None = Field(default=None, description="The gap at which it will end.")
     overload_kw: float = Field(description="The most by which any limit is exceeded.")
     price_change_per_kwh: float
     primal_residual_kw: float = Field(description="Root mean square of demand less supply.")

@@ -22,10 +22,12 @@ def gauge(name: str, help_text: str, value: float | None) -> Metric:
 
 
 def counter(name: str, help_text: str, value: float) -> Metric:
+    """A counter with no label."""
     return CounterMetricFamily(f"gridparley_{name}", help_text, value)
 
 
 def counters(name: str, help_text: str, label: str, values: dict[str, float]) -> Metric:
+    """A counter with one sample for each key of `values`, which becomes its `label`."""
     family = CounterMetricFamily(f"gridparley_{name}", help_text, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)
@@ -33,6 +35,7 @@ def counters(name: str, help_text: str, label: str, values: dict[str, float]) ->
 
 
 def traffic_metrics(role: str, traffic: Traffic) -> Iterator[Metric]:
+    """A node's counts of messages and bytes, named after its `role`."""
     yield counters(
         f"{role}_messages",
         "MQTT messages.",

@@ -10,13 +10,15 @@ from protocol.messages import AnyMessage, Message, Reason, RejectedError, decode
 
 
 class Packet(NamedTuple):
+    """One MQTT message, on its way in or out."""
+
     topic: str
     payload: bytes
     retain: bool = False  # on the way in: it came from the broker's store, and may be old
     message: AnyMessage | None = None  # within a shard, it spares encoding or decoding the payload
 
     def read(self) -> AnyMessage:
-        """Raises RejectedError, and nothing else."""
+        """The decoded message. Raises RejectedError, and nothing else."""
         return self.message or decode(self.payload)
 
 
@@ -55,13 +57,16 @@ class Node(ABC):
         return []
 
     @abstractmethod
-    def receive(self, packet: Packet, now: float) -> list[Packet]: ...
+    def receive(self, packet: Packet, now: float) -> list[Packet]:
+        """Take in a packet from a subscribed topic, and return the packets to send."""
 
     def tick(self, now: float) -> list[Packet]:
+        """Do what was due at `wake_at`, and return the packets to send."""
         return []
 
 
 def earliest(*times: float | None) -> float | None:
+    """The first of the times that are not None, or None if all are."""
     known = [time for time in times if time is not None]
     return min(known) if known else None
 
@@ -79,20 +84,24 @@ class Traffic:
     private: tuple[str, ...] = ()  # beginnings of topics that never leave the process
 
     def packet(self, topic: str, message: AnyMessage, *, retain: bool = False) -> Packet:
+        """A counted packet for a message. On a private topic it is not encoded."""
         if topic.startswith(self.private):
             return self.count_sent(Packet(topic, b"", retain, message))
         return self.count_sent(Packet(topic, encode(message), retain))
 
     def count_sent(self, packet: Packet) -> Packet:
+        """Count a packet as sent, and return it."""
         self.sent += 1
         self.sent_bytes += len(packet.payload)
         return packet
 
     def count_received(self, packet: Packet) -> None:
+        """Count a packet as received."""
         self.received += 1
         self.received_bytes += len(packet.payload)
 
     def add(self, other: "Traffic") -> None:
+        """Add another node's counts to these."""
         self.sent += other.sent
         self.sent_bytes += other.sent_bytes
         self.received += other.received
@@ -102,6 +111,7 @@ class Traffic:
 
 
 def check_lengths(message: Message, slots: int) -> None:
+    """Raise RejectedError unless each of the message's lists by slot has `slots` values."""
     for values in message.per_slot_lists():
         if len(values) != slots:
             raise RejectedError(Reason.WRONG_LENGTH)

@@ -39,6 +39,7 @@ class Topics:
 
     @cached_property
     def root(self) -> str:
+        """The beginning of all the group's topics."""
         return f"{self.prefix}/v1/{self.group}"
 
     @property

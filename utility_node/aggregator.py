@@ -6,6 +6,7 @@ further aggregators.
 
 import logging
 
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 from protocol.member import Member
@@ -37,6 +38,8 @@ _PRESENCE_DELAY_S = 1.0
 
 
 class Aggregator(Member):
+    """With limits of its own, it adds a local price that keeps its group's plans within them."""
+
     def __init__(
         self,
         name: str,
@@ -180,7 +183,7 @@ class Aggregator(Member):
         if (transformer := self._transformer) is not None:
             bound = None if bound is None else bound + transformer.bound()
             probe = None if probe is None else probe + transformer.probe()
-            numbers["residual"] = numbers.get("residual", 0) + transformer.residual
+            numbers[signals.RESIDUAL] = numbers.get(signals.RESIDUAL, 0) + transformer.residual
             if (excess_kw := transformer.excess_kw(totals.load_kw)).any():
                 overloads.append(Overload(group=self.name, excess_kw=listed(excess_kw)))
         return Aggregate(

@@ -25,6 +25,7 @@ _OF_LATEST_ROUND = {
 
 
 def utility_metrics(utility: Utility) -> Iterator[Metric]:
+    """The figures of the latest round, of the last decision and of the utility's group."""
     negotiation, decision = utility.negotiation, utility.last_decision
     demand: Demand | None = negotiation.history[-1] if negotiation and negotiation.history else None
     for field, (name, help_text) in _OF_LATEST_ROUND.items():
@@ -58,6 +59,7 @@ def utility_metrics(utility: Utility) -> Iterator[Metric]:
 
 
 def aggregator_metrics(aggregator: Aggregator) -> Iterator[Metric]:
+    """The figures of the latest round and of the aggregator's group."""
     totals = aggregator.latest
     yield gauge("aggregator_round", "The latest round.", aggregator.round)
     yield gauge(

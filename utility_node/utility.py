@@ -5,10 +5,12 @@ idle --open--> gathering --all here, or time is up--> negotiating --decision--> 
   +-------------------------- all acknowledged, or time is up -----------------------+
 """
 
+import logging
 import time
 from collections import Counter
 from collections.abc import Mapping
 from enum import StrEnum
+from typing import Protocol
 
 from protocol.messages import (
     Ack,
@@ -32,8 +34,12 @@ from utility_node.rounds.negotiation import (
     NegotiationTask,
 )
 
+_log = logging.getLogger("gridparley.utility")
+
 
 class Phase(StrEnum):
+    """Where the utility is in the diagram at the top of this file."""
+
     IDLE = "idle"
     GATHERING = "gathering"
     NEGOTIATING = "negotiating"
@@ -43,17 +49,20 @@ class Phase(StrEnum):
 class Observer:
     """Told what the utility does, before the homes are. It may store it, or show it."""
 
-    def opened(self, announcement: Announcement, task: NegotiationTask) -> None: ...
+    def opened(self, announcement: Announcement, task: NegotiationTask) -> None:
+        """A negotiation is about to be announced."""
 
-    def round_closed(self, demand: Demand) -> None: ...
+    def round_closed(self, demand: Demand) -> None:
+        """A round has closed with this total."""
 
-    def decided(
-        self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]
-    ) -> None: ...
+    def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
+        """A negotiation has ended. With no quorum there are no commitments."""
 
-    def acknowledged(self, name: str, ack: Ack) -> None: ...
+    def acknowledged(self, name: str, ack: Ack) -> None:
+        """A member has acknowledged its commitment."""
 
-    def metered(self, name: str, reading: Reading) -> None: ...
+    def metered(self, name: str, reading: Reading) -> None:
+        """A member has sent a reading. Under live control it comes as `meter_data` instead."""
 
     def meter_data(self, data: MeterData) -> None:
         """A home's readings came. The receipt is sent only if no observer raises StoreError."""
@@ -61,10 +70,32 @@ class Observer:
     def home_status(self, status: HomeStatus) -> None:
         """A home told of its health, shortfalls and overrides. Statuses repeat themselves."""
 
-    def closed(self, unacknowledged: list[str]) -> None: ...
+    def closed(self, unacknowledged: list[str]) -> None:
+        """The utility has stopped waiting for acknowledgements, and these are missing."""
+
+
+class StoredPlan(Protocol):
+    """What a restart needs of the stored plan in force."""
+
+    @property
+    def negotiation(self) -> str: ...
+
+    @property
+    def announcement(self) -> Announcement: ...
+
+    @property
+    def pending(self) -> Mapping[str, Commitment]: ...
+
+
+class History(Protocol):
+    """The part of `UtilityStore` that a restart reads."""
+
+    def in_force(self) -> StoredPlan | None: ...
 
 
 class Utility(Node):
+    """Runs one negotiation at a time, whenever `open` is called."""
+
     def __init__(
         self,
         topics: Topics,
@@ -99,6 +130,18 @@ class Utility(Node):
     def resume(self, announcement: Announcement, commitments: Mapping[str, Commitment]) -> None:
         """At the next tick, deliver the commitments that a restart left unacknowledged."""
         self._resumed, self.phase = (announcement, commitments), Phase.COMMITTING
+
+    def resume_from(self, store: History) -> bool:
+        """Go on from the plan in force in a store, if it has one, which is what this returns.
+
+        Its unacknowledged commitments are delivered at the next tick. Observers then hear `closed`.
+        """
+        if (record := store.in_force()) is None:
+            return False
+        if record.pending:
+            _log.info("delivering %s again to %d members", record.negotiation, len(record.pending))
+        self.resume(record.announcement, record.pending)
+        return True
 
     def _commit(
         self, announcement: Announcement, commitments: Mapping[str, Commitment], now: float
@@ -158,6 +201,7 @@ class Utility(Node):
             mechanism=task.mechanism,
             seed=task.seed,
             gap_target=CONVEX_GAP if task.gap is None else task.gap,
+            wholesale_per_kwh=listed(task.supply.price_per_kwh),
         )
         enrolled = (
             sum(member.homes for member in roster.members.values()) if roster.is_closed else 0

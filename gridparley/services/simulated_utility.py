@@ -68,11 +68,8 @@ async def serve_scenario(
         observers=(store, progress) if store else (progress,),
         last_sequence=store.last_sequence if store else 0,
     )
-    if last := store and store.in_force():
-        task = replace(task, warm_start=last.warm_start(task.horizon))
-    if last and last.pending:
-        _log.info("delivering %d commitments of %s again", len(last.pending), last.negotiation)
-        utility.resume(last.announcement, last.pending)
+    if store and utility.resume_from(store):
+        task = replace(task, warm_start=store.warm_start(task.horizon))
         progress.after_resuming = lambda: utility.open(task)
     else:
         utility.open(task)

@@ -63,7 +63,10 @@ class Timing(Settings):
 
 
 def retry_s_among(homes: int) -> float:
-    """Homes that share a process answer all at once, after a silence that grows with them."""
+    """How many seconds of silence to allow so many homes before asking them again.
+
+    Homes that share a process answer all at once, after a silence that grows with their number.
+    """
     return 0.5 + homes / 500
 
 
@@ -81,6 +84,7 @@ class Group:
 
     @property
     def wake_at(self) -> float | None:
+        """When `tick` is next due, if a request is out."""
         return self._wait.wake_at if self._wait else None
 
     @property
@@ -96,6 +100,7 @@ class Group:
 
     @property
     def claim(self) -> Claim:
+        """The retained status by which this process says that it leads the group."""
         return Claim(self.instance, self._status(online=True), self._status(online=False))
 
     def _status(self, *, online: bool) -> Packet:
@@ -103,6 +108,7 @@ class Group:
         return Packet(self.topics.status, encode(presence), retain=True)
 
     def announce(self, announcement: Announcement) -> Packet:
+        """Open a negotiation, which ends any before it."""
         self._session, self._wait = Session(announcement), None
         for member in self.roster.members.values():
             member.missed_rounds = 0
@@ -111,6 +117,7 @@ class Group:
     def ask(
         self, price: Price, now: float, *, homes_expected: int = 0, needs_quorum: bool = True
     ) -> Packet:
+        """Open a round. If it `needs_quorum`, it stays open for that part of `homes_expected`."""
         session, members = self._session, self.roster.members
         assert session is not None
         session.open_round(price, now)
@@ -124,6 +131,7 @@ class Group:
         return self.traffic.packet(self.topics.broadcast, price)
 
     def close_round(self) -> Totals:
+        """End the round, and add up each member's latest plan."""
         session, wait = self._session, self._wait
         assert session is not None and session.price is not None and wait is not None
         for name in wait.missing:
@@ -141,6 +149,7 @@ class Group:
         now: float,
         deadline_s: float,
     ) -> list[Packet]:
+        """Send each member its commitment, and wait up to `deadline_s` for acknowledgements."""
         self._session = Session(announcement, commitments=commitments)
         self._session.unacknowledged = {name: [name] for name in commitments}
         offline = {name for name, member in self.roster.members.items() if member.online is False}
@@ -155,10 +164,12 @@ class Group:
 
     @property
     def unacknowledged(self) -> list[str]:
+        """Who has not acknowledged, with an aggregator's members named in its place."""
         waiting = self._session.unacknowledged.values() if self._session else ()
         return sorted(name for names in waiting for name in names)
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
+        """Take in a member's packet. One that breaks a rule is counted and changes nothing."""
         self.traffic.count_received(packet)
         name, leaf = self.topics.sender(packet.topic) or ("", "")
         try:
@@ -180,6 +191,7 @@ class Group:
             return []
 
     def tick(self, now: float) -> list[Packet]:
+        """Ask the missing members again, if that is due."""
         missing = self._wait.to_ask_again(now) if self._wait else []
         self.traffic.repeated += len(missing)
         return [packet for name in missing for packet in self._request(name)]
@@ -278,6 +290,7 @@ def _answered(report: Report) -> int:
 def commitments_for(
     reports: Mapping[str, Report], status: Status, price_per_kwh: list[float]
 ) -> dict[str, Commitment]:
+    """For each member, the commitment that names its report."""
     return {
         name: Commitment(
             negotiation=report.negotiation,

@@ -25,25 +25,30 @@ class PendingReplies:
 
     @property
     def wake_at(self) -> float:
+        """When to ask again, or to give up."""
         return min(self.deadline, self._retry_at)
 
     @property
     def is_over(self) -> bool:
+        """Whether enough answers have come, or the deadline has passed."""
         # Members that are not awaited, or not yet heard of, get one quiet spell to speak up in.
         all_in = not self.missing and self.answered_homes >= self.homes_expected
         enough = not self.awaited and self.answered_homes >= self.quorum_homes
         return self._has_expired or (enough and (all_in or self._has_retried))
 
     def expect(self, name: str, *, is_awaited: bool) -> None:
+        """Note that a member owes an answer."""
         self.missing.add(name)
         if is_awaited:
             self.awaited.add(name)
 
     def release(self, name: str) -> None:
+        """Stop expecting an answer from a member."""
         self.missing.discard(name)
         self.awaited.discard(name)
 
     def heard(self, name: str, now: float) -> None:
+        """Note a member's answer. While answers keep coming, no one is asked again."""
         if name in self.missing:
             self._quiet_s = self._retry_s
             self._answers_before_next_turn -= 1

@@ -27,13 +27,18 @@ class MemberState:
 
     @property
     def is_lagging(self) -> bool:
+        """Whether it has missed so many rounds that no round waits long for it."""
         return self.missed_rounds >= _MISSES_BEFORE_LAGGING
 
     def grant_reply(self) -> None:
+        """Add to its flood allowance, as it has been asked for something."""
         self.allowance = min(_BURST, self.allowance + 2)
 
     def check_report(self, report: Report, most_per_kw: float) -> None:
-        """`most_per_kw` is the most that a kilowatt in every slot could cost."""
+        """Raise RejectedError for a report that this member cannot honestly have made.
+
+        `most_per_kw` is the most that a kilowatt in every slot could cost.
+        """
         if isinstance(report, Aggregate):
             self.check_homes(report.homes)
             if not self.may_lead or report.answered > report.homes:
@@ -51,11 +56,13 @@ class MemberState:
             raise RejectedError(Reason.IMPLAUSIBLE)
 
     def check_power(self, powers_kw: list[float], times: int = 1) -> None:
+        """Raise RejectedError for a power of more than so many `times` the connection's size."""
         largest_kw = max(map(abs, powers_kw), default=0) / times
         if self.connection_kw is not None and largest_kw > self.connection_kw + 1e-6:
             raise RejectedError(Reason.OVER_CONNECTION_SIZE)
 
     def check_homes(self, homes: int) -> None:
+        """Raise RejectedError if it may not stand for so many homes."""
         if not (homes <= MAX_HOMES if self.may_lead else homes == 1):
             raise RejectedError(Reason.IMPLAUSIBLE)
 
@@ -108,14 +115,17 @@ class Roster:
         return member
 
     def note(self, member: MemberState, presence: Presence) -> None:
+        """Take in a member's presence."""
         member.check_homes(presence.homes)
         self.mark(member, online=presence.online, homes=presence.homes if presence.online else None)
 
     def mark(self, member: MemberState, *, online: bool, homes: int | None = None) -> None:
+        """Set whether a member is online and how many homes it stands for, and keep the sums."""
         self.homes_online -= member.homes * bool(member.online)
         self.members_online += online - bool(member.online)
         member.online, member.homes = online, member.homes if homes is None else homes
         self.homes_online += member.homes * online
 
     def online(self) -> list[str]:
+        """The names of the members that are online, in order."""
         return sorted(name for name, member in self.members.items() if member.online)

@@ -21,6 +21,8 @@ _DEADLINES_KEPT = 64
 
 @dataclass
 class Session:
+    """The questions that are out, each member's latest answer, and then the commitments."""
+
     announcement: Announcement
     reports: dict[str, Report] = field(default_factory=dict)  # each member's latest that counts
     price: Price | None = None
@@ -33,6 +35,7 @@ class Session:
 
     @property
     def round(self) -> int:
+        """The number of the latest round, or 0 before the first."""
         return self.price.round if self.price else 0
 
     @property
@@ -47,6 +50,7 @@ class Session:
         return [self.announcement, self.price] if self.price else []
 
     def open_round(self, price: Price, now: float) -> None:
+        """Note the price of a new round, and its deadline."""
         self.price = price
         self._deadlines.append((price.round, now + price.deadline_s))
         self._most_per_kwh = max(self._most_per_kwh, *map(abs, price.price_per_kwh))
@@ -57,6 +61,7 @@ class Session:
         return price is not None and price.metered and price.negotiation == reading.negotiation
 
     def is_owed_by(self, name: str) -> bool:
+        """Whether this member has yet to answer the round, or to acknowledge."""
         if self.commitments is not None:
             return name in self.unacknowledged
         return name not in self.reports or self.reports[name].round != self.round
@@ -66,6 +71,7 @@ class Session:
         return any(report.round == number and now <= due for number, due in self._deadlines)
 
     def check_report(self, name: str, report: Report) -> None:
+        """Raise RejectedError unless the report is of this negotiation, and the member's newest."""
         if report.negotiation != self.announcement.negotiation:
             raise RejectedError(Reason.STALE)
         check_lengths(report, self.announcement.horizon.slots)
@@ -75,6 +81,7 @@ class Session:
             raise RejectedError(Reason.UNEXPECTED)
 
     def check_ack(self, name: str, ack: Ack) -> None:
+        """Raise RejectedError unless the acknowledgement names the member's commitment."""
         commitment = (self.commitments or {}).get(name)
         if commitment is None or commitment.negotiation != ack.negotiation:
             raise RejectedError(Reason.STALE)

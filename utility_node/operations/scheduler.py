@@ -20,6 +20,8 @@ _MOST_PRESENCE_BYTES = 500
 
 
 class Enrolment(NamedTuple):
+    """Each member's connection size, and which members are aggregators."""
+
     connection_kw: Mapping[str, float]
     aggregators: Collection[str] = ()
 
@@ -172,5 +174,5 @@ class TriggerObserver(Observer):
 
 
 def homes_online(roster: Roster) -> dict[str, int]:
-    """By member."""
+    """How many homes each member that is online stands for."""
     return {name: member.homes for name, member in roster.members.copy().items() if member.online}

@@ -19,12 +19,15 @@ class Timetable:
     slot_minutes: int = 15
 
     def last_due(self, now: datetime) -> datetime:
+        """The latest time in the timetable, up to and including `now`."""
         return max(at for at in self._around(now, self.daily_at, *self.again_at) if at <= now)
 
     def next_due(self, now: datetime) -> datetime:
+        """The first time in the timetable after `now`."""
         return min(at for at in self._around(now, self.daily_at, *self.again_at) if at > now)
 
     def last_daily(self, now: datetime) -> datetime:
+        """The latest `daily_at`, up to and including `now`."""
         return max(at for at in self._around(now, self.daily_at) if at <= now)
 
     def horizon(self, now: datetime) -> Horizon:
@@ -65,9 +68,11 @@ class Timetable:
 
 
 def local(instant: datetime, timezone: str) -> str:
+    """An instant as a date and a clock time in this zone, for messages."""
     return f"{instant.astimezone(ZoneInfo(timezone)):%Y-%m-%d %H:%M %Z}"
 
 
 def span(horizon: Horizon) -> str:
+    """A horizon's slots, start and end, for messages."""
     start, end = (local(at, horizon.timezone) for at in (horizon.start, horizon.end))
     return f"{horizon.slots} slots from {start} to {end}"

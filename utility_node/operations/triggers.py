@@ -21,6 +21,8 @@ from utility_node.operations.timetable import Timetable
 
 
 class Cause(StrEnum):
+    """Why a negotiation is due, in words that follow "negotiating, as"."""
+
     NO_PLAN = "no plan is in force"
     SCHEDULED = "it is scheduled"
     PRICES_CAME = "the late prices have come"
@@ -29,7 +31,7 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True)
 class Attempt:
-    """A negotiation, as far as the triggers cares."""
+    """What the triggers remember of a negotiation."""
 
     opened: datetime
     horizon: Horizon
@@ -38,6 +40,8 @@ class Attempt:
 
 @dataclass
 class Triggers:
+    """The state behind the rules at the top of this file."""
+
     timetable: Timetable
     wait_for_prices: timedelta
     pause: timedelta
@@ -58,10 +62,11 @@ class Triggers:
         return None
 
     def has_plan(self, now: datetime) -> bool:
-        """One that starts in the future was made before the clock was set back."""
+        """Whether a plan is in force. One that starts later was made before the clock went back."""
         return self.plan is not None and self.plan.horizon.start <= now < self.plan.horizon.end
 
     def paused_until(self, now: datetime, cause: Cause) -> datetime | None:
+        """Until when a negotiation for this cause must wait, if it must."""
         last = self.last
         if last is None or (last is self.plan and cause is not Cause.HOMES_JOINED):
             return None
@@ -76,6 +81,7 @@ class Triggers:
         return until if now < until else None
 
     def opened(self, attempt: Attempt, cause: Cause) -> None:
+        """Note that a negotiation has been opened."""
         self.last = attempt
         if cause in (Cause.NO_PLAN, Cause.SCHEDULED):
             self._invited = {}
@@ -86,4 +92,5 @@ class Triggers:
             self._invited[name] = max(count, self._invited.get(name, 0))
 
     def committed(self) -> None:
+        """Note that the last negotiation to be opened has committed a plan."""
         self.plan = self.last

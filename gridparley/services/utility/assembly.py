@@ -116,6 +116,4 @@ class UtilityService(Observer):
         self.metering.expect(record.announcement, record.supply.limits, record.decision.reports)
         if self.event_file:
             self.event_file.write(record.decision)
-        if record.pending:
-            _log.info("delivering its commitment again to %s", some(sorted(record.pending)))
-            self.utility.resume(record.announcement, record.pending)
+        self.utility.resume_from(store)

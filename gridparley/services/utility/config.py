@@ -26,6 +26,8 @@ _PARTS_OF_A_DAY = (24, 48, 96, 288)
 
 
 class ScheduleTable(Settings):
+    """The `[schedule]` table: when to negotiate, and on which slots."""
+
     timezone: ZoneName
     daily_at: ClockTime = time(14)
     again_at: list[ClockTime] = Field(default=[time(6)], max_length=288)
@@ -45,6 +47,7 @@ class ScheduleTable(Settings):
         return self
 
     def timetable(self) -> Timetable:
+        """The times as the scheduler takes them."""
         again_at = tuple(self.again_at)
         return Timetable(self.timezone, self.daily_at, again_at, self.until, self.slot_minutes)
 
@@ -85,6 +88,8 @@ class UtilityHttpTable(HttpTable):
 
 
 class UtilityConfig(Settings):
+    """The whole file."""
+
     version: Literal[1] = 1
     bundle: Path | None = None
     broker: Broker | None = None
@@ -120,11 +125,12 @@ class UtilityConfig(Settings):
 
     @property
     def state_file(self) -> Path:
+        """The SQLite file with the utility's history."""
         return self.state_dir / "utility.db"
 
 
 def read_config(path: Path) -> UtilityConfig:
-    """With each path taken from the file's folder."""
+    """Read and check the file. Each path in it is taken from the file's folder."""
     config, folder = validated(UtilityConfig, read_toml(path), path), path.parent
     mechanism = config.mechanism
     if mechanism.name and ".py:" in mechanism.name:

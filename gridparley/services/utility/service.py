@@ -20,6 +20,7 @@ _log = logging.getLogger("gridparley.utility")
 
 
 def main(config: Path, *, check: bool, json_logs: bool) -> None:
+    """Run the utility until it is stopped or, with `check`, only check its configuration."""
     start_logging(as_json=json_logs)
     site = UtilitySetup(config)
     if check:

@@ -22,6 +22,8 @@ _SCHEMA = Schema(
 
 
 class ServiceStore:
+    """The service's own tables, in the same file as the utility's history."""
+
     def __init__(self, store: UtilityStore, slot_minutes: int) -> None:
         self._database, self._slot_minutes = store.database, slot_minutes
         self._database.adopt(_SCHEMA)
@@ -34,6 +36,7 @@ class ServiceStore:
             return PriceCache({datetime.fromtimestamp(at, UTC): float(price) for at, price in rows})
 
     def keep_prices(self, cache: PriceCache) -> None:
+        """Replace the stored prices with those in the cache."""
         rows = [(at.timestamp(), self._slot_minutes, price) for at, price in cache.per_kwh.items()]
         with self._database.writing(durable=False) as sql:
             sql.execute("DELETE FROM prices")
@@ -49,6 +52,7 @@ class ServiceStore:
         return None
 
     def keep_attempt(self, negotiation: str, attempt: Attempt) -> None:
+        """Store what the triggers must remember of a negotiation."""
         row = (negotiation, attempt.opened.timestamp(), attempt.lacking_prices)
         with self._database.writing(durable=False) as sql:
             sql.execute("INSERT INTO attempts VALUES (?, ?, ?)", row)
