@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from gridparley.studies.decentralized_runs import PERIODS, RUNS, START, Heuristic
+from gridparley.studies.setups.decentralized_runs import PERIODS, RUNS, START, Heuristic
 from home_node.methods.deadlines.appliance import DeadlineAppliance
 from home_node.methods.deadlines.joint_induction import backward_induction
 from home_node.methods.deadlines.joint_policy import evaluate

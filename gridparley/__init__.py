@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from gridparley.scenario.resolve import Scenario as Scenario
     from gridparley.scenario.resolve import build_scenario as build_scenario
     from gridparley.scenario.resolve import load_scenario as load_scenario
+    from gridparley.studies.loops import iterate_lp as iterate_lp
+    from gridparley.studies.loops import optar_equilibrium as optar_equilibrium
     from gridparley.testbed.central.solve import solve_central as solve_central
     from gridparley.testbed.comparison import Comparison as Comparison
     from gridparley.testbed.comparison import compare as compare
@@ -49,6 +51,7 @@ _NAMES_BY_MODULE = {
     "gridparley.result": ("Result",),
     "gridparley.scenario.built_in": ("synthetic_scenario",),
     "gridparley.scenario.resolve": ("Scenario", "build_scenario", "load_scenario"),
+    "gridparley.studies.loops": ("iterate_lp", "optar_equilibrium"),
     "gridparley.testbed.run": ("run", "run_async"),
     "home_node.devices.base": ("Device", "WindowedDevice"),
     "home_node.devices.state": ("Stateful",),

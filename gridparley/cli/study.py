@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Rerun a paper's experiment, and set our figures against the paper's.
 
-    Exits with 0 if all agree within their tolerances, 1 if one does not, and 2 for bad input.
+    Exits with 1 if a figure differs and no cause is documented, and with 2 for bad input.
 
     Example: gridparley study decentralized --out study
     """
@@ -46,4 +46,4 @@ def command(
     if out is not None:
         write_outcome(out, outcome, name, seed)
         say(f"The tables and plots are in {out}", aside=as_json)
-    raise typer.Exit(0 if outcome.agrees else 1)
+    raise typer.Exit(1 if outcome.unexplained else 0)

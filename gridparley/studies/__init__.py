@@ -28,6 +28,7 @@ STUDIES = {
 def run_study(
     name: str, seed: int = DEFAULT_SEED, progress: Progress | None = None
 ) -> "StudyOutcome":
+    """Run one of `STUDIES`, with every random draw taken from `seed`."""
     check_name(name)
     module = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
     outcome: StudyOutcome = module.run(seed, progress or (lambda _: None))
@@ -35,5 +36,6 @@ def run_study(
 
 
 def check_name(name: str) -> None:
+    """Raise InputError unless there is such a study."""
     if name not in STUDIES:
         raise InputError(f"there is no study {name!r}; choose from {', '.join(STUDIES)}")

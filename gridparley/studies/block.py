@@ -1,10 +1,12 @@
 """Li et al.'s price of anarchy by group size (Figure 7), and the threshold scenarios."""
 
+from functools import partial
+
 import numpy as np
 
 from gridparley.studies import Progress
 from gridparley.studies.outcome import (
-    Claim,
+    ROUNDING,
     Evidence,
     FigureComparison,
     Plot,
@@ -21,12 +23,15 @@ SIZES = np.arange(1, CUSTOMERS + 1)
 _MERGING = np.array([1, 2, 10, 20])  # each size's groups are unions of the last one's
 _THRESHOLD_UNITS = 15
 _IS_DAY = (np.arange(INTERVALS) >= 8) & (np.arange(INTERVALS) < 21)
+_UNPRINTED = "The load bounds, P0 and ΔP are not printed."
 _NOTES = (
-    "The load bounds, P0 and ΔP are not printed, so no figure can be reproduced. Ours: both kinds "
-    f"of load uniform on [0, 1], over {DRAWS:,} draws; in the threshold scenarios P0 = ΔP = 1.",
+    f"Both kinds of our load are uniform on [0, 1], over {DRAWS:,} draws. In the threshold "
+    "scenarios P0 = ΔP = 1.",
     "The central problem moves energy between customers, and all of its gain comes from that.",
-    "The paper finds that the price of anarchy falls as groups grow. In one draw that is sure "
-    "only when groups merge.",
+)
+_NOT_MERGED = (
+    "The price of anarchy is sure to fall only when groups merge. From one size to the next the "
+    "customers are dealt into other groups, and the last group may be small."
 )
 
 
@@ -37,6 +42,7 @@ def prices_of_anarchy(inflexible: Floats, flexible: Floats) -> Floats:
 
 
 def run(seed: int, progress: Progress) -> StudyOutcome:
+    """Draw the loads, and schedule them."""
     rng = np.random.default_rng(seed)
     progress(f"water-filling in {DRAWS:,} draws")
     draws = rng.random((DRAWS, 2, CUSTOMERS, INTERVALS))
@@ -45,25 +51,36 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
     loads = _threshold_loads(rng)
     rises_on_merging = np.diff(anarchy[:, _MERGING - 1]).max()
     day_share = [loads[name][_IS_DAY].sum() / loads[name].sum() for name in ("2", "dynamic")]
-    claims: list[Claim] = [
-        ("mean price of anarchy (%)", "small", anarchy[:, 0].mean(), Tolerance(0, 5)),
-        ("its largest rise as groups merge", "it falls", rises_on_merging, Tolerance(most=1e-9)),
+    rising = 100 * (np.diff(anarchy) > ROUNDING).any(axis=1).mean()
+    claims = [
+        ("mean price of anarchy (%)", "above 0", anarchy[:, 0].mean(), Tolerance.between(0)),
         (
-            "draws where it rises with size (%)",
-            0,
-            100 * (np.diff(anarchy) > 1e-9).any(1).mean(),
-            None,
+            "its largest rise as groups merge",
+            "it falls",
+            rises_on_merging,
+            Tolerance(most=ROUNDING),
         ),
         ("scenario 1: peak (units)", "within 15", loads["1"].max(), Tolerance(0, _THRESHOLD_UNITS)),
         ("scenario 2: spread (units)", "Δl-flat", np.ptp(loads["2"]), Tolerance(0, 1)),
         ("scenario 3: spread (units)", "not flat", np.ptp(loads["3"]), Tolerance(least=2)),
-        ("daytime load, dynamic / constant", "falls", day_share[1] / day_share[0], Tolerance(0, 1)),
+        (
+            "daytime load, dynamic / constant",
+            "it falls",
+            day_share[1] / day_share[0],
+            Tolerance.between(0, 1),
+        ),
+    ]
+    figure = partial(FigureComparison, standing=Evidence.OWN_SETUP)
+    comparisons = [
+        *(figure(name, paper, ours, claim_range=holds) for name, paper, ours, holds in claims),
+        figure("draws where it rises with size (%)", 0, rising, error=0, cause=_NOT_MERGED),
+        figure("the loads and costs", "Figures 2 to 12", None, cause=_UNPRINTED),
     ]
     central, mean = water_fill(*draws[0], group_size=None), anarchy.mean(axis=0)
     energies = zip(SIZES.tolist(), central.requested, central.received, strict=True)
     return StudyOutcome(
         'Li et al., "Load Management for Price-based Demand Response Scheduling"',
-        [FigureComparison(*claim, Evidence.OWN_SETUP) for claim in claims],
+        comparisons,
         _NOTES,
         [
             StudyTable(

@@ -8,43 +8,54 @@ import numpy as np
 from gridparley.output_files import draft_of, write_text
 from gridparley.report.csv_files import write_csv
 from gridparley.report.terminal import say, show_table
-from gridparley.studies.outcome import Evidence, Plot, StudyOutcome, figure
+from gridparley.studies.outcome import Evidence, Plot, StudyOutcome, Verdict, figure
 
-_VERDICTS = {True: "yes", False: "NO", None: "-"}
+_IN_THE_SUMMARY = {
+    Verdict.REPRODUCED: "reproduced, within the paper's own error",
+    Verdict.CLAIM_HOLDS: "where its claim holds, with another number",
+    Verdict.DIFFERS: "different",
+    Verdict.UNTESTABLE: "that cannot be tested",
+}
 
 
 def show_outcome(outcome: StudyOutcome) -> None:
+    """Print the tables, each figure's verdict, the causes of differences and the count."""
     say(outcome.source, style="bold")
     for table in outcome.tables:
         say(table.title)
         show_table(table.headings, [[figure(cell) for cell in row] for row in table.rows])
+    causes = list(dict.fromkeys(filter(None, (each.shown_cause for each in outcome.comparisons))))
     show_table(
-        ["quantity", "paper", "ours", "tolerance", "agrees", "standing"],
+        ["quantity", "paper", "its error", "ours", "verdict", "claim", "cause", "standing"],
         [
             (
                 each.quantity,
                 figure(each.paper),
+                "-" if each.error is None else f"±{each.error:.2g}",
                 figure(each.ours),
-                str(each.tolerance or "not judged"),
-                _VERDICTS[each.agrees],
+                each.verdict.value,
+                each.claim if each.verdict is not Verdict.REPRODUCED else "",
+                f"[{causes.index(each.cause) + 1}]" if each.shown_cause else "",
                 each.standing.value,
             )
             for each in outcome.comparisons
         ],
     )
+    for number, cause in enumerate(causes, start=1):
+        say(f"[{number}] {cause}")
     for standing in Evidence:
         if any(each.standing is standing for each in outcome.comparisons):
             say(f"{standing.value.capitalize()}: {standing.meaning}.")
     for note in outcome.notes:
         say(note)
-    verdicts = [each.agrees for each in outcome.comparisons if each.agrees is not None]
-    say(
-        f"{sum(verdicts)} of {len(verdicts)} judged figures agree.",
-        style="bold green" if outcome.agrees else "bold red",
-    )
+    counts = (f"{count} {_IN_THE_SUMMARY[verdict]}" for verdict, count in outcome.verdicts.items())
+    say(f"Of {len(outcome.comparisons)} figures: {'; '.join(counts)}.", style="bold")
+    if outcome.unexplained:
+        say(f"No cause is known for: {'; '.join(outcome.unexplained)}.", style="bold red")
 
 
 def write_outcome(folder: Path, outcome: StudyOutcome, name: str, seed: int) -> None:
+    """Write study.json, a CSV file for each table, and each plot with its numbers."""
     write_text(folder / "study.json", json.dumps(outcome.to_json(name, seed), indent=2) + "\n")
     records = [comparison.record() for comparison in outcome.comparisons]
     write_csv(folder / "comparisons.csv", list(records[0]), [list(r.values()) for r in records])

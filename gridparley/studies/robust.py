@@ -1,11 +1,12 @@
 """Liang's section 2.5: what deferral saves, and bounds on it as prices vary more."""
 
+from functools import partial
+
 import numpy as np
 
 from gridparley.studies import LIANG, Progress
-from gridparley.studies import robust_day as day
 from gridparley.studies.outcome import (
-    Claim,
+    ROUNDING,
     Evidence,
     FigureComparison,
     Plot,
@@ -13,6 +14,7 @@ from gridparley.studies.outcome import (
     StudyTable,
     Tolerance,
 )
+from gridparley.studies.setups import robust_day as day
 from home_node.methods.deferral import disutility_bounds as bounds
 from home_node.methods.deferral.all_or_nothing import frontier, schedule
 from home_node.methods.deferral.robust_schedule import robust_schedule
@@ -20,15 +22,22 @@ from protocol.common.arrays import Floats
 
 _VARIATIONS = np.arange(7) / 2
 _BUDGET_HOURS = 6
-_ROUNDING = 1e-9
 _NOTES = (
     "The paper's loads and prices are not printed, so Tables 2.3 and 2.4 cannot be reproduced. "
     "Our day has its appliances' powers and discomfort rate, and made-up hours and prices.",
     f"The robust schedule guards against a rise of one deviation in any {_BUDGET_HOURS} hours.",
 )
+_OUR_DAY = (
+    "The day and the prices are ours. Our load lies in the dear hours: with no control it costs "
+    "{ours:.2f} of the flat price's bill, where the paper's costs 0.92, so there is more to save. "
+    "With three quarters of our swing in price the saving is {most:.0f}%, and with half of it, "
+    "{half:.0f}%."
+)
+_OUR_YEAR = "The gaps are in money, and follow from the year of prices, which is ours."
 
 
 def run(seed: int, progress: Progress) -> StudyOutcome:
+    """Schedule the day, and bound its cost over a year of prices."""
     demand, price, wait_cost = day.demand_kwh(), day.mean_price_per_kwh(), day.WAIT_COST_PER_KWH
     year = day.draw_year(np.random.default_rng(seed))
     progress(f"bounds at {len(_VARIATIONS)} spreads of price")
@@ -37,24 +46,37 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
     rates, usual_year = np.linspace(0.005, 0.05, 10), day.with_variation(year, 1)
     by_rate = _series([_bounds(usual_year, rate) for rate in rates])
     corners = [corner.schedule for corner in frontier(price, demand, 1)]
-    flat = np.full(day.HOURS, price.mean())
-    savings = [1 - schedule(p, demand, wait_cost).bill / float(p @ demand) for p in (flat, price)]
+    flat, half, most, full = (
+        100 * (1 - schedule(prices, demand, wait_cost).bill / float(prices @ demand))
+        for prices in (price.mean() + swing * (price - price.mean()) for swing in (0, 0.5, 0.75, 1))
+    )
+    why = _OUR_DAY.format(ours=price @ demand / (price.mean() * demand.sum()), most=most, half=half)
     best, year_mean, worst, robust = (
         by_spread[name] for name in ("best case", "the year", "worst case", "robust")
     )
-    nothing, no_less, no_more = Tolerance.around(0, _ROUNDING), Tolerance(0), Tolerance(most=0)
-    claims: list[Claim] = [
-        ("bill saved at a flat price (%)", 0, 100 * savings[0], nothing),
-        ("bill saved at varying prices (%)", 13.3, 100 * savings[1], Tolerance(least=1)),
-        ("worst less best case at λ = 0", 0, worst[0] - best[0], nothing),
-        ("least of the year less the best case", 0.7723, (year_mean - best)[1:].min(), no_less),
-        ("least of the worst case less the year", 0.0548, (worst - year_mean)[1:].min(), no_less),
-        ("least rise of the robust value with λ", "it rises", np.diff(robust).min(), no_less),
-        (
+    figure = partial(FigureComparison, standing=Evidence.OWN_SETUP)
+    positive = partial(figure, claim_range=Tolerance.between(0))
+    bounded = partial(positive, error=0.0001, claim="the bound holds", cause=_OUR_YEAR)
+    comparisons = [
+        figure("bill saved at a flat price (%)", 0, flat, error=ROUNDING),
+        positive(
+            "bill saved at varying prices (%)", 13.3, full, error=0.05, claim="it saves", cause=why
+        ),
+        figure(
+            "bill saved at random prices (%)",
+            17.1,
+            None,
+            cause="Table 2.3's worst-case prices are not printed, and are not those of Table 2.4.",
+        ),
+        figure("worst less best case at λ = 0", 0, worst[0] - best[0], error=ROUNDING),
+        bounded("least of the year less the best case", 0.7723, (year_mean - best)[1:].min()),
+        bounded("least of the worst case less the year", 0.0548, (worst - year_mean)[1:].min()),
+        positive("least rise of the robust value with λ", "it rises", np.diff(robust).min()),
+        figure(
             "most rise of the bounds' gap with discomfort",
             "it narrows",
             np.diff(by_rate["worst case"] - by_rate["best case"]).max(),
-            no_more,
+            claim_range=Tolerance.between(below=0),
         ),
     ]
     rows = np.column_stack([_VARIATIONS, *by_spread.values()]).tolist()
@@ -62,7 +84,7 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
     waits = [each.discomfort for each in corners]
     return StudyOutcome(
         f"{LIANG}, section 2.5",
-        [FigureComparison(*claim, Evidence.OWN_SETUP) for claim in claims],
+        comparisons,
         _NOTES,
         [StudyTable("bounds", "Disutility of a day, as in Table 2.4", ["λ", *by_spread], rows)],
         [

@@ -30,23 +30,36 @@ METHODS: dict[str, Callable[[Problem], Posting]] = {
     "greedy": greedy,
     **{f"uniform τ{level}": partial(uniform, level=level) for level in (2, 3)},
     **{f"window {width}": partial(sliding_window, width=width) for width in (3, 6, 9)},
-    "window 3, future estimated": partial(estimated_window, width=3, sees_waiting=True),
+    **{
+        f"window {width}, future estimated": partial(
+            estimated_window, width=width, sees_waiting=True
+        )
+        for width in (3, 6)
+    },
     "window 3, all estimated": partial(estimated_window, width=3),
 }
 _PAPER = {
     "peak": {"greedy": 1.2, "window 3": 1.13, "window 6": 1.04, "window 9": 1.01}
-    | {"window 3, future estimated": 1.14},
+    | {"window 3, future estimated": 1.14, "window 6, future estimated": 1.06},
     "matching": {"greedy": 1.42, "window 3": 1.08, "window 6": 1.01, "window 9": 1.001}
-    | {"window 3, future estimated": 1.17},
+    | {"window 3, future estimated": 1.17, "window 6, future estimated": 1.19},
 }
 _TABLE_I_LEVELS = (3, 6, 9, 12, 15)
 _TABLE_I_SIZES = {3: 821, 6: 1_057_538}  # those that it prints in full
 _NOTES = (
     f"The paper's appliance data are not printed. Ours: {JOBS} jobs of 0.5 to 3 kWh with uniform "
     f"arrivals and deadlines, a flat supply at the mean load, and {DRAWS} draws.",
-    "The paper averages over horizons of 3 to 100, and we over 24 and 100. On other data a ratio "
-    "agrees within 0.15, or 0.25 for greedy and estimated matching, which vary most.",
+    "The paper averages 30 draws at each horizon from 3 to 100, so its error is its rounding. We "
+    "average over 24 and 100. On other data, only the order of the methods can be tested.",
     "The ending is the paper's: jobs that still wait cost nothing. The table gives their energy.",
+)
+_OUR_JOBS = (
+    "The jobs are ours, not the paper's metered appliances. The table shows how far a ratio moves "
+    "with the number of jobs in a period alone, from K = 24 to K = 100."
+)
+_OUR_ESTIMATOR = (
+    "The paper cites its estimator and does not give it. Ours fits one steady rate for each "
+    "deadline, which is all that our uniform arrivals have, so a longer window knows no more."
 )
 
 
@@ -63,6 +76,7 @@ def problems(arrivals_kwh: Floats) -> dict[str, Problem]:
 
 
 def run(seed: int, progress: Progress) -> StudyOutcome:
+    """Set each heuristic against the optimum on drawn jobs."""
     rng = np.random.default_rng(seed)
     columns: dict[tuple[str, int], Floats] = {}
     for periods in HORIZONS:
@@ -73,13 +87,30 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
     comparisons = []
     for goal, figures in _PAPER.items():
         means = np.mean([columns[goal, periods] for periods in HORIZONS], axis=0)
+        ours = dict(zip(METHODS, means, strict=False))
         for name, paper in figures.items():
-            varies_most = goal == "matching" and (name == "greedy" or "estimated" in name)
-            tolerance = Tolerance.around(paper, 0.25 if varies_most else 0.15)
-            ours = means[list(METHODS).index(name)]
+            claim, claim_range = _claim(goal, name, ours)
             comparisons.append(
-                FigureComparison(f"{goal}, {name}", paper, ours, tolerance, Evidence.OWN_SETUP)
+                FigureComparison(
+                    f"{goal}, {name}",
+                    paper,
+                    ours[name],
+                    Evidence.OWN_SETUP,
+                    error=0.0005 if paper < 1.005 else 0.005,
+                    claim=claim,
+                    claim_range=claim_range,
+                    cause=_OUR_ESTIMATOR if "estimated" in name else _OUR_JOBS,
+                )
             )
+    comparisons.append(
+        FigureComparison(
+            "peak, uniform",
+            1.15,
+            None,
+            Evidence.OWN_SETUP,
+            cause="The paper does not say which threshold it posts. The table has each of them.",
+        )
+    )
     headings = [f"{goal}, K = {periods}" for goal, periods in columns]
     names = [*METHODS, "kWh that the optimum leaves"]
     rows = [
@@ -98,6 +129,25 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
             StudyTable("sizes", "Solved exactly at K = 24", size_headings, sizes),
         ],
         [Plot("ratios", "Figure 3", "method", "ratio to the optimum", names[:6], bars)],
+    )
+
+
+def _claim(goal: str, name: str, ours: dict[str, float]) -> tuple[str, Tolerance]:
+    """The order that the paper finds among the methods, as a range for one of them."""
+    better, worse = {
+        "greedy": ("window 3", None),
+        "window 3": ("window 6", "greedy"),
+        "window 6": ("window 9", "window 3"),
+        "window 9": (None, "window 6"),
+        "window 3, future estimated": ("window 3", "greedy"),
+        "window 6, future estimated": (
+            "window 6",
+            "window 3, future estimated" if goal == "peak" else "greedy",
+        ),
+    }[name]
+    sides = [f"above {better}"] * bool(better) + [f"below {worse}"] * bool(worse)
+    return ", ".join(sides), Tolerance.between(
+        ours[better] if better else -np.inf, ours[worse] if worse else np.inf
     )
 
 
@@ -122,11 +172,13 @@ def _formulas() -> Iterator[FigureComparison]:
     standing = Evidence.REPRODUCTION
     for levels, paper in _TABLE_I_SIZES.items():
         ours = _graph_size(levels)
+        yield FigureComparison(f"Table I, N = {levels}", paper, ours, standing, error=0)
+    for rate in (100, 10):
         yield FigureComparison(
-            f"Table I, N = {levels}", paper, ours, Tolerance(paper, paper), standing
-        )
-    for rate, tolerance in ((100, Tolerance(1, 2)), (10, None)):
-        ratio = uniform_ratio_bound(rate, 100)
-        yield FigureComparison(
-            f"Theorem IV.5 at rate {rate}", "under 2", ratio, tolerance, standing
+            f"Theorem IV.5 at rate {rate}",
+            "under 2",
+            uniform_ratio_bound(rate, 100),
+            standing,
+            claim_range=Tolerance(1, 2),
+            cause="The paper's own formula is under 2 only from a rate of about 55." * (rate < 55),
         )

@@ -13,14 +13,18 @@ from tests.support.small_street import street_tables
 PUBLIC = """
     Answer Comparison Device InputError Mechanism Model Offer PricingRule Quote Response Result
     Scenario Settings Standing Stateful Totals WindowedDevice build_scenario check_device
-    check_mechanism compare load_result load_scenario run run_async run_days solve_central
+    check_mechanism compare iterate_lp load_result load_scenario optar_equilibrium run run_async
+    run_days solve_central
     synthetic_scenario write_run
 """
 
 
 def test_the_public_names_are_these_and_each_is_documented():
     assert gp.__all__ == PUBLIC.split()
-    docs = "".join((ROOT / "docs" / page).read_text() for page in ("python-api.md", "extending.md"))
+    pages = ("python-api.md", "extending.md", "algorithms.md")
+    docs = "".join((ROOT / "docs" / page).read_text() for page in pages).replace(
+        "`gridparley.", "`"
+    )
     for name in gp.__all__:
         assert getattr(gp, name).__name__ == name
         assert f"`{name}" in docs

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import gridparley as gp
-from gridparley.studies.decentralized_runs import RUNS, START, Heuristic
+from gridparley.studies.setups.decentralized_runs import RUNS, START, Heuristic
 from home_node.controller import HomeController
 from protocol.price_belief import UpdateRule
 from tests.support.environment import ROOT

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from gridparley.studies.decentralized_runs import RUNS, START, Heuristic, learnt_policy
+from gridparley.studies.setups.decentralized_runs import RUNS, START, Heuristic, learnt_policy
 from home_node.methods.deadlines.bid import bid
 from home_node.methods.deadlines.joint_induction import backward_induction, rolling_induction
 from home_node.methods.deadlines.joint_policy import evaluate, no_control

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 from scipy.optimize import linprog
 
-from gridparley.studies.iterative_lp_cases import Case
+from gridparley.studies.setups.iterative_lp_cases import Case
 from home_node.methods.linearisation import Households, Loads
 from protocol.common.errors import InputError
 from utility_node.methods.marginal_pricing import QuadraticCost, step_size

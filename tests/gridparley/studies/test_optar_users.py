@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from gridparley.studies import optar_users as paper
+from gridparley.studies.setups import optar_users as paper
 from home_node.methods.budgeted_demand import BudgetedUsers
 from utility_node.methods.tariff_adjustment import next_tariff, procurement, settlement
 

@@ -1,10 +1,11 @@
 import csv
 import json
+import re
 
 import pytest
 
-from gridparley.studies import STUDIES, adp, block, iterative_lp, run_study, threshold
-from gridparley.studies.outcome import Evidence, FigureComparison, StudyOutcome, Tolerance
+from gridparley.studies import STUDIES, block, run_study
+from gridparley.studies.outcome import Evidence, FigureComparison, StudyOutcome, Tolerance, Verdict
 from protocol.common.errors import InputError
 from tests.support.small_street import invoke
 
@@ -26,28 +27,22 @@ def test_a_study_prints_one_object_and_writes_tables_and_plots(tmp_path):
     assert "robust: bounds" in ending.stderr
 
 
-def test_a_disagreement_exits_with_1(monkeypatch):
-    missed = FigureComparison("gain", 17, 11, Tolerance.around(17, 2), Evidence.FITTED)
-    monkeypatch.setattr(block, "run", lambda seed, progress: StudyOutcome("A paper", [missed]))
+def gain(ours, **more):
+    claim = {"claim": "it gains", "claim_range": Tolerance.between(0)}
+    return FigureComparison("gain", 17, ours, Evidence.FITTED, error=2, **claim, **more)
+
+
+@pytest.mark.parametrize(("cause", "status"), [("", 1), ("Our users are other ones.", 0)])
+def test_all_four_verdicts_are_counted_and_a_documented_difference_exits_with_0(
+    cause, status, monkeypatch
+):
+    outcome = StudyOutcome("A paper", [gain(18.9), gain(11), gain(0, cause=cause), gain(None)])
+    assert [each.verdict for each in outcome.comparisons] == list(Verdict)
+    monkeypatch.setattr(block, "run", lambda seed, progress: outcome)
     ending = invoke("study", "block")
-    assert ending.exit_code == 1
-    assert "NO" in ending.stdout and "not independent evidence" in ending.stdout
-
-
-@pytest.mark.parametrize("name", ["optar", "decentralized", "adp", "block"])
-def test_a_study_agrees_with_its_paper(name, monkeypatch):
-    monkeypatch.setattr(block, "DRAWS", 50)
-    monkeypatch.setattr(adp, "RUNS", adp.RUNS[2:6])
-    outcome = run_study(name)
-    assert [each.quantity for each in outcome.comparisons if each.agrees is False] == []
-    assert json.dumps(outcome.to_json(name, 1), allow_nan=False)
-
-
-@pytest.mark.parametrize("name", ["threshold", "iterative-lp"])
-def test_a_long_study_runs_through_at_a_small_size(name, monkeypatch):
-    monkeypatch.setattr(threshold, "DRAWS", 2)
-    monkeypatch.setattr(iterative_lp, "MANY_HOUSEHOLDS", 40)
-    outcome = run_study(name)
-    assert all(each.agrees for each in outcome.comparisons if "Table I," in each.quantity)
-    assert all(each.agrees for each in outcome.comparisons if "gap" in each.quantity)
-    assert json.dumps(outcome.to_json(name, 1), allow_nan=False)
+    assert ending.exit_code == status
+    assert re.search(r"Of 4 figures: 1 reproduced.*1 where.*1 different; 1 that", ending.stdout)
+    assert cause in ending.stdout and "not independent evidence" in ending.stdout
+    found = json.loads(invoke("study", "block", "--json").stdout)
+    assert [each["agrees"] for each in found["comparisons"]] == [True, True, False, None]
+    assert (found["agrees"], len(found["unexplained"])) == (False, status)

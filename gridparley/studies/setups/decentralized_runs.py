@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from home_node.methods.deadlines.appliance import DeadlineAppliance
+from home_node.methods.deadlines.appliance import DeadlineAppliance, next_state
 from home_node.methods.deadlines.bid import Bid, bid
 from home_node.methods.deadlines.joint_policy import JointPolicy, all_states, state_shape
 from home_node.methods.deadlines.q_learning import q_learning
 from protocol.common.argument_checks import counts
-from protocol.common.arrays import Ints
+from protocol.common.arrays import Floats, Ints
 from protocol.load_price import LoadPrice
 from protocol.price_belief import UpdateRule
 from utility_node.methods.expected_load_pricing import open_period, revise
@@ -100,6 +100,22 @@ class Heuristic:
 def learnt_policy(
     run: DecentralizedRun, rng: np.random.Generator, days: int = LEARNING_DAYS
 ) -> JointPolicy:
-    appliances = run.appliances()
-    arrivals = np.stack([appliance.draw_arrivals(days, rng) for appliance in appliances], axis=2)
-    return q_learning(appliances, run.tariff(), START, arrivals, rng)
+    """Q-learning's policy after so many drawn days."""
+    return q_learning(run.appliances(), run.tariff(), START, drawn_days(run, rng, days), rng)
+
+
+def drawn_days(run: DecentralizedRun, rng: np.random.Generator, days: int) -> Ints:
+    """The delay of the demand that arrives after each [day, period, appliance], or 0 for none."""
+    return np.stack([each.draw_arrivals(days, rng) for each in run.appliances()], axis=2)
+
+
+def daily_costs(policy: JointPolicy, run: DecentralizedRun, days: Ints) -> Floats:
+    """The disutility of each drawn day under a policy."""
+    appliances, tariff = run.appliances(), run.tariff()
+    state, costs = np.tile(START, (len(days), 1)), np.zeros(len(days))
+    for period in range(PERIODS):
+        runs = policy.runs[period][tuple(state.T)]
+        costs += tariff.bill(period, runs @ _ENERGY_KWH)
+        costs += ((state > 0) & ~runs) @ [each.wait_cost[period] for each in appliances]
+        state = next_state(state, runs, days[:, period])
+    return costs

@@ -38,6 +38,20 @@ class AdpRun:
     missed_cost: float = 0.75
     second_block_rise: float = 0  # on what is bought beyond 3 kWh
     additive: tuple[tuple[int, ...], ...] = ()
+    least_delay: int = 1  # in periods
+
+    def more_patient(self) -> "AdpRun":
+        """Another reading of what the paper leaves open, too large for exact induction.
+
+        Tasks may wait three periods longer, and the penalties are for a task of the mean 2 kWh.
+        """
+        return replace(
+            self,
+            least_delay=self.least_delay + 3,
+            deferral_cost=self.deferral_cost / 2,
+            lost_arrival_cost=self.lost_arrival_cost / 2,
+            missed_cost=self.missed_cost / 2,
+        )
 
     def home(self) -> TaskHome:
         wave = _wave()
@@ -45,7 +59,7 @@ class AdpRun:
         return TaskHome(
             task_kwh=_TASK_KWH,
             tariffs=[BlockRates([price, price + self.second_block_rise], [3]) for price in prices],
-            max_delay=len(_DELAY_CHANCE[0]),
+            max_delay=self.least_delay - 1 + len(_DELAY_CHANCE[0]),
             deferral_cost=self.deferral_cost,
             lost_arrival_cost=self.lost_arrival_cost,
             missed_cost=self.missed_cost,
@@ -59,7 +73,7 @@ class AdpRun:
         generation_kwh = self.generation_kwh - self.generation_swing_kwh * _wave()
         return Outlook(
             home,
-            arrival[:, :, None] * _DELAY_CHANCE,
+            arrival[:, :, None] * np.pad(_DELAY_CHANCE, ((0, 0), (self.least_delay - 1, 0))),
             generation_kwh=_GENERATION_KWH,
             # The whole kWh on either side of the mean, with chances that keep the mean.
             generation_chance=np.maximum(1 - np.abs(generation_kwh[:, None] - _GENERATION_KWH), 0),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridparley.studies.loops import optar_equilibrium
 from home_node.methods.budgeted_demand import BudgetedUsers
 from protocol.common.arrays import Floats, Ints
 from utility_node.methods.tariff_adjustment import next_tariff, procurement, settlement
@@ -31,7 +32,7 @@ TYPES = BudgetedUsers(
 
 @dataclass(frozen=True)
 class Conditions:
-    """By day."""
+    """The users and the supply of each day. Each array is first by day."""
 
     users: Ints  # then by type
     slope: Floats
@@ -46,7 +47,7 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Days:
-    """By day."""
+    """What came of each day. Each array is first by day."""
 
     welfare: Floats  # with the settlement (eq. 20)
     utility: Floats  # then by type
@@ -73,13 +74,17 @@ def play(conditions: Conditions, uniform_price: float | None = None) -> Days:
 
 
 def equilibrium(base: Floats) -> tuple[Floats, float]:
-    """λ* and W*_θ of problem 5, by eq. 10 on expected demand and procurement."""
-    tariff, users, slopes = np.zeros(SLOTS), USERS * TYPE_CHANCES, SLOPES[:, None]
-    for _ in range(600):
-        plans = TYPES.demand(tariff / UNIT_RATIO)
-        procured = procurement(tariff, base, slopes, GAMMA, MOST_PROCURED)
-        tariff = next_tariff(tariff, users @ plans / UNIT_RATIO, procured.mean(axis=0), GAMMA, 0.2)
-    return tariff, float(users @ TYPES.utility(plans)) - _cost(procured, base, slopes) / len(slopes)
+    """λ* and W*_θ of problem 5, for one half's base costs."""
+    found = optar_equilibrium(
+        TYPES,
+        base,
+        SLOPES,
+        gamma=GAMMA,
+        user_counts=USERS * TYPE_CHANCES,
+        unit_ratio=UNIT_RATIO,
+        most_procured=MOST_PROCURED,
+    )
+    return found.tariff, found.welfare
 
 
 def _cost(procured: Floats, base: Floats, slope: Floats | float) -> float:

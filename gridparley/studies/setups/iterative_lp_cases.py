@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from gridparley.scenario.resolve import build_scenario
+from gridparley.studies.loops import iterate_lp
 from gridparley.testbed.central.solve import solve_central
 from home_node.methods.linearisation import Households, Loads
 from protocol.common.arrays import Floats
-from utility_node.methods.marginal_pricing import QuadraticCost, step_size
+from utility_node.methods.marginal_pricing import QuadraticCost
 
 ROUNDS, SLOTS, CAP_WH = 200, 8, 350.0
 _IS_NIGHT = np.arange(SLOTS) >= 4
@@ -19,7 +20,7 @@ _FIRST_HOUSEHOLD = (10102, 1548, 2416, (3865, 3818, 3823, 3845))  # Table I's
 
 @dataclass(frozen=True)
 class Course:
-    """By round."""
+    """The course of one experiment. Each array is first by round."""
 
     price: Floats  # then by slot; that of the round's load
     welfare: Floats
@@ -63,21 +64,18 @@ class Case:
         return QuadraticCost(1 / (200 * len(self.start.shiftable)), 0.8)
 
     def iterate(self, consolidating: np.random.Generator | None = None) -> Course:
-        households, loads, rows = self.households, self.start, []
-        price = self.cost.price(loads.total)
-        for number in range(1, ROUNDS + 1):
-            reported = loads = households.step(price, loads, step_size(number))
-            if consolidating is not None:
-                reported = households.consolidated(loads, consolidating)
-            price = self.cost.price(reported.total)
-            shiftable, lighting = households.utilities(reported)
-            welfare = shiftable.sum() + lighting.sum() - self.cost.total(reported.total)
+        """Run the paper's loop, and note what its figures show of each round."""
+        rows = []
+        for each in iterate_lp(
+            self.households, self.cost, self.start, ROUNDS, consolidating=consolidating
+        ):
+            price, reported = each.price, each.reported
+            shiftable, lighting = self.households.utilities(reported)
             lit = lighting[0] - price * reported.lighting[0]
-            rows.append(
-                (price, welfare, (shiftable[0] - price @ reported.shiftable[0], *lit[4::3]))
-            )
-        prices, welfares, benefits = map(np.array, zip(*rows, strict=True))
-        return Course(prices, welfares, benefits, loads)
+            benefits = (shiftable[0] - price @ reported.shiftable[0], *lit[4::3])
+            rows.append((price, each.welfare, benefits))
+        prices, welfares, first_benefits = map(np.array, zip(*rows, strict=True))
+        return Course(prices, welfares, first_benefits, each.loads)
 
     def optimum(self) -> tuple[Floats, float]:
         """The prices and welfare of a central solve, which shares no code with the iteration."""
