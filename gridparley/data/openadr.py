@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 
 from gridparley.data.formats.blocks import Block, from_blocks
+from gridparley.data.formats.openadr_events import (
+    Steps,
+    TimedEvent,
+    by_precedence,
+    prevailing,
+    timed,
+)
 from gridparley.data.options import ReadOptions
 from gridparley.data.readings import SOLE_HOME, Readings
-from gridparley.data.times.iso8601 import duration_seconds, instant_seconds
-from gridparley.data.units import Unit, find_unit, given_unit, settle_unit
+from gridparley.data.unpublished import not_published
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 
 _PRICE_TYPES = ("PRICE", "EXPORT_PRICE")
-_FOLLOWS_THE_LAST = "0001-01-01"  # as an interval's start, in OpenADR 3.1
+_YEARS_OF_ENDLESS_EVENTS = 3  # after the present one
 
 
 def price_event(
@@ -63,87 +69,84 @@ def price_event(
 def events_in(document: Any) -> list[dict[str, Any]]:
     """The events in a document; an empty list if it is no OpenADR.
 
+    An event that a notification deletes is given with no intervals.
+
     Args:
-        document: Parsed JSON that is one event, a list of them, or a notification of one.
+        document: Parsed JSON that is an event, a notification of one, or a list of either.
     """
-    items = document if isinstance(document, list) else [document]
-    events = [
-        item["object"] if isinstance(item.get("object"), dict) else item
-        for item in items
-        if isinstance(item, dict)
-    ]
-    marks = ("programID", "payloadDescriptors", "intervalPeriod")
-    return [event for event in events if "intervals" in event and any(m in event for m in marks)]
+    events = []
+    for item in document if isinstance(document, list) else [document]:
+        if not isinstance(item, dict):
+            continue
+        event = item["object"] if isinstance(item.get("object"), dict) else item
+        has_period = "payloadDescriptors" in event or "intervalPeriod" in event
+        if "programID" in event or ("intervals" in event and has_period):
+            is_deleted = item.get("operation") == "DELETE"
+            events.append(event | {"intervals": []} if is_deleted else event)
+    return events
 
 
 def read_events(events: Sequence[dict[str, Any]], options: ReadOptions) -> Readings:
-    """The prices of events, per kWh. Raises InputError for an event that is malformed.
+    """The prices of events, per kWh. Raises InputError if an event is malformed, or none has any.
+
+    Where events overlap, the lower `priority` number wins. Cancelled events and other payloads
+    are passed over, and of several events with one `id`, the last counts.
 
     Args:
         events: What `events_in` found.
         options: `series` picks PRICE or EXPORT_PRICE, `unit` stands in for a missing payload
             descriptor, and `timezone` is the zone in which times are shown.
     """
-    blocks: list[Block] = []
-    notes: list[str] = []
-    for number, event in enumerate(events, 1):
+    until = datetime(datetime.now(UTC).year + _YEARS_OF_ENDLESS_EVENTS + 1, 1, 1, tzinfo=UTC)
+    latest = {str(event.get("id") or f"#{n}"): (n, event) for n, event in enumerate(events, 1)}
+    found: list[TimedEvent] = []
+    for number, event in sorted(latest.values(), key=lambda each: each[0]):
         try:
-            blocks += _blocks(event, options)
+            found += timed(event, _PRICE_TYPES, 0, int(until.timestamp()))
         except (ValueError, OverflowError) as error:
             raise InputError(f"event {number}: {error}; correct it") from None
+    if not found:
+        raise not_published(
+            "it holds no electricity readings or prices: its events are deleted, cancelled or of "
+            "other kinds"
+        )
+    notes: list[str] = []
+    if any(each.is_endless for each in found):
+        notes.append(f"An event lasts for ever; it is read to the end of {until.year - 1}.")
+    if not options.series and all(each.payload_type != "PRICE" for each in found):
+        raise not_published("there is only EXPORT_PRICE; to read that, give it as the series")
+    try:
+        blocks = [block for kind in _PRICE_TYPES for block in _blocks(found, kind, options, notes)]
+    except ValueError as error:
+        raise InputError(f"{error}; correct it") from None
     return from_blocks("openadr3-json", blocks, "PRICE", options.timezone or "UTC", options, notes)
 
 
-def _objects(parent: dict[str, Any], key: str) -> list[dict[str, Any]]:
-    items = parent.get(key) or []
-    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
-        raise ValueError(f"{key} must be a list of objects")
-    return items
+def _blocks(
+    found: list[TimedEvent], payload_type: str, options: ReadOptions, notes: list[str]
+) -> Iterator[Block]:
+    events = by_precedence([each for each in found if each.payload_type == payload_type])
+    for rank in dict.fromkeys(each.rank for each in events):
+        equals = [each.steps for each in events if each.rank == rank]
+        if _seconds(prevailing(equals)) < _seconds(equals):
+            notes.append(f"{payload_type} events of equal priority overlap; the later one counts.")
+            break
+    for event, steps in zip(events, prevailing([each.steps for each in events]), strict=True):
+        if len(steps.values):
+            starts, ends, prices = _in_hours(steps)
+            unit = event.price_unit(options.unit)
+            yield Block(SOLE_HOME, payload_type, unit, starts, ends - starts, prices)
 
 
-def _period(parent: dict[str, Any]) -> dict[str, Any]:
-    period = parent.get("intervalPeriod") or {}
-    if not isinstance(period, dict):
-        raise ValueError("intervalPeriod must be an object with a start and a duration")
-    return {key: value for key, value in period.items() if value is not None}
+def _seconds(layers: Sequence[Steps]) -> int:
+    return sum(int((steps.end_s - steps.start_s).sum()) for steps in layers)
 
 
-def _unit(event: dict[str, Any], payload_type: str, options: ReadOptions) -> Unit:
-    stated = None
-    for descriptor in _objects(event, "payloadDescriptors"):
-        if descriptor.get("payloadType") == payload_type:
-            units = descriptor.get("units") or "KWH"
-            stated = find_unit(f"{descriptor.get('currency')}/{units}") or find_unit(f"$/{units}")
-    return settle_unit("prices", stated, given_unit(options.unit), None, [])
-
-
-def _blocks(event: dict[str, Any], options: ReadOptions) -> Iterator[Block]:
-    """Intervals follow each other in the order of the list, whatever their ids."""
-    shared, end = _period(event), None
-    units: dict[str, Unit] = {}
-    for position, interval in enumerate(_objects(event, "intervals"), 1):
-        own = _period(interval)
-        if str(own.get("start")).startswith(_FOLLOWS_THE_LAST):
-            del own["start"]
-        period = shared | own
-        if "duration" not in period or (end is None and "start" not in period):
-            raise ValueError(f"interval {position} has no intervalPeriod, nor has its event")
-        start = instant_seconds(period["start"]) if end is None or "start" in own else end
-        length = duration_seconds(period["duration"])
-        end = start + length
-        for payload in _objects(interval, "payloads"):
-            if (kind := payload.get("type")) in _PRICE_TYPES:
-                unit = units[kind] = units.get(kind) or _unit(event, kind, options)
-                prices = _prices(payload.get("values"), length, position)
-                lengths = np.full(len(prices), length // len(prices))
-                yield Block(
-                    SOLE_HOME, kind, unit, start + lengths.cumsum() - lengths, lengths, prices
-                )
-
-
-def _prices(values: Any, length_seconds: int, position: int) -> Floats:
-    if not (isinstance(values, list) and values and all(type(v) in (int, float) for v in values)):
-        raise ValueError(f"the values of interval {position} must be a list of numbers")
-    if length_seconds % len(values):
-        raise ValueError(f"interval {position} does not split into {len(values)} equal parts")
-    return np.array(values, dtype=float)
+def _in_hours(steps: Steps) -> Steps:
+    """A price that holds for over a day is cut into hours, as a reader's grid needs."""
+    lengths = steps.end_s - steps.start_s
+    parts = np.where(lengths > 86400, -(-lengths // 3600), 1)
+    part = np.arange(parts.sum()) - np.repeat(parts.cumsum() - parts, parts)
+    starts, ends, values = steps.where(np.repeat(np.arange(len(parts)), parts))
+    starts = starts + 3600 * part
+    return Steps(starts, np.where(part + 1 < np.repeat(parts, parts), starts + 3600, ends), values)

@@ -10,8 +10,9 @@ class InputError(Exception):
 
 @contextmanager
 def naming(place: object) -> Iterator[None]:
-    """Put the place in front of any `InputError` from inside."""
+    """Put the place in front of any `InputError` from inside, which keeps its class."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        error.args = (f"{place}: {error}",)
+        raise

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from gridparley.data.formats.blocks import from_blocks
-from gridparley.data.formats.entsoe_xml import entsoe_blocks
+from gridparley.data.formats.entsoe_xml import ACKNOWLEDGEMENT, PRICES, read_entsoe
 from gridparley.data.formats.green_button import green_button_blocks
 from gridparley.data.options import ReadOptions
 from gridparley.data.readings import Readings
@@ -15,8 +15,8 @@ def read_xml(text: str, options: ReadOptions) -> Readings:
     root = _parse(text)
     zone = options.timezone or "UTC"
     try:
-        if root.tag == "Publication_MarketDocument":
-            return from_blocks("entsoe-xml", list(entsoe_blocks(root)), "price", zone, options, [])
+        if root.tag in (PRICES, ACKNOWLEDGEMENT):
+            return read_entsoe(root, options)
         if next(root.iter("IntervalReading"), None) is not None:
             blocks = green_button_blocks(root)
             return from_blocks("green-button-xml", blocks, "delivered", zone, options, [])

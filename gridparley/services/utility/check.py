@@ -5,8 +5,7 @@ from contextlib import closing
 
 from gridparley.output_files import check_can_write
 from gridparley.services.utility.setup import UtilitySetup
-from protocol.common.errors import InputError
-from utility_node.operations.price_cache import PriceCache
+from gridparley.services.utility.sources.check import source_findings
 from utility_node.operations.timetable import local, span
 from utility_node.store import UtilityStore
 
@@ -21,21 +20,12 @@ def findings(site: UtilitySetup) -> Iterator[str]:
         yield "Enrolment: open to any home that the broker lets in."
     else:
         yield f"Enrolment: {len(site.enrolment.connection_kw):,} member(s)."
-    for path in (config.state_file, *([config.openadr.file] if config.openadr else [])):
+    for path in filter(None, (config.state_file, config.openadr.file if config.openadr else None)):
         check_can_write(path)
     if config.state_file.exists() and config.state_file.stat().st_size:
         with closing(UtilityStore(config.state_file, read_only=True)) as store:
             yield f"State: {config.state_file}, {len(store.entries()):,} negotiation(s)."
     yield f"Next scheduled negotiation: {local(timetable.next_due(now), timetable.timezone)}."
     yield f"One now would plan {span(timetable.outlook(now))}, by {site.mechanism.name}."
-    look = site.prices.fetch(horizon)
-    if not look.per_kwh:
-        raise InputError(look.problem or f"{site.prices.name}: it has no price near today")
-    prices = look.per_kwh.values()
-    yield f"Prices from {site.prices.name}: {min(prices):.4g} to {max(prices):.4g} per kWh."
-    if missing := PriceCache(look.per_kwh).missing(horizon):
-        first = local(missing[0], timetable.timezone)
-        yield f"Warning: {len(missing)} slots lack their price, the first at {first}."
-    if look.problem:
-        yield f"Warning: {look.problem}."
+    yield from source_findings(site.prices, horizon, now)
     yield f"{site.path} is in order."

@@ -1,6 +1,5 @@
 """The utility's configuration file. template.toml explains each key."""
 
-import re
 from datetime import UTC, datetime, time
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -12,7 +11,7 @@ from gridparley.runtime.http_server import HttpTable
 from gridparley.scenario.tables import MechanismTable, Seed
 from gridparley.services.bundle import files_beside
 from gridparley.services.clock import Clock
-from gridparley.services.utility.sources.settings import OpenAdrTable, PriceKeys
+from gridparley.services.utility.sources.settings import OpenAdrTable, PriceKeys, check_openadr
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.devices.base import ClockTime
 from protocol.horizon import ZoneName
@@ -119,9 +118,14 @@ class UtilityConfig(Settings):
     def _is_complete(self) -> Self:
         if (self.bundle is None) == (self.broker is None):
             raise ValueError("give either bundle, a folder from gridparley provision, or [broker]")
-        if self.openadr and not re.fullmatch("[A-Z]{3}", self.supply.currency):
-            raise ValueError('[openadr] needs a code such as currency = "EUR" under [supply]')
+        check_openadr(self.supply, self.openadr)
         return self
+
+    def timetable(self) -> Timetable:
+        """The schedule, with the times that it leaves out taken from the publisher's day."""
+        defaults = self.supply.schedule_defaults(self.schedule.timezone)
+        unset = {key: defaults[key] for key in defaults.keys() - self.schedule.model_fields_set}
+        return self.schedule.model_copy(update=unset).timetable()
 
     @property
     def state_file(self) -> Path:

@@ -28,13 +28,12 @@ class UtilitySetup:
 
     def __init__(self, path: Path) -> None:
         self.path, self.config = path, read_config(path)
-        self.timetable = self.config.schedule.timetable()
-        self.prices = PriceSource(self.config.supply)
+        self.timetable = self.config.timetable()
         self.enrolment: Enrolment | None = None
         self._enrolment_stamp: object = None
         with naming(path):
             self.mechanism = find_mechanism(self.config.mechanism.name or DEFAULT_MECHANISM)
-            self.prices.check_environment()
+            self.prices = PriceSource.of(self.config.supply, self.config.openadr)
             self._read_identity()
             self._check_folders()
         horizon = self.timetable.horizon(self.config.clock.now())
@@ -95,7 +94,7 @@ class UtilitySetup:
 
     def _check_folders(self) -> None:
         event = self.config.openadr
-        if event and event.file.is_dir():
+        if event and event.file and event.file.is_dir():
             raise InputError(f"[openadr] file: {event.file} is a folder; name a file in it")
 
     def _supply(self, horizon: Horizon, price_per_kwh: Floats) -> Supply:

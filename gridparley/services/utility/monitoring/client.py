@@ -23,7 +23,7 @@ def ask(config_path: Path | None, url: str | None) -> Up | Down:
     config = config_path and read_config(config_path)
     base = _base(url) if url else _own_base(config.http if config else UtilityHttpTable())
     try:
-        return Up.model_validate_json(download(f"{base}/status", {}, _TIMEOUT_S, direct=True))
+        return Up.model_validate_json(download(f"{base}/status", {}, _TIMEOUT_S, direct=True).body)
     except ValidationError:
         problem = "what answers is no gridparley utility of this version"
     except InputError as error:

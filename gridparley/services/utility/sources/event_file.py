@@ -23,6 +23,8 @@ class EventFile:
     def write(self, decision: NegotiationDecision) -> None:
         """Replace the file in one step. A failure is logged, and does not hold up the homes."""
         horizon, path = decision.announcement.horizon, self.table.file
+        if path is None:
+            return
         event = price_event(
             horizon.local_starts(),
             horizon.slot_minutes,

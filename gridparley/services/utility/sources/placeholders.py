@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date, datetime, time
+from urllib.parse import quote, quote_plus, unquote
 from zoneinfo import ZoneInfo
 
 from protocol.common.errors import InputError
@@ -12,6 +13,7 @@ from protocol.horizon import Horizon, instant_of
 
 _PLACEHOLDER = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
 _NAMES = ("day", "start", "end", "start_ms", "end_ms", "env")
+_SHORTEST_SECRET, _LONGEST_SHOWN = 8, 700
 _UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
 
 
@@ -22,9 +24,30 @@ def check_names(template: str) -> None:
             raise ValueError(f"there is no placeholder {{{name}}}; {suggestion(name, _NAMES)}")
 
 
-def secrets_in(template: str) -> list[str]:
-    """The values that the environment puts into it."""
-    return [_variable(detail) for name, detail in _PLACEHOLDER.findall(template) if name == "env"]
+def with_variables(template: str) -> str:
+    """The text with each `{env:NAME}` filled in. Raises InputError if one is not set."""
+    return _PLACEHOLDER.sub(lambda at: _variable(at[2]) if at[1] == "env" else at[0], template)
+
+
+def secrets_in(templates: Sequence[str]) -> list[str]:
+    """What the environment puts into these texts, and each word of them that may be a token."""
+    named = [pair for template in templates for pair in _PLACEHOLDER.findall(template)]
+    words = [word for template in templates for word in re.split(r"[/?&=\s]", template)]
+    given = [_variable(detail) for name, detail in named if name == "env"]
+    return given + [word for word in words if len(word) >= _SHORTEST_SECRET]
+
+
+def shown(text: str, secrets: Sequence[str]) -> str:
+    """A server's words as one line of bounded length, with any secret that it repeats blanked."""
+    forms = {
+        form
+        for each in secrets
+        for form in (each, quote(each, safe=":/"), quote_plus(each), unquote(each))
+    }
+    for secret in sorted(forms, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    return line if len(line) <= _LONGEST_SHOWN else f"{line[:_LONGEST_SHOWN]}..."
 
 
 def filled(template: str, horizon: Horizon, escape: Callable[[str], str] = str) -> list[str]:

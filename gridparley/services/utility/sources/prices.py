@@ -1,40 +1,51 @@
 """Get the prices of a horizon from whichever source is configured, however broken it is."""
 
-import re
-import tempfile
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
-from urllib.parse import quote, unquote, urlsplit
+from typing import Self
+from urllib.parse import quote, urlsplit
 
-from gridparley.data.read import read_prices
-from gridparley.data.series import PriceSeries
+from gridparley.data.formats.openadr_events import Steps
+from gridparley.data.unpublished import NotPublishedError
 from gridparley.scenario import shapes
 from gridparley.services.utility.sources import placeholders
-from gridparley.services.utility.sources.download import download
-from gridparley.services.utility.sources.settings import PriceKeys, by_clock
+from gridparley.services.utility.sources.documents import PriceReader, slot_prices, stamp
+from gridparley.services.utility.sources.download import StatusError
+from gridparley.services.utility.sources.settings import OpenAdrTable, PriceKeys, by_clock
+from gridparley.services.utility.sources.ven import Ven
+from gridparley.services.utility.sources.vtn_events import vtn_prices
 from protocol.common.errors import InputError
 from protocol.horizon import Horizon
-from utility_node.operations.price_cache import KEPT_DAYS
 from utility_node.operations.price_poller import PriceFetch
 
-SETTLE_S = 1.0  # a file that was written to more recently may not be finished
-_SETTLE_TRIES = 3
-_SHORTEST_SECRET = 8
+__all__ = ["PriceSource", "stamp"]
 
 
 @dataclass(frozen=True)
 class PriceSource:
-    """The source of wholesale prices that `[supply]` names."""
+    """The source of wholesale prices that `[supply]` names. `ven` is that of `[openadr.ven]`."""
 
     table: PriceKeys
+    ven: Ven | None = None
+
+    @classmethod
+    def of(cls, table: PriceKeys, openadr: OpenAdrTable | None) -> Self:
+        """The configured source. Raises InputError if a variable with a secret is not set."""
+        source = cls(table, Ven(openadr.ven) if openadr and openadr.ven else None)
+        source.check_environment()
+        return source
 
     @property
     def name(self) -> str:
         """A name that is safe to log. Of a URL, it is only the host."""
         table = self.table
+        if table.api is not None:
+            return f"{table.api.title} ({table.area})"
+        if self.ven and table.price_source:
+            return self.ven.name
         if table.price_url is not None:
             return urlsplit(table.price_url.get_secret_value()).hostname or ""
         if table.price_file is not None:
@@ -47,14 +58,9 @@ class PriceSource:
 
     def fetch(self, horizon: Horizon) -> PriceFetch:
         """Read the source once. A failure is returned as the fetch's problem, and never raised."""
-        table = self.table
-        if table.price_url is not None:
-            template = table.price_url.get_secret_value()
-            urls = placeholders.filled(template, horizon, lambda text: quote(text, safe=":/"))
-            return self._gather(urls, self._from_url, horizon)
-        if table.price_file is not None:
-            paths = placeholders.filled(str(table.price_file), horizon)
-            return self._gather(paths, self._from_file, horizon)
+        table, reader = self.table, PriceReader(self.table, horizon)
+        if reads := self._reads(reader):
+            return self._gather(reads, reader)
         # A daily shape is known as far ahead as a plan can look.
         slots = horizon.slots + 1500 // horizon.slot_minutes
         horizon = horizon.model_copy(update={"slots": slots})
@@ -66,96 +72,66 @@ class PriceSource:
             {horizon.slot_start(slot): price for slot, price in enumerate(prices.tolist())}
         )
 
-    def _gather(
-        self, places: list[str], read: Callable[[str, Horizon], PriceSeries], horizon: Horizon
-    ) -> PriceFetch:
+    def _reads(self, reader: PriceReader) -> list[Callable[[], Steps]]:
+        """One for each document. There are none if the prices are a daily shape."""
+        table, horizon, ven = self.table, reader.horizon, self.ven
+        if table.api is not None:
+            urls = table.api.urls(table.query(horizon))
+            return [partial(reader.from_api, table.api, url) for url in urls]
+        if ven and table.price_source:
+            return [lambda: vtn_prices(ven.events(), table, horizon)]
+        if table.price_url is not None:
+            template = table.price_url.get_secret_value()
+            urls = placeholders.filled(template, horizon, lambda text: quote(text, safe=":/"))
+            return [partial(reader.from_url, url) for url in urls]
+        paths = placeholders.filled(str(table.price_file), horizon) if table.price_file else []
+        return [partial(reader.from_file, Path(path)) for path in paths]
+
+    def _gather(self, reads: Iterable[Callable[[], Steps]], reader: PriceReader) -> PriceFetch:
         """Tomorrow's document may be missing while today's is good."""
         per_kwh: dict[datetime, float] = {}
-        problem = None
-        for place in places:
+        problem = unpublished = retry_after_s = None
+        for read in reads:
             try:
-                per_kwh |= _slot_prices(read(place, horizon), horizon)
+                per_kwh |= slot_prices(read(), reader.horizon)
+            except NotPublishedError as error:
+                unpublished = str(error)
+            except StatusError as error:
+                problem = problem or f"{self.name}: {error}; {self._remedy(error)}"
+                if retry_after_s := error.retry_after_s:
+                    break
             except InputError as error:
-                problem = problem or str(error)
+                is_named = self.table.price_file is not None
+                problem = problem or (str(error) if is_named else f"{self.name}: {error}")
             except Exception as error:  # no document from outside may end the service
                 problem = problem or f"{self.name}: reading it failed with {error!r}"
-        for secret in self._secrets():
-            problem = problem and problem.replace(secret, "***")
-        return PriceFetch(per_kwh, problem)
+        secrets = self._secrets()
+        return PriceFetch(
+            per_kwh,
+            problem and placeholders.shown(problem, secrets),
+            unpublished and placeholders.shown(unpublished, secrets),
+            timedelta(seconds=retry_after_s or 0),
+            tuple(placeholders.shown(each, secrets) for each in dict.fromkeys(reader.warnings)),
+        )
 
-    def _from_file(self, place: str, horizon: Horizon) -> PriceSeries:
-        path = Path(place)
-        for _ in range(_SETTLE_TRIES):
-            before = stamp(path)
-            time.sleep(max(0, SETTLE_S - abs(time.time() - before[0])))
-            try:
-                series = self._read(path, horizon)
-            except InputError:
-                if stamp(path) == before:
-                    raise
-            if stamp(path) == before:
-                return series
-        raise InputError(f"{path}: it is still being written; write it elsewhere, then rename it")
-
-    def _from_url(self, url: str, horizon: Horizon) -> PriceSeries:
-        headers = {
-            name: placeholders.filled(value.get_secret_value(), horizon)[0]
-            for name, value in self.table.price_headers.items()
-        }
-        with tempfile.TemporaryDirectory(prefix="gridparley-") as folder:
-            path = Path(folder, "prices")
-            try:
-                path.write_bytes(download(url, headers, self.table.timeout_s))
-                return self._read(path, horizon)
-            except InputError as error:
-                raise InputError(f"{self.name}: {str(error).removeprefix(f'{path}: ')}") from None
-
-    def _read(self, path: Path, horizon: Horizon) -> PriceSeries:
-        series = read_prices(path, self.table)
-        zone = horizon.local_starts()[0].tzinfo
-        ends_a_day = series.end.astimezone(zone).time() == horizon.end.astimezone(zone).time()
-        if ends_a_day or not _stops_in_a_line(path):
-            return series
-        # 85.31 cut short reads as 8, and nothing else would show it.
-        return replace(series, values=series.values[:, :-1])
+    def _remedy(self, error: StatusError) -> str:
+        keys = "price_url" if self.table.price_url else "price_source and its keys"
+        if error.retry_after_s:
+            return f"it is left alone for {error.retry_after_s:.0f} s, as it asks"
+        return {
+            401: "check the credentials",
+            403: "check the credentials",
+            404: f"the prices may not be out yet; else check {keys}",
+            429: "raise poll_minutes",
+        }.get(error.status, f"check {keys} if that goes on")
 
     def _secrets(self) -> list[str]:
-        """What an error page might repeat, and a reader's message then quote. The longest first."""
+        """What an error page might repeat, and a reader's message then quote."""
         table = self.table
         texts = [value.get_secret_value() for value in table.price_headers.values()]
         if table.price_url is not None:
             _, _, *after_host = urlsplit(table.price_url.get_secret_value())
             texts += after_host
-        given = [value for text in texts for value in placeholders.secrets_in(text)]
-        words = [word for text in texts for word in re.split(r"[/?&=\s]", text)]
-        found = given + [word for word in words if len(word) >= _SHORTEST_SECRET]
-        forms = {form for each in found for form in (each, quote(each, safe=":/"), unquote(each))}
-        return sorted(forms, key=len, reverse=True)
-
-
-def _slot_prices(series: PriceSeries, horizon: Horizon) -> dict[datetime, float]:
-    """For each slot that the series covers whole, from some days before the horizon to its end."""
-    prices = {}
-    before = timedelta(days=KEPT_DAYS) // timedelta(minutes=horizon.slot_minutes)
-    for start in map(horizon.slot_start, range(-before, horizon.slots + before // KEPT_DAYS)):
-        if series.start <= start < series.end:
-            try:
-                prices[start] = float(series.per_kwh(start, horizon.slot_minutes, 1)[0])
-            except InputError:
-                continue  # a gap, which the caller counts
-    return prices
-
-
-def stamp(path: Path) -> tuple[float, int, int]:
-    """A file's time, size and inode, which change whenever it is written or replaced."""
-    try:
-        status = path.stat()
-    except OSError:
-        return 0, 0, 0  # the reader says why
-    return status.st_mtime, status.st_size, status.st_ino
-
-
-def _stops_in_a_line(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 8))
-        return not file.read().rstrip(b"\0 ").endswith((b"\n", b"\r", b"}", b"]", b">"))
+        if table.api is not None and table.api.needs_token:
+            texts.append(table.price_token.get_secret_value())
+        return placeholders.secrets_in(texts) + (self.ven.secrets() if self.ven else [])

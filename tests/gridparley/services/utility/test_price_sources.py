@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from gridparley.services.utility.setup import UtilitySetup
-from gridparley.services.utility.sources import download, prices
+from gridparley.services.utility.sources import documents, download
 from protocol.common.errors import InputError
 from tests.support.environment import free_port, shared_file
 from tests.support.field_utility import berlin, price_text, write_config, write_settled
@@ -73,13 +73,13 @@ def market(monkeypatch):
         server.shutdown()
 
 
-def look(folder, now="2026-01-14T14:00", **supply):
+def fetch(folder, now="2026-01-14T14:00", **supply):
     site = UtilitySetup(write_config(folder, supply={"price_file": None} | supply))
     return site.prices.fetch(site.timetable.horizon(berlin(now)))
 
 
 def test_each_day_is_asked_for_and_today_counts_though_tomorrow_is_not_out(tmp_path, market):
-    found = look(
+    found = fetch(
         tmp_path,
         price_url=market.url + "/{day}?key={env:PRICE_TOKEN}",
         price_headers={"Authorization": "Bearer {env:PRICE_TOKEN}"},
@@ -94,7 +94,7 @@ def test_each_day_is_asked_for_and_today_counts_though_tomorrow_is_not_out(tmp_p
 
 def test_a_span_is_given_in_utc_and_a_header_does_not_follow_a_redirect(tmp_path, market):
     url = market.url + "/moved?a={start}&b={end:%Y%m%d%H%M}&c={start_ms}"
-    assert look(tmp_path, price_url=url, price_headers={"Authorization": "x"}).problem is None
+    assert fetch(tmp_path, price_url=url, price_headers={"Authorization": "x"}).problem is None
     assert market.asked == [
         ("/moved?a=2026-01-13T23:00:00Z&b=202601152300&c=1768345200000", "x"),
         ("/all", None),
@@ -118,7 +118,7 @@ def test_a_span_is_given_in_utc_and_a_header_does_not_follow_a_redirect(tmp_path
 def test_a_bad_answer_gives_a_reason_and_no_secret(tmp_path, market, monkeypatch, path, said, key):
     monkeypatch.setattr(download, "MAX_BYTES", 2000)
     url, timeout_s = f"{market.url}/{path}?key={key}", 0.3 if path == "drip" else 30
-    found = look(tmp_path, price_url=url, timeout_s=timeout_s)
+    found = fetch(tmp_path, price_url=url, timeout_s=timeout_s)
     assert not found.per_kwh
     assert said in found.problem
     assert "s3cr3t" not in found.problem
@@ -126,28 +126,28 @@ def test_a_bad_answer_gives_a_reason_and_no_secret(tmp_path, market, monkeypatch
 
 def test_a_server_that_is_down_is_a_problem_and_no_crash(tmp_path, market):
     assert (
-        "cannot be reached" in look(tmp_path, price_url=f"http://127.0.0.1:{free_port()}").problem
+        "cannot be reached" in fetch(tmp_path, price_url=f"http://127.0.0.1:{free_port()}").problem
     )
 
 
 def test_a_variable_that_is_not_set_is_refused_at_the_start(tmp_path, monkeypatch):
     monkeypatch.delenv("PRICE_TOKEN", raising=False)
     with pytest.raises(InputError, match=r"utility\.toml: .*'PRICE_TOKEN' is not set"):
-        look(tmp_path, price_url="https://127.0.0.1/?key={env:PRICE_TOKEN}")
+        fetch(tmp_path, price_url="https://127.0.0.1/?key={env:PRICE_TOKEN}")
 
 
 def test_wherever_a_file_is_cut_it_gives_no_wrong_price(tmp_path):
     whole, path = price_text("2026-01-14"), tmp_path / "prices-20260114.csv"
     write_settled(path, whole)
-    right = look(tmp_path, "2026-01-14T09:00", price_file="prices-{day:%Y%m%d}.csv").per_kwh
+    right = fetch(tmp_path, "2026-01-14T09:00", price_file="prices-{day:%Y%m%d}.csv").per_kwh
     assert len(right) == 24
     # Only a cut within the last price of a day looks just like a whole file.
     for length in [*range(0, 90, 3), *range(400, 435), *range(len(whole) - 34, len(whole) - 5)]:
         write_settled(path, whole[:length])
-        found = look(tmp_path, "2026-01-14T09:00", price_file=path.name).per_kwh
+        found = fetch(tmp_path, "2026-01-14T09:00", price_file=path.name).per_kwh
         assert found.items() <= right.items(), whole[:length]
     write_settled(path, whole.rstrip())
-    assert look(tmp_path, "2026-01-14T09:00", price_file=path.name).per_kwh == right
+    assert fetch(tmp_path, "2026-01-14T09:00", price_file=path.name).per_kwh == right
 
 
 def test_a_file_that_is_being_written_is_read_once_it_rests(tmp_path, monkeypatch):
@@ -159,15 +159,15 @@ def test_a_file_that_is_being_written_is_read_once_it_rests(tmp_path, monkeypatc
         if text := next(steps):
             path.write_text(text)
 
-    monkeypatch.setattr(prices.time, "sleep", write_on)
-    assert len(look(tmp_path, price_file="prices.csv").per_kwh) == 48
+    monkeypatch.setattr(documents.time, "sleep", write_on)
+    assert len(fetch(tmp_path, price_file="prices.csv").per_kwh) == 48
     monkeypatch.setattr(time, "sleep", lambda _: path.write_text(path.read_text() + "\n"))
-    assert "still being written" in look(tmp_path, price_file="prices.csv").problem
+    assert "still being written" in fetch(tmp_path, price_file="prices.csv").problem
 
 
 def test_a_publishers_quarter_hours_become_the_hours_of_a_long_day(tmp_path):
     path = shared_file("data/prices/awattar_shape_at_15min_2025-10-26.json")
     quarters = [entry["marketprice"] for entry in json.loads(path.read_text())["data"]]
-    found = look(tmp_path, "2025-10-26T00:00", price_file=str(path)).per_kwh
+    found = fetch(tmp_path, "2025-10-26T00:00", price_file=str(path)).per_kwh
     means = [sum(quarters[first : first + 4]) / 4000 for first in range(0, 100, 4)]
     assert list(found.values()) == pytest.approx(means)
