@@ -10,6 +10,7 @@ from protocol.horizon import Horizon
 from utility_node.operations.price_cache import KEPT_DAYS, PriceCache, Priced
 
 _log = logging.getLogger("gridparley.utility")
+_REREAD = timedelta(hours=1)  # so that a corrected price is seen
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class PriceFetch:
 
 @dataclass
 class PricePoller:
-    """Fetches once for each scheduled negotiation, and regularly while prices are missing."""
+    """Fetches for each scheduled negotiation, hourly, and every `poll` while prices are missing."""
 
     start_fetch: Callable[[Horizon], Future[PriceFetch]]
     cache: PriceCache
@@ -64,7 +65,7 @@ class PricePoller:
         if self._fetched_at is None or not due <= self._fetched_at <= now:
             return True
         is_wanting = self.problem is not None or bool(self.cache.missing(horizon))
-        return is_wanting and now - self._fetched_at >= self.poll
+        return now - self._fetched_at >= (self.poll if is_wanting else max(self.poll, _REREAD))
 
     def _with_missed_slots(self, horizon: Horizon) -> Horizon:
         """After an outage, ask for its prices too, since the bills need them."""
