@@ -5,22 +5,28 @@ further aggregators.
 """
 
 import logging
+import math
 
 from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
+from protocol.horizon import Horizon
 from protocol.member import Member
 from protocol.messages import (
     MAX_EXTRAS,
     MAX_NAMED,
+    NO_LIMIT_KW,
     Ack,
     Aggregate,
     Announcement,
     Commitment,
     Overload,
     Price,
+    Reading,
     Reason,
+    Receipt,
     RejectedError,
+    Shares,
     capped,
     listed,
 )
@@ -28,6 +34,8 @@ from protocol.node import Packet, earliest
 from protocol.topics import Topics
 from utility_node.leader.group import Group, Timing, commitments_for
 from utility_node.leader.roster import MAX_HOMES, Roster
+from utility_node.live.control import LiveControl
+from utility_node.live.relay import Relay
 from utility_node.market.limits import Limits
 from utility_node.market.totals import Totals
 from utility_node.pricing.transformer import TransformerPrice
@@ -38,7 +46,11 @@ _PRESENCE_DELAY_S = 1.0
 
 
 class Aggregator(Member):
-    """With limits of its own, it adds a local price that keeps its group's plans within them."""
+    """With limits of its own, it adds a local price that keeps its group's plans within them.
+
+    With `live`, it also holds them between negotiations, and carries the homes' readings. The
+    limits are then those of `live`, in place of `import_limit_kw` and `export_limit_kw`.
+    """
 
     def __init__(
         self,
@@ -50,9 +62,17 @@ class Aggregator(Member):
         homes_expected: int = 0,
         import_limit_kw: float | Floats | None = None,
         export_limit_kw: float | Floats | None = None,
+        live: LiveControl | None = None,
     ) -> None:
         super().__init__(name, above)
         self.group = Group(Topics(above.prefix, name), roster, timing, self.traffic)
+        self.live = live
+        self._relay: Relay | None = None
+        self._shares: tuple[Horizon, Shares] | None = None  # its own, from above
+        if live is not None:
+            live.lead(self.group, homes_expected)
+            self._relay = Relay(self.group, self.go_live(live.clock.speed), self.send)
+            self.group.on_home_data, self.group.on_reading = self._relay.pass_up, self._metered
         self.subscriptions = [*self.subscriptions, *self.group.subscriptions]
         self.claim = self.group.claim
         self.latest: Totals | None = None
@@ -65,28 +85,40 @@ class Aggregator(Member):
         self._deadline_s = timing.round_timeout_s
         self._commitment: Commitment | None = None
         self._is_committing = False
-        self._homes_reported = 0
+        self._homes_reported = (0, 0)  # online and absent
         self._presence_due: float | None = None
 
     @property
     def wake_at(self) -> float | None:
-        return earliest(self.group.wake_at, self._presence_due)
+        live_at = (
+            earliest(self.live.wake_at, self._relay.wake_at) if self.live and self._relay else None
+        )
+        return earliest(self.group.wake_at, self._presence_due, live_at)
 
     def connected(self, now: float) -> list[Packet]:
-        return [self._report_presence()]
+        status = [self.traffic.count_sent(self.group.claim.online)] if self.live else []
+        return [*status, self._report_presence()]
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
         if packet.topic.startswith(f"{self.group.topics.root}/"):
             return self.group.receive(packet, now) + self._advance(now)
+        if self.live is not None:
+            self.live.hurry(now)  # it may be a cap
         return super().receive(packet, now) + self._advance(now)
 
     def tick(self, now: float) -> list[Packet]:
-        return self.group.tick(now) + self._advance(now)
+        packets = self.group.tick(now) + self._advance(now)
+        if self.live is not None and now >= self.live.wake_at:
+            packets += self._control(self.live, now)
+        return packets + (self._relay.tick(now) if self._relay else [])
+
+    def on_receipt(self, receipt: Receipt, now: float) -> list[Packet]:
+        return self._relay.pass_down(receipt) if self._relay else []
 
     def on_announcement(self, announcement: Announcement, now: float) -> list[Packet]:
         horizon = announcement.horizon
         try:
-            limits = Limits.of(horizon.slots, *self._limits_kw)
+            limits = self._limits(horizon)
         except InputError as error:
             _log.error("%s: stays out of the negotiation: %s", self.name, error)
             raise RejectedError(Reason.CANNOT_PLAN) from None
@@ -127,7 +159,41 @@ class Aggregator(Member):
         if self._transformer is not None:
             price_per_kwh = listed(price_per_kwh + self._transformer.steady_per_kwh)
         commitments = commitments_for(totals.reports, commitment.status, price_per_kwh)
+        horizon, shares = self.announcement.horizon, commitment.shares
+        if self.live is not None and self.live.is_current(horizon):
+            self._shares = (horizon, shares) if shares else None
+            commitments = dict(self.live.share_out(horizon, commitments, shares))
         return self.group.commit(self.announcement, commitments, now, self._deadline_s)
+
+    def _limits(self, horizon: Horizon) -> Limits:
+        if self.live is None:
+            return Limits.of(horizon.slots, *self._limits_kw)
+        if self.live.is_current(horizon):
+            return self.live.planning_limits(horizon)
+        return self.live.limits.over(horizon)
+
+    def _control(self, live: LiveControl, now: float) -> list[Packet]:
+        """Keep its own limits and any cap from above or, while it is cut off, its share."""
+        uplink = self.uplink
+        assert uplink is not None
+        bounds_kw: tuple[float | None, float | None] = (None, None)
+        if cap := uplink.cap(now):
+            bounds_kw = (cap.import_kw, cap.export_kw)
+        elif self._shares is not None and not uplink.hears_leader:
+            horizon, shares = self._shares
+            bounds_kw = shares.at(horizon, live.clock.now())
+        import_kw, export_kw = (
+            math.inf if kw is None or kw >= NO_LIMIT_KW else kw for kw in bounds_kw
+        )
+        is_emergency = cap is not None and cap.is_emergency
+        packets = live.step(now, (-export_kw, import_kw), is_emergency=is_emergency)
+        total = live.total()
+        return packets + (uplink.report(total, now) if total else [])
+
+    def _metered(self, name: str, reading: Reading) -> None:
+        assert self.live is not None and self._relay is not None
+        self.live.note_reading(name, reading)
+        self._relay.hold(name, reading)
 
     def _advance(self, now: float) -> list[Packet]:
         packets = self._keep_presence_current(now)
@@ -151,7 +217,7 @@ class Aggregator(Member):
     def _keep_presence_current(self, now: float) -> list[Packet]:
         """Homes come in bursts, so their number goes up once a second, or when it is complete."""
         online = self.group.roster.homes_online
-        if online == self._homes_reported:
+        if self._homes() == self._homes_reported:
             self._presence_due = None
         elif online == self._homes_expected or now >= (self._presence_due or float("inf")):
             return [self._report_presence()]
@@ -160,8 +226,13 @@ class Aggregator(Member):
         return []
 
     def _report_presence(self) -> Packet:
-        self._homes_reported, self._presence_due = self.group.roster.homes_online, None
-        return self.presence(min(self._homes_reported, MAX_HOMES))
+        self._homes_reported, self._presence_due = self._homes(), None
+        online, absent = (min(homes, MAX_HOMES) for homes in self._homes_reported)
+        return self.presence(online, absent or None)
+
+    def _homes(self) -> tuple[int, int]:
+        """How many homes below it are online, and for how many others room should be kept."""
+        return self.group.roster.homes_online, self.live.homes_absent if self.live else 0
 
     def _acknowledge(self, commitment: Commitment) -> Packet:
         missing = self._unacknowledged_reported = self.group.unacknowledged

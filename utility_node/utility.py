@@ -8,10 +8,11 @@ idle --open--> gathering --all here, or time is up--> negotiating --decision--> 
 import logging
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from typing import Protocol
 
+from protocol.common.database import StoreError
 from protocol.messages import (
     Ack,
     Announcement,
@@ -20,13 +21,15 @@ from protocol.messages import (
     HomeStatus,
     MeterData,
     Reading,
+    Receipt,
     Status,
     listed,
 )
-from protocol.node import Node, Packet, Traffic
+from protocol.node import Node, Packet, Traffic, earliest
 from protocol.topics import Topics
-from utility_node.leader.group import Group, Timing, commitments_for
+from utility_node.leader.group import Group, HomeData, Timing, commitments_for
 from utility_node.leader.roster import Roster
+from utility_node.live.control import LiveControl
 from utility_node.rounds.negotiation import (
     CONVEX_GAP,
     Negotiation,
@@ -35,6 +38,7 @@ from utility_node.rounds.negotiation import (
 )
 
 _log = logging.getLogger("gridparley.utility")
+_BATCH_S = 0.1  # readings that come within this many real seconds share one write
 
 
 class Phase(StrEnum):
@@ -64,8 +68,8 @@ class Observer:
     def metered(self, name: str, reading: Reading) -> None:
         """A member has sent a reading. Under live control it comes as `meter_data` instead."""
 
-    def meter_data(self, data: MeterData) -> None:
-        """A home's readings came. The receipt is sent only if no observer raises StoreError."""
+    def meter_data(self, batch: Sequence[tuple[str, MeterData]]) -> None:
+        """Readings came, each through a member. No receipt is sent if this raises StoreError."""
 
     def home_status(self, status: HomeStatus) -> None:
         """A home told of its health, shortfalls and overrides. Statuses repeat themselves."""
@@ -94,7 +98,10 @@ class History(Protocol):
 
 
 class Utility(Node):
-    """Runs one negotiation at a time, whenever `open` is called."""
+    """Runs one negotiation at a time, whenever `open` is called.
+
+    With `live`, it also holds the limits between negotiations, and takes the homes' readings.
+    """
 
     def __init__(
         self,
@@ -105,11 +112,19 @@ class Utility(Node):
         homes_expected: int = 0,
         observers: tuple[Observer, ...] = (),
         last_sequence: int = 0,
+        live: LiveControl | None = None,
     ) -> None:
         self.name = topics.group
         self.traffic = Traffic()
         self.group = Group(topics, roster, timing, self.traffic)
         self.group.on_ack, self.group.on_reading = self._acknowledged, self._metered
+        self.live = live
+        if live is not None:
+            live.lead(self.group, homes_expected)
+            self.group.on_home_data = self._home_data
+        self._unstored: list[tuple[str, MeterData]] = []
+        self._receipts: list[tuple[str, Receipt]] = []  # to send once those are stored
+        self._store_at: float | None = None
         self.subscriptions = self.group.subscriptions
         self.claim, self.will = self.group.claim, self.group.claim.offline
         self.homes_expected = homes_expected
@@ -140,7 +155,8 @@ class Utility(Node):
             return False
         if record.pending:
             _log.info("delivering %s again to %d members", record.negotiation, len(record.pending))
-        self.resume(record.announcement, record.pending)
+        pending = self.live.with_shares(record.pending) if self.live else record.pending
+        self.resume(record.announcement, pending)
         return True
 
     def _commit(
@@ -150,6 +166,12 @@ class Utility(Node):
 
     @property
     def wake_at(self) -> float | None:
+        if self.live is None:
+            return self._negotiation_due
+        return earliest(self._negotiation_due, self.live.wake_at, self._store_at)
+
+    @property
+    def _negotiation_due(self) -> float | None:
         if self._resumed is not None:
             return 0.0
         if self.phase is not Phase.GATHERING:
@@ -163,9 +185,16 @@ class Utility(Node):
         return self.group.receive(packet, now) + self._advance(now)
 
     def tick(self, now: float) -> list[Packet]:
-        return self.group.tick(now) + self._advance(now)
+        packets = self.group.tick(now) + self._advance(now)
+        if self.live is not None and now >= self.live.wake_at:
+            packets += self.live.step(now)
+        if self._store_at is not None and now >= self._store_at:
+            packets += self._store_readings()
+        return packets
 
     def _advance(self, now: float) -> list[Packet]:
+        if self._unstored and self._store_at is None:
+            self._store_at = now + _BATCH_S
         resumed, self._resumed = self._resumed, None
         packets = self._commit(*resumed, now) if resumed else []
         if self.phase is Phase.GATHERING and self._has_gathered(now):
@@ -232,6 +261,8 @@ class Utility(Node):
         self.last_decision = decision
         self.endings[decision.status] += 1
         commitments = _commitments(decision)
+        if self.live is not None:
+            commitments = self.live.share_out(decision.announcement.horizon, commitments)
         for observer in self._observers:
             observer.decided(decision, commitments)
         self.phase = Phase.COMMITTING
@@ -242,11 +273,35 @@ class Utility(Node):
             observer.acknowledged(name, ack)
 
     def _metered(self, name: str, reading: Reading) -> None:
+        if self.live is not None:
+            self.live.note_reading(name, reading)
+            self._unstored.append((name, MeterData.of(name, reading)))
+            return
         for observer in self._observers:
             observer.metered(name, reading)
 
+    def _home_data(self, name: str, data: HomeData) -> list[Packet]:
+        if isinstance(data, HomeStatus):
+            for observer in self._observers:
+                observer.home_status(data)
+            return []
+        self._receipts.append((name, data.receipt()))
+        self._unstored.append((name, data))
+        return []
 
-def _commitments(decision: NegotiationDecision) -> dict[str, Commitment]:
+    def _store_readings(self) -> list[Packet]:
+        batch, receipts = self._unstored, self._receipts
+        self._unstored, self._receipts, self._store_at = [], [], None
+        try:
+            for observer in self._observers:
+                observer.meter_data(batch)
+        except StoreError as error:
+            _log.error("readings could not be stored, so the homes must keep them: %s", error)
+            return []
+        return [self.group.tell(name, receipt) for name, receipt in receipts]
+
+
+def _commitments(decision: NegotiationDecision) -> Mapping[str, Commitment]:
     if decision.status is Status.NO_QUORUM:
         return {}
     return commitments_for(decision.reports, decision.status, listed(decision.price_per_kwh))

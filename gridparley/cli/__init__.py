@@ -20,6 +20,7 @@ COMMANDS = (
     "fleet",
     "aggregator",
     "status",
+    "curtail",
     "report",
     "sweep",
     "init",

@@ -1,6 +1,6 @@
 """`gridparley aggregator`."""
 
-import asyncio
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -32,6 +32,9 @@ def command(
     metrics_port: node_options.MetricsPort = None,
     metrics_host: node_options.MetricsHost = LOOPBACK,
     json_logs: node_options.JsonLogs = False,
+    config: Annotated[
+        Path | None, typer.Option(help="A file with its control, meter and clock tables, if any.")
+    ] = None,
 ) -> None:
     """Stand for a group of homes or aggregators, and send up only their sum.
 
@@ -39,13 +42,10 @@ def command(
     """
     from gridparley.runtime.process import run_until_stopped, start_logging
     from gridparley.scenario.tables import AggregatorTable
+    from gridparley.services.aggregator import serve_aggregator
     from gridparley.services.bundle import read_bundle
     from gridparley.toml_files import validated
-    from protocol.topics import Topics
-    from utility_node.aggregator import Aggregator
-    from utility_node.leader.group import Timing, retry_s_among
     from utility_node.leader.roster import Roster
-    from utility_node.metrics import aggregator_metrics
 
     own = read_bundle(bundle) if bundle else None
     if own and own.enrolment is None:
@@ -63,18 +63,5 @@ def command(
     table = validated(AggregatorTable, flags, "the flags")
     start_logging(as_json=json_logs)
     host = node_options.chosen_host(broker, bundle, prefix, metrics_port, metrics_host)
-    aggregator = Aggregator(
-        table.id,
-        Topics(host.broker.prefix, table.parent),
-        Roster(own.enrolment, own.aggregators) if own else Roster(),
-        Timing(retry_s=retry_s_among(homes)),
-        homes_expected=homes,
-        import_limit_kw=table.import_limit_kw,
-        export_limit_kw=table.export_limit_kw,
-    )
-
-    async def serve() -> None:
-        async with host.hosting([aggregator], lambda: aggregator_metrics(aggregator)):
-            await asyncio.Event().wait()
-
-    run_until_stopped(serve())
+    roster = Roster(own.enrolment, own.aggregators) if own else Roster()
+    run_until_stopped(serve_aggregator(table, roster, homes, host, config))

@@ -24,6 +24,8 @@ from protocol.messages import (
     Announcement,
     AnyMessage,
     Commitment,
+    HomeStatus,
+    MeterData,
     Plan,
     Presence,
     Price,
@@ -32,6 +34,7 @@ from protocol.messages import (
     RejectedError,
     Report,
     Status,
+    Telemetry,
     encode,
 )
 from protocol.node import Claim, Packet, Traffic
@@ -42,6 +45,7 @@ from utility_node.leader.roster import MemberState, Roster
 from utility_node.leader.session import Session
 from utility_node.market.totals import Totals, add_up
 
+HomeData = MeterData | HomeStatus
 _MISCONDUCT = {
     Reason.MALFORMED,
     Reason.UNKNOWN_VERSION,
@@ -79,6 +83,10 @@ class Group:
         self.instance = secrets.token_hex(4)
         self.on_ack: Callable[[str, Ack], None] = lambda name, ack: None
         self.on_reading: Callable[[str, Reading], None] = lambda name, reading: None
+        # Live control sets these. Until then the members are not told that they may send such.
+        self.features: list[str] | None = None
+        self.on_telemetry: Callable[[str, Telemetry, float], None] = lambda name, power, now: None
+        self.on_home_data: Callable[[str, HomeData], list[Packet]] = lambda name, data: []
         self._session: Session | None = None
         self._wait: PendingReplies | None = None
 
@@ -104,11 +112,12 @@ class Group:
         return Claim(self.instance, self._status(online=True), self._status(online=False))
 
     def _status(self, *, online: bool) -> Packet:
-        presence = Presence(online=online, instance=self.instance, homes=0)
+        presence = Presence(online=online, instance=self.instance, homes=0, features=self.features)
         return Packet(self.topics.status, encode(presence), retain=True)
 
     def announce(self, announcement: Announcement) -> Packet:
         """Open a negotiation, which ends any before it."""
+        announcement = announcement.model_copy(update={"features": self.features})
         self._session, self._wait = Session(announcement), None
         for member in self.roster.members.values():
             member.missed_rounds = 0
@@ -196,6 +205,10 @@ class Group:
         self.traffic.repeated += len(missing)
         return [packet for name in missing for packet in self._request(name)]
 
+    def tell(self, name: str, message: AnyMessage) -> Packet:
+        """A packet for one member's inbox."""
+        return self.traffic.packet(self.topics.home(name, "inbox"), message)
+
     def _handle(
         self, name: str, member: MemberState, leaf: str, message: AnyMessage, now: float
     ) -> list[Packet]:
@@ -208,9 +221,27 @@ class Group:
                 self._ack(name, member, ack, now)
             case "reading", Reading() as reading:
                 self._reading(name, member, reading, now)
+            case "reading", Telemetry() as telemetry if self.features:
+                if member.online is None or not member.is_live:  # its presence was lost
+                    self.roster.mark(member, online=True)
+                member.is_live = True
+                self.on_telemetry(name, telemetry, now)
+            case "reading", (MeterData() | HomeStatus()) as data if self.features:
+                self.roster.check_speaks_for(name, data.home)
+                return self._home_data(name, member, data)
             case _:
                 raise RejectedError(Reason.UNEXPECTED)
         return []
+
+    def _home_data(self, name: str, member: MemberState, data: HomeData) -> list[Packet]:
+        if isinstance(data, MeterData):
+            try:
+                member.check_power(data.load_kw, times=3)
+            except RejectedError as rejection:
+                # Without a receipt the home would send this for ever, and nothing after it.
+                self.traffic.rejected[rejection.reason] += 1
+                return [self.tell(name, data.receipt())]
+        return self.on_home_data(name, data)
 
     def _reading(self, name: str, member: MemberState, reading: Reading, now: float) -> None:
         if self._session and self._session.asks_for(reading):
@@ -280,7 +311,7 @@ class Group:
         messages = session.questions if session.commitments is None else [session.commitments[name]]
         if name in self.roster.members:
             self.roster.members[name].grant_reply()
-        return [self.traffic.packet(self.topics.home(name, "inbox"), each) for each in messages]
+        return [self.tell(name, each) for each in messages]
 
 
 def _answered(report: Report) -> int:

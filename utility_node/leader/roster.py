@@ -3,12 +3,15 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from protocol.messages import Aggregate, Presence, Reason, RejectedError, Report
+from protocol.messages import LIVE, Aggregate, Presence, Reason, RejectedError, Report
 
 MAX_MEMBERS = 100_000
 MAX_HOMES = 10_000_000
 # A burst for a member that is catching up, then a steady rate; each request adds to it too.
 _BURST, _PER_SECOND = 50.0, 10.0
+_LIVE_TIMES = (
+    3  # live members also send telemetry, meter data and statuses, for each of their homes
+)
 _MISSES_BEFORE_LAGGING = 2
 _MOST_TIMES_THE_BILL = 1000
 
@@ -21,6 +24,8 @@ class MemberState:
     may_lead: bool = True  # whether it may speak for homes other than itself
     online: bool | None = None  # None until it has been heard of
     homes: int = 1
+    absent: int = 0  # an aggregator's homes that are away
+    is_live: bool = False  # whether it takes part in live control
     missed_rounds: int = 0  # in a row
     allowance: float = _BURST
     heard_at: float = 0.0
@@ -32,7 +37,12 @@ class MemberState:
 
     def grant_reply(self) -> None:
         """Add to its flood allowance, as it has been asked for something."""
-        self.allowance = min(_BURST, self.allowance + 2)
+        self.allowance = min(_BURST * self.weight, self.allowance + 2)
+
+    @property
+    def weight(self) -> int:
+        """How many times the usual flood allowance it has."""
+        return _LIVE_TIMES * min(max(self.homes, 1), MAX_MEMBERS) if self.is_live else 1
 
     def check_report(self, report: Report, most_per_kw: float) -> None:
         """Raise RejectedError for a report that this member cannot honestly have made.
@@ -105,9 +115,8 @@ class Roster:
             if self.is_closed or len(self.members) >= MAX_MEMBERS:
                 raise RejectedError(Reason.NOT_ENROLLED)
             member = self.members[name] = MemberState(online=False)
-        member.allowance = min(
-            _BURST, member.allowance + _PER_SECOND * max(0, now - member.heard_at)
-        )
+        earned = _PER_SECOND * member.weight * max(0, now - member.heard_at)
+        member.allowance = min(_BURST * member.weight, member.allowance + earned)
         member.heard_at = now
         if member.allowance < 1:
             raise RejectedError(Reason.FLOOD)
@@ -117,6 +126,9 @@ class Roster:
     def note(self, member: MemberState, presence: Presence) -> None:
         """Take in a member's presence."""
         member.check_homes(presence.homes)
+        if presence.online:
+            member.is_live = LIVE in (presence.features or ())
+            member.absent = min(presence.absent or 0, MAX_HOMES) * member.may_lead
         self.mark(member, online=presence.online, homes=presence.homes if presence.online else None)
 
     def mark(self, member: MemberState, *, online: bool, homes: int | None = None) -> None:
@@ -125,6 +137,18 @@ class Roster:
         self.members_online += online - bool(member.online)
         member.online, member.homes = online, member.homes if homes is None else homes
         self.homes_online += member.homes * online
+
+    def homes_of(self, name: str) -> int:
+        """How many homes a member stood for when it was last online; 1 if it never was."""
+        return self.members[name].homes if name in self.members else 1
+
+    def check_speaks_for(self, name: str, home: str) -> None:
+        """Raise RejectedError if a member passes on another's data, and may not."""
+        if home != name and (not self.members[name].may_lead or self._is_member(home)):
+            raise RejectedError(Reason.IMPLAUSIBLE)
+
+    def _is_member(self, name: str) -> bool:
+        return name in self.members and (self.is_closed or bool(self.members[name].online))
 
     def online(self) -> list[str]:
         """The names of the members that are online, in order."""

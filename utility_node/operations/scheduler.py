@@ -5,9 +5,12 @@ from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
+import numpy as np
+
 from protocol.messages import Announcement, Commitment
 from protocol.node import Node, Packet, earliest
 from utility_node.leader.roster import MAX_MEMBERS, Roster
+from utility_node.market.limits import Limits
 from utility_node.operations.price_cache import Priced
 from utility_node.operations.price_poller import PricePoller
 from utility_node.operations.timetable import local, span
@@ -17,6 +20,7 @@ from utility_node.utility import Observer, Phase, Utility
 
 _log = logging.getLogger("gridparley.utility")
 _MOST_PRESENCE_BYTES = 500
+_NOTICED_PRICE = 0.05  # of the mean price: a smaller correction is no cause to negotiate
 
 
 class Enrolment(NamedTuple):
@@ -54,6 +58,9 @@ class Scheduler(Node):
         self._task_for, self._new_enrolment, self._on_beat = task_for, new_enrolment, on_beat
         self._beat_s, self._next_beat = beat_s, 0.0
         self._presence: dict[str, Packet] = {}  # of anyone, since anyone may be enrolled later
+        # The plan, the version of the events and the prices that were last compared.
+        self._compared: tuple[Attempt | None, int, object] = (None, 0, None)
+        self._differences: list[Cause] = []
 
     @property
     def homes_enrolled(self) -> int | None:
@@ -109,7 +116,8 @@ class Scheduler(Node):
         if not self.poller.is_current(now, horizon, timetable.last_due(now)):
             return
         missing = self.poller.cache.missing(horizon)
-        cause = self.triggers.cause(now, homes_online(self.roster), has_prices=not missing)
+        online, changes = homes_online(self.roster), self._changes(now)
+        cause = self.triggers.cause(now, online, has_prices=not missing, changes=changes)
         hold = cause and (self._lack_of_homes() or self._pause(now, cause, missing))
         priced = self.poller.priced(timetable.outlook(now)) if cause and not hold else None
         if cause and not hold and priced is None:
@@ -121,6 +129,25 @@ class Scheduler(Node):
         self.held_because = hold
         if cause and priced:
             self._open(now, cause, priced, missing)
+
+    def _changes(self, now: datetime) -> list[Cause]:
+        """What is no longer as it was when the plan in force was made."""
+        live, plan, prices = self.utility.live, self.triggers.plan, self.poller.cache.per_kwh
+        if live is None or plan is None or not self.triggers.has_plan(now):
+            return []
+        last_plan, last_version, last_prices = self._compared
+        if (
+            plan is not last_plan
+            or live.limits.version != last_version
+            or prices is not last_prices
+        ):
+            self._compared = (plan, live.limits.version, prices)
+            # Slots past the market's day had only estimates, and the timetable sees to those.
+            end = self.triggers.timetable.horizon(plan.opened).end
+            published = {start: price for start, price in prices.items() if start < end}
+            self._differences = _differences(plan, live.limits.over(plan.horizon), published, now)
+        need = live.need()
+        return [*self._differences, Cause.of(need)] if need else self._differences
 
     def _lack_of_homes(self) -> str | None:
         if not self.is_connected:
@@ -154,8 +181,30 @@ class Scheduler(Node):
         for member in self.roster.members.values():
             if member.online is None:
                 self.roster.mark(member, online=False)
-        self.triggers.opened(Attempt(now, horizon, len(missing)), cause)
+        limits = self.utility.live.limits.over(horizon) if self.utility.live else None
+        attempt = Attempt(now, horizon, len(missing), limits, priced.price_per_kwh)
+        self.triggers.opened(attempt, cause)
         self.utility.open(self._task_for(priced))
+
+
+def _differences(
+    plan: Attempt, limits: Limits, prices: Mapping[datetime, float], now: datetime
+) -> list[Cause]:
+    """Whether the limits or the published prices of the plan's remaining slots are new."""
+    horizon, causes = plan.horizon, []
+    left = slice(int(horizon.position(now)), None)
+    if (old := plan.limits) is not None and not (
+        np.allclose(old.highest_kw[left], limits.highest_kw[left])
+        and np.allclose(old.lowest_kw[left], limits.lowest_kw[left])
+    ):
+        causes.append(Cause.LIMITS_CHANGED)
+    if plan.price_per_kwh is not None and not plan.lacking_prices:
+        starts = map(horizon.slot_start, range(horizon.slots))
+        latest = np.array([prices.get(start, np.nan) for start in starts])
+        noticed = _NOTICED_PRICE * np.abs(plan.price_per_kwh).mean()
+        if (np.abs(latest - plan.price_per_kwh)[left] > noticed).any():
+            causes.append(Cause.PRICES_CHANGED)
+    return causes
 
 
 class TriggerObserver(Observer):

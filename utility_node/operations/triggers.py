@@ -7,16 +7,23 @@ The rules:
   the daily negotiation was due. Then it goes ahead, and negotiates again once they are complete.
 - It negotiates again for homes that were away last time. Each home causes that once between two
   times in the timetable.
+- It negotiates again at once when a limit changes, or when the reserve could not be kept.
+- Other changes wait until the plan is `least_age` old, so that several share one negotiation: new
+  prices, a tenth of the homes asking, or load that drifts. Fewer homes wait six times as long. If
+  the drift outlasts a negotiation, the wait doubles each time.
 - After a negotiation that committed nothing, and before one for homes that joined, it pauses,
   though not past a time in the timetable.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import StrEnum
 
+from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
+from utility_node.live.control import Need
+from utility_node.market.limits import Limits
 from utility_node.operations.timetable import Timetable
 
 
@@ -27,6 +34,21 @@ class Cause(StrEnum):
     SCHEDULED = "it is scheduled"
     PRICES_CAME = "the late prices have come"
     HOMES_JOINED = "homes have joined"
+    LIMITS_CHANGED = "a limit has changed"
+    PRICES_CHANGED = "prices have changed"
+    RESERVE = "the reserve cannot be kept"
+    RESTART = "an aggregator has restarted"
+    FEEDER_DRIFT = "the load has drifted from the plan"
+    MANY_HOMES = "many homes have asked"
+    SOME_HOMES = "a home has asked"
+
+    @classmethod
+    def of(cls, need: Need) -> "Cause":
+        """The cause that answers a need of live control."""
+        return cls[need.name]
+
+
+_FEW_HOMES_WAIT, _MOST_DOUBLINGS = 6, 4
 
 
 @dataclass(frozen=True)
@@ -36,6 +58,9 @@ class Attempt:
     opened: datetime
     horizon: Horizon
     lacking_prices: int = 0
+    # The true limits and the wholesale prices that it was opened with.
+    limits: Limits | None = field(default=None, compare=False)
+    price_per_kwh: Floats | None = field(default=None, compare=False)
 
 
 @dataclass
@@ -45,21 +70,50 @@ class Triggers:
     timetable: Timetable
     wait_for_prices: timedelta
     pause: timedelta
+    least_age: timedelta = timedelta(0)  # with none, only limits and the reserve count as changes
     plan: Attempt | None = None  # the last to be committed
     last: Attempt | None = None  # the last to be opened
     _invited: dict[str, float] = field(default_factory=dict)  # homes, by member
+    _cause: Cause | None = None  # of the last to be opened
+    _repeats: int = 0  # how many in a row had that cause
 
-    def cause(self, now: datetime, online: Mapping[str, int], *, has_prices: bool) -> Cause | None:
-        """What calls for a negotiation, be it held back or not. `online` is homes by member."""
+    def cause(
+        self,
+        now: datetime,
+        online: Mapping[str, int],
+        *,
+        has_prices: bool,
+        changes: Iterable[Cause] = (),
+    ) -> Cause | None:
+        """What calls for a negotiation, be it held back or not.
+
+        `online` is homes by member, and `changes` is what has happened since the plan was made.
+        """
         if self.plan is None or not self.has_plan(now):
             return Cause.NO_PLAN
-        if self.plan.opened < self.timetable.last_due(now):
+        age = now - self.plan.opened
+        due = (each for each in changes if has_prices or each is not Cause.PRICES_CHANGED)
+        change = next((each for each in due if age >= self._wait_for(each)), None)
+        # A change does not wait for late prices, as a scheduled negotiation would.
+        if self.plan.opened < self.timetable.last_due(now) and (has_prices or not change):
             return Cause.SCHEDULED
+        if change:
+            return change
         if self.plan.lacking_prices and has_prices:
             return Cause.PRICES_CAME
         if any(homes > self._invited.get(name, 0) for name, homes in online.items()):
             return Cause.HOMES_JOINED
         return None
+
+    def _wait_for(self, change: Cause) -> timedelta:
+        repeats = self._repeats * (change is self._cause)
+        if change is Cause.LIMITS_CHANGED or (change is Cause.RESERVE and not repeats):
+            return timedelta(0)
+        if not self.least_age:
+            return timedelta.max
+        if change in (Cause.FEEDER_DRIFT, Cause.RESTART, Cause.RESERVE):
+            return self.least_age * (1 << min(repeats, _MOST_DOUBLINGS))
+        return self.least_age * (_FEW_HOMES_WAIT if change is Cause.SOME_HOMES else 1)
 
     def has_plan(self, now: datetime) -> bool:
         """Whether a plan is in force. One that starts later was made before the clock went back."""
@@ -82,7 +136,8 @@ class Triggers:
 
     def opened(self, attempt: Attempt, cause: Cause) -> None:
         """Note that a negotiation has been opened."""
-        self.last = attempt
+        self._repeats = self._repeats + 1 if cause is self._cause else 1
+        self.last, self._cause = attempt, cause
         if cause in (Cause.NO_PLAN, Cause.SCHEDULED):
             self._invited = {}
 

@@ -11,6 +11,7 @@ from gridparley.runtime.http_server import HttpTable
 from gridparley.scenario.tables import MechanismTable, Seed
 from gridparley.services.bundle import files_beside
 from gridparley.services.clock import Clock
+from gridparley.services.feeder_meter import FeederTables
 from gridparley.services.utility.sources.settings import OpenAdrTable, PriceKeys, check_openadr
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.devices.base import ClockTime
@@ -84,9 +85,10 @@ class UtilityHttpTable(HttpTable):
     """The utility always listens, as `gridparley status` asks it there."""
 
     port: int = Field(default=DEFAULT_PORT, ge=1, le=65535)
+    secret_file: Path | None = None
 
 
-class UtilityConfig(Settings):
+class UtilityConfig(FeederTables):
     """The whole file."""
 
     version: Literal[1] = 1
@@ -131,6 +133,11 @@ class UtilityConfig(Settings):
     def state_file(self) -> Path:
         """The SQLite file with the utility's history."""
         return self.state_dir / "utility.db"
+
+    @property
+    def secret_file(self) -> Path:
+        """The file with the secret that `gridparley curtail` must present."""
+        return self.http.secret_file or self.state_dir / "curtail.secret"
 
 
 def read_config(path: Path) -> UtilityConfig:

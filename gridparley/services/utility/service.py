@@ -2,18 +2,23 @@
 
 import asyncio
 import logging
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
+
+from pydantic import BaseModel
 
 from gridparley.report.live import live_pages
 from gridparley.report.terminal import say
-from gridparley.runtime.hosting import Host
-from gridparley.runtime.http_server import Page
+from gridparley.runtime.hosting import Host, Snapshots
+from gridparley.runtime.http_server import Action, Page, Pages
+from gridparley.runtime.links import cores_thread
 from gridparley.runtime.process import run_until_stopped, start_logging
 from gridparley.services.utility.assembly import UtilityService
 from gridparley.services.utility.check import findings
+from gridparley.services.utility.curtailment import carry_out, own_secret
 from gridparley.services.utility.monitoring.live_status import service_metrics, status_of
 from gridparley.services.utility.setup import UtilitySetup
+from protocol.topics import UTILITY
 from utility_node.store import UtilityStore
 
 _log = logging.getLogger("gridparley.utility")
@@ -34,14 +39,26 @@ def main(config: Path, *, check: bool, json_logs: bool) -> None:
 
 async def _serve(site: UtilitySetup, store: UtilityStore) -> None:
     service = UtilityService(site, store)
-
-    def status() -> Page:
-        return Page(status_of(service).model_dump_json().encode(), "application/json")
-
     broker, http = site.broker, site.config.http
+    secret = own_secret(site.config.secret_file)
+
+    def curtail(body: bytes) -> Page:
+        done = cores.submit(lambda: carry_out(body, service.limits, service.clock.now()))
+        return _json_page(done.result())
+
     report = live_pages(service.utility, currency=site.config.supply.currency, earlier=store.load())
-    pages = {**report, "/status": status}
     host = Host(broker, http.port, http.host)
-    async with host.hosting([service.node()], lambda: service_metrics(service), pages):
-        _log.info("the utility runs on %s, with HTTP on %s:%d", broker.url, http.host, http.port)
-        await asyncio.Event().wait()
+    meter = site.meter.reading(UTILITY) if site.meter else nullcontext()
+    with cores_thread() as cores:
+        status = Snapshots(cores, lambda: _json_page(status_of(service)))
+        pages: Pages = {**report, "/status": status, "/curtail": Action(curtail, secret)}
+        nodes = [service.node()]
+        async with meter, host.hosting(nodes, lambda: service_metrics(service), pages, cores=cores):
+            _log.info(
+                "the utility runs on %s, with HTTP on %s:%d", broker.url, http.host, http.port
+            )
+            await asyncio.Event().wait()
+
+
+def _json_page(model: BaseModel) -> Page:
+    return Page(model.model_dump_json().encode(), "application/json")

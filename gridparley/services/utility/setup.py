@@ -1,21 +1,22 @@
 """What a configuration comes to once its bundle is read and its mechanism found."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from gridparley.mechanism import DEFAULT_MECHANISM, find_mechanism
+from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
 from gridparley.services.bundle import read_bundle
-from gridparley.services.utility.config import read_config
+from gridparley.services.utility.config import UtilityConfig, read_config
 from gridparley.services.utility.sources.prices import PriceSource, stamp
 from gridparley.services.utility.sources.settings import by_clock
-from protocol.common.arrays import Floats
 from protocol.common.errors import InputError, naming
 from protocol.horizon import Horizon
 from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
 from utility_node.market.supply import Supply
 from utility_node.operations.price_cache import Priced
+from utility_node.operations.price_poller import PriceFetch
 from utility_node.operations.scheduler import Enrolment
 from utility_node.pricing.base import WarmStart
 from utility_node.rounds.negotiation import NegotiationTask
@@ -24,16 +25,32 @@ _log = logging.getLogger("gridparley.utility")
 
 
 class UtilitySetup:
-    """Raises InputError for all that would stop the service later, and changes nothing."""
+    """Raises InputError for all that would stop the service later, and changes nothing.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.config = path, read_config(path)
+    All is read from the file at `path`, except what a simulation gives in its place: the `config`
+    itself (then `path` only names it in errors), the `mechanism`, the `enrolment`, and a function
+    to `fetch_prices`.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        config: UtilityConfig | None = None,
+        *,
+        mechanism: Mechanism | None = None,
+        enrolment: Enrolment | None = None,
+        fetch_prices: Callable[[Horizon], PriceFetch] | None = None,
+    ) -> None:
+        self.path, self.config = path, config or read_config(path)
         self.timetable = self.config.timetable()
-        self.enrolment: Enrolment | None = None
+        self.enrolment = enrolment
         self._enrolment_stamp: object = None
         with naming(path):
-            self.mechanism = find_mechanism(self.config.mechanism.name or DEFAULT_MECHANISM)
+            name = self.config.mechanism.name or DEFAULT_MECHANISM
+            self.mechanism = mechanism or find_mechanism(name)
+            self.meter = self.config.feeder_meter(path.parent, self.config.clock)
             self.prices = PriceSource.of(self.config.supply, self.config.openadr)
+            self.fetch_prices = fetch_prices or self.prices.fetch
             self._read_identity()
             self._check_folders()
         horizon = self.timetable.horizon(self.config.clock.now())
@@ -43,11 +60,24 @@ class UtilitySetup:
                 "is for `gridparley run`; a service needs one that plans ahead, such as proximal"
             )
 
-    def task(self, priced: Priced, warm_start: WarmStart | None = None) -> NegotiationTask:
+    def limits(self, horizon: Horizon) -> Limits:
+        """The configured limits of these slots, with no event and no reserve."""
+        table = self.config.supply
+        limits_kw = (
+            None if limit is None else by_clock(limit, horizon)
+            for limit in (table.import_limit_kw, table.export_limit_kw)
+        )
+        return Limits.of(horizon.slots, *limits_kw)
+
+    def task(
+        self, priced: Priced, warm_start: WarmStart | None = None, limits: Limits | None = None
+    ) -> NegotiationTask:
+        """What to negotiate at these prices; by default, within the configured limits."""
         horizon, table = priced.horizon, self.config.mechanism
+        slope = by_clock(self.config.supply.slope, horizon)
         task = self.mechanism.task(
             horizon,
-            self._supply(horizon, priced.price_per_kwh),
+            Supply(priced.price_per_kwh, slope, limits or self.limits(horizon), horizon.slot_hours),
             table.options,
             str(self.path),
             seed=self.config.seed,
@@ -96,15 +126,6 @@ class UtilitySetup:
         event = self.config.openadr
         if event and event.file and event.file.is_dir():
             raise InputError(f"[openadr] file: {event.file} is a folder; name a file in it")
-
-    def _supply(self, horizon: Horizon, price_per_kwh: Floats) -> Supply:
-        table = self.config.supply
-        limits_kw = (
-            None if limit is None else by_clock(limit, horizon)
-            for limit in (table.import_limit_kw, table.export_limit_kw)
-        )
-        limits = Limits.of(horizon.slots, *limits_kw)
-        return Supply(price_per_kwh, by_clock(table.slope, horizon), limits, horizon.slot_hours)
 
 
 def _enrolment_in(folder: Path) -> Enrolment:

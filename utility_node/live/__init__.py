@@ -1,0 +1,1 @@
+"""Holding a limit at the meter, as the utility and aggregators both do between negotiations."""

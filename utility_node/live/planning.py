@@ -1,0 +1,133 @@
+"""The limits to plan to: the true ones, less the reserve and the room for absent homes."""
+
+from collections.abc import Container, Mapping
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
+from protocol.messages import NO_LIMIT_KW, Commitment, Shares
+from utility_node.leader.roster import Roster
+from utility_node.live.events import LimitSchedule, slot_at
+from utility_node.live.reserve import ForecastErrors, less
+from utility_node.live.shares import MemberPlans
+from utility_node.market.limits import Limits
+
+
+class _Margins(NamedTuple):
+    """Of the plan in force, for each of its slots."""
+
+    horizon: Horizon
+    reserve_kw: Floats
+    usual_error_kw: Floats
+    rooms_kw: dict[str, Floats]  # by member, as from `MemberPlans.room_kw`
+
+
+class LimitPlanner:
+    """A fixed `reserve_kw` takes the place of the one sized from `errors`.
+
+    The reserve is only a precaution. If a plan could not keep it, it is dropped until the last
+    overloaded slot has passed, and `wants_retry` is set until the next negotiation.
+    """
+
+    def __init__(self, limits: LimitSchedule, reserve_kw: float | None) -> None:
+        self.plans, self.errors = MemberPlans(), ForecastErrors()
+        self.homes_expected = 0
+        self.wants_retry = False
+        self._limits, self._fixed_kw = limits, reserve_kw
+        self._dropped_until: datetime | None = None
+        self._margins: _Margins | None = None
+
+    def limits(self, roster: Roster, horizon: Horizon) -> Limits:
+        """What the members who are online may plan to use between them."""
+        self.wants_retry = False
+        self.plans.forget_leavers(roster, horizon)
+        return self._free(roster, set(roster.online()), horizon)[0]
+
+    def share_out(
+        self,
+        roster: Roster,
+        horizon: Horizon,
+        commitments: Mapping[str, Commitment],
+        above: Shares | None = None,
+    ) -> dict[str, Commitment]:
+        """The commitments with shares of the limits, and of an aggregator's own shares `above`."""
+        total_kw = np.sum([each.load_kw for each in commitments.values()], axis=0)
+        free, reserves_kw, rooms_kw = self._free(roster, set(commitments), horizon)
+        is_over = np.abs(free.excess_kw(total_kw)) > 0.01 + reserves_kw.max(axis=0) / 2
+        if is_over.any() and reserves_kw.any() and self._fixed_kw is None:
+            self._dropped_until = horizon.slot_start(int(np.flatnonzero(is_over)[-1]) + 1)
+            self.wants_retry = True
+        self._limits.planned = horizon, total_kw.tolist()
+        usual_kw = self.errors.spread_kw(horizon)[1]
+        self._margins = _Margins(horizon, reserves_kw[0], usual_kw, rooms_kw)
+
+        def to_share(span: Horizon, limits: Limits) -> tuple[Horizon, Limits]:
+            limits = less(limits, *self._reserves_kw(span, limits))
+            if above is None:
+                return span, limits
+            import_kw, export_kw = (_or_infinite(kw) for kw in above.over(horizon, span))
+            lowest_kw = np.maximum(limits.lowest_kw, -export_kw)
+            return span, Limits(lowest_kw, np.minimum(limits.highest_kw, import_kw))
+
+        slots = max(1440 // horizon.slot_minutes, 1)
+        later = horizon.model_copy(update={"start": horizon.end, "slots": slots})
+        # The later shares repeat every day, so an event has no place in them.
+        spans = (
+            to_share(horizon, self._limits.over(horizon)),
+            to_share(later, self._limits.standing(later)),
+        )
+        return self.plans.share_out(commitments, roster, self.homes_expected, spans)
+
+    def homes_absent(self, roster: Roster) -> int:
+        """How many homes are offline that are enrolled, expected or hold a plan."""
+        known = roster.members if roster.is_closed else self.plans.by_member
+        away = sum(
+            member.absent if member.online else (member.homes + member.absent) * (name in known)
+            for name, member in roster.members.items()
+        )
+        return max(away, self.homes_expected - roster.homes_online)
+
+    def reserve_kw(self, at: datetime) -> float:
+        """How far under the import limit the plan in force had to stay at this instant."""
+        margins = self._margins
+        return float(margins.reserve_kw[slot_at(margins.horizon, at)]) if margins else 0.0
+
+    def usual_error_kw(self, at: datetime) -> float:
+        """The median forecast error at this time of day, as of the plan in force."""
+        margins = self._margins
+        return float(margins.usual_error_kw[slot_at(margins.horizon, at)]) if margins else 0.0
+
+    def unused_room_kw(self, at: datetime, heard: Container[str]) -> float:
+        """The import room of absent homes beyond their old plans, unless they are `heard` again."""
+        if self._margins is None or not self._margins.rooms_kw:
+            return 0.0
+        total_kw, slot = 0.0, slot_at(self._margins.horizon, at)
+        for name, room_kw in self._margins.rooms_kw.items():
+            if name not in heard:
+                plan = self.plans.by_member.get(name)
+                total_kw += max(float(room_kw[0, slot]) - (plan.kw_at(at) if plan else 0.0), 0.0)
+        return total_kw
+
+    def _free(
+        self, roster: Roster, present: set[str], horizon: Horizon
+    ) -> tuple[Limits, Floats, dict[str, Floats]]:
+        limits = self._limits.over(horizon)
+        reserves_kw = self._reserves_kw(horizon, limits)
+        limits = less(limits, *reserves_kw)
+        rooms_kw = self.plans.room_kw(roster, present, self.homes_expected, horizon, limits)
+        room_kw = sum(rooms_kw.values(), np.zeros((2, horizon.slots)))
+        return less(limits, *room_kw), reserves_kw, rooms_kw
+
+    def _reserves_kw(self, horizon: Horizon, limits: Limits) -> Floats:
+        if self._fixed_kw is not None:
+            return self._fixed_kw * np.isfinite([limits.highest_kw, limits.lowest_kw])
+        if self._dropped_until is not None and horizon.start < self._dropped_until:
+            return np.zeros((2, horizon.slots))
+        return np.array(self.errors.reserves_kw(horizon, limits))
+
+
+def _or_infinite(shares_kw: Floats) -> Floats:
+    return np.where(shares_kw < NO_LIMIT_KW, shares_kw, np.inf)
