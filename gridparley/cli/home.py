@@ -33,9 +33,18 @@ def command(
     """
     node_options.check_mode(scenario_path, config, check, state)
     if config is not None:
+        node_options.refuse_with_config(
+            id=home_id,
+            broker=broker,
+            bundle=bundle,
+            prefix=prefix,
+            seed=seed,
+            metrics_port=metrics_port,
+            metrics_host=metrics_host,
+        )
         from gridparley.services.home.service import main
 
-        return main(config, check=check, json_logs=json_logs)
+        return main(config, check=check, json_logs=json_logs, mechanism=mechanism)
 
     from gridparley.runtime.process import run_until_stopped, start_logging
     from gridparley.services.bundle import read_bundle

@@ -1,16 +1,26 @@
 """Arguments that the long-running nodes share."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gridparley.runtime.http_server import LOOPBACK
 from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
     from gridparley.runtime.hosting import Host
 
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
+_KEYS = {
+    "id": "id or bundle",
+    "bundle": "bundle",
+    "broker": "url under [broker]",
+    "prefix": "prefix under [broker]",
+    "metrics_port": "port under [http]",
+    "metrics_host": "host under [http]",
+}
 
 BrokerUrl = Annotated[
     str | None,
@@ -51,6 +61,17 @@ def check_mode(
         raise InputError("a scenario and --config are both given; keep one")
     if check and config is None:
         raise InputError("--check needs a file to check; give --config FILE")
+
+
+def refuse_with_config(**flags: object) -> None:
+    """Refuse the flags that were given, as a field service takes those settings from its file."""
+    unset = {"broker": os.environ.get("GRIDPARLEY_BROKER"), "metrics_host": LOOPBACK}
+    for name, value in flags.items():
+        if value not in (None, unset.get(name)):
+            raise InputError(
+                f"with --config, the file gives all settings; leave out --{name.replace('_', '-')}"
+                + (f", and set {_KEYS[name]} in the file" if name in _KEYS else "")
+            )
 
 
 def chosen_host(

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gridparley.provision.site import ProvisionOutcome
 
 NAMES_SHOWN = 8
+_USUAL_FILE_LIMIT, _SPARE_FILES = 1024, 100
 Names = list[str] | None
 
 
@@ -162,6 +163,11 @@ def _next_steps(folder: Path, outcome: "ProvisionOutcome") -> Iterator[str]:
         yield f"Copy {folder / 'broker'} to {broker.installed_at}, owned by the user mosquitto."
     config = Path(broker.installed_at or folder / "broker") / "mosquitto.conf"
     yield f"Start or restart the broker: mosquitto -c {shlex.quote(str(config))}"
+    if (files := len(outcome.registry.nodes) + _SPARE_FILES) > _USUAL_FILE_LIMIT:
+        yield (
+            f"It needs {files} open files: run `ulimit -n {files}` first, or under systemd use "
+            "deploy/systemd/mosquitto-gridparley.conf."
+        )
     if outcome.revoked:
         yield "Revoked keys work until you do."
     if outcome.issued or outcome.revoked:

@@ -1,6 +1,8 @@
 """What the owner sees and may switch, on the home's broker; and how Home Assistant finds it."""
 
 import json
+import math
+import random
 from datetime import UTC, datetime
 from typing import Any
 
@@ -23,8 +25,34 @@ class HomeAssistantBridge:
             if isinstance(load, EvController)
         }
         self._opt_out_topic = f"{self._root}/opt_out/set"
-        self.command_topics = [self._opt_out_topic, *self._cars]
-        self.birth_topic = f"{self._settings.prefix}/status"
+        self._birth_topic = f"{self._settings.prefix}/status"
+        self.topics = {self._opt_out_topic, *self._cars, self._birth_topic}
+        self.announce_at = math.inf
+        self._shown: Packet | None = None
+
+    def refresh(self) -> None:
+        self._shown = None
+
+    def connected(self) -> list[Packet]:
+        self.refresh()
+        return [*self.discovery(), self.availability(online=True)]
+
+    def receive(self, packet: Packet, now: float) -> list[Packet]:
+        if packet.topic != self._birth_topic:
+            self.command(packet)
+        elif packet.payload == b"online":
+            self.announce_at = now + random.uniform(0, 4)
+        return []
+
+    def news(self, now: float) -> list[Packet]:
+        packets = []
+        if now >= self.announce_at:
+            packets += self.discovery()
+            self.announce_at, self._shown = math.inf, None
+        if (state := self.state()) != self._shown:
+            self._shown = state
+            packets.append(state)
+        return packets
 
     def availability(self, *, online: bool) -> Packet:
         return Packet(f"{self._root}/availability", b"online" if online else b"offline", True)

@@ -8,16 +8,18 @@ import asyncio
 import socket
 import sys
 from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import aiomqtt
-from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTTMessage
+from paho.mqtt.client import MQTT_ERR_SUCCESS, MQTT_LOG_ERR, MQTTMessage
 
 from protocol.messages import MAX_PAYLOAD_BYTES
 from protocol.node import Packet
 
 _LONGEST_PAUSE_S = 0.05
 _BLOCK_BYTES = 100_000
+_GOODBYE_S = 1.0
+_REFUSED = 0x80
 
 
 class _ReadAhead:
@@ -49,6 +51,37 @@ class _ReadAhead:
 
 class Client(aiomqtt.Client):
     """An MQTT client that hands packets over without aiomqtt's queue and tasks."""
+
+    _socket_error = "the broker closed the connection without an answer"
+
+    async def __aenter__(self) -> Self:
+        """Connect. An attempt that is given up is also closed, or it might come true later."""
+        self._client.on_log = self._note_error
+        try:
+            return await super().__aenter__()
+        except BaseException:
+            if self._client.socket() is not None:
+                self._client.disconnect()  # which takes back its last will
+                self._loop.call_later(_GOODBYE_S, self._client._sock_close)
+            raise
+        finally:
+            self._client.on_log = None
+
+    def _note_error(self, client: Any, userdata: Any, level: int, text: str) -> None:
+        if level == MQTT_LOG_ERR:
+            self._socket_error = text.removeprefix("failed to receive on socket: ")
+
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        # With TLS 1.3 a certificate is refused after the handshake, which aiomqtt does not notice.
+        if self._client.on_log is not None and not self._connected.done():
+            self._connected.set_exception(aiomqtt.MqttError(self._socket_error))
+        elif not self._connected.cancelled():
+            super()._on_disconnect(*arguments, **options)
+
+    async def subscribe_to(self, patterns: Sequence[str]) -> list[str]:
+        """Subscribe at QoS 0, and return the patterns that the broker refused."""
+        codes = await self.subscribe([(pattern, 0) for pattern in patterns])
+        return [pattern for pattern, code in zip(patterns, codes, strict=False) if code == _REFUSED]
 
     def divert(self, takes: Callable[[Packet], bool]) -> None:
         """Offer each packet to `takes` as it comes. Only those it declines reach `packets`."""

@@ -8,6 +8,7 @@ import secrets
 import socket
 import ssl
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -18,6 +19,7 @@ import aiomqtt
 
 from protocol.node import Claim, Node, Packet
 from protocol.transport.broker import Broker
+from protocol.transport.certificates import explained
 from protocol.transport.client import Client
 from protocol.transport.inbox import Change
 from protocol.transport.leader_lock import HEARTBEAT_S, give_way_if_due, look_for_second_leader
@@ -66,6 +68,7 @@ class Link(Runner):
         self._watch_tls_context = broker.as_watcher().tls_context() if self._claim else None
         self._client: Client | None = None
         self._closing = False
+        self._refused: list[str] = []
         self._leave_no_trace = leave_no_trace
         self._retained: set[str] = set()
 
@@ -74,12 +77,12 @@ class Link(Runner):
         """What is wrong with the connection, if anything is."""
         if not self.online.is_set():
             return f"no link to the broker: {self.last_error or 'connecting'}"
-        return None
+        return self._refusal if self._refused else None
 
     async def run(self) -> None:
         """Return when the node has finished. On cancellation, say goodbye first."""
         connection = asyncio.create_task(self._stay_connected(), name=f"link {self.node.name}")
-        connection.add_done_callback(lambda _: self.wake())
+        connection.add_done_callback(lambda _: self._inbox.wake())
         beating = self._claim and asyncio.create_task(self._beat(self._claim), name="heartbeat")
         try:
             while not self.node.finished and not connection.done():
@@ -124,9 +127,10 @@ class Link(Runner):
             except aiomqtt.MqttError as error:
                 # In a run, the leaders speak for the many homes of the same process.
                 is_heard = self.node.claim or not self._leave_no_trace
-                if is_heard and str(error) != self.last_error:
-                    _log.warning("%s: no link to %s: %s", self.node.name, self._broker.url, error)
-                self.last_error = str(error)
+                cause = explained(str(error), self._broker.cert_file)
+                if is_heard and cause != self.last_error:
+                    _log.warning("%s: no link to %s: %s", self.node.name, self._broker.url, cause)
+                self.last_error = cause
             if time.monotonic() - began > 2 * _LONGEST_RETRY_S:
                 wait_s = _FIRST_RETRY_S
             # Jitter keeps a street of homes from all knocking at once after an outage.
@@ -142,10 +146,7 @@ class Link(Runner):
         async with self._new_client(self._tls_context, self.node.will) as client:
             early: deque[Packet] = deque(maxlen=_MAX_QUEUED_IN_CLIENT)
             client.divert(partial(self._take, early))
-            patterns = [(pattern, 0) for pattern in self.node.subscriptions]
-            patterns += [(claim.online.topic, 0)] if claim else []
-            for first in range(0, len(patterns), MAX_BATCH):
-                await client.subscribe(patterns[first : first + MAX_BATCH])
+            await self._subscribe(client)
             if self.last_error is not None:
                 _log.info("%s: connected to %s", self.node.name, self._broker.url)
             self._client, self.last_error = client, None
@@ -162,6 +163,23 @@ class Link(Runner):
                 self.online.clear()
                 self._inbox.put(Change.DISCONNECTED)
 
+    async def _subscribe(self, client: Client) -> None:
+        patterns = [*self.node.subscriptions, *([self._claim.online.topic] if self._claim else [])]
+        refused: list[str] = []
+        for first in range(0, len(patterns), MAX_BATCH):
+            refused += await client.subscribe_to(patterns[first : first + MAX_BATCH])
+        was_refused, self._refused = self._refused, refused
+        if refused and refused != was_refused:
+            _log.warning("%s: %s", self.node.name, self._refusal)
+
+    @property
+    def _refusal(self) -> str:
+        more = f" and {len(self._refused) - 1} more" if len(self._refused) > 1 else ""
+        return (
+            f"the broker refused the subscription to {self._refused[0]}{more}; "
+            "let this user read it in the broker's access rules"
+        )
+
     def _take(self, early: deque[Packet], packet: Packet) -> bool:
         """All but a leader's own status is for the core, once that knows of the connection."""
         if self._claim and packet.topic == self._claim.online.topic:
@@ -170,11 +188,16 @@ class Link(Runner):
         return True
 
     def _new_client(self, tls: ssl.SSLContext | None, will: Packet | None) -> Client:
-        """A client that has failed once may be unusable, so each attempt gets its own."""
+        """A client that has failed once may be unusable, so each attempt gets its own.
+
+        One with a last will has the same id every time, after a restart too. The broker then ends
+        an old connection as the new one comes, so no old will can follow the node's next word.
+        """
+        suffix = f"{zlib.crc32(will.topic.encode()):08x}" if will else secrets.token_hex(4)
         return Client(
             self._broker.host,
             self._broker.port,
-            identifier=f"{self.node.name}-{secrets.token_hex(3)}",
+            identifier=f"{self.node.name}-{suffix}",
             username=self._credentials[0],
             password=self._credentials[1],
             tls_context=tls,

@@ -20,6 +20,8 @@ class Runner:
     Attributes:
         bypass: Is offered each packet that the node sends, and returns True to take it. This and
             `put` join the node to devices that are not on its broker.
+        peers: Runners whose nodes share state with this one, so that a step here may bring their
+            next tick forward.
     """
 
     def __init__(
@@ -27,6 +29,8 @@ class Runner:
     ) -> None:
         self.node = node
         self.bypass: Callable[[Packet], bool] | None = None
+        self.peers: list[Runner] = []
+        self._due: float | None = None  # the tick that it is waiting for
         self._executor = executor
         self._clock = clock
         self._inbox = Inbox()
@@ -52,14 +56,18 @@ class Runner:
         self._inbox.put(packet)
 
     def wake(self) -> None:
-        """Look at the node again, as its `wake_at` was changed from outside."""
-        self._inbox.wake()
+        """Look at the node again, as its `wake_at` may have been changed from outside."""
+        due = self.node.wake_at
+        if self.node.finished or (due is not None and (self._due is None or due < self._due)):
+            self._inbox.wake()
 
     async def _step(self) -> None:
-        due = self.node.wake_at
+        due = self._due = self.node.wake_at
         batch = await self._inbox.take(MAX_BATCH, None if due is None else due - self._clock())
         loop = asyncio.get_running_loop()
         packets = await loop.run_in_executor(self._executor, self._drive, batch)
+        for peer in self.peers:
+            peer.wake()
         if self.bypass is not None:
             packets = [packet for packet in packets if not self.bypass(packet)]
         await self._publish(packets)

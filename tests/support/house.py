@@ -110,11 +110,12 @@ class Inverter:
 class House(Node):
     name = "house"
 
-    def __init__(self, clock, plugs, battery=None, base_kw=lambda at: 0.4):
+    def __init__(self, clock, plugs, battery=None, base_kw=lambda at: 0.4, chargers=()):
         self.plugs = {plug.topic: plug for plug in plugs}
         self.subscriptions = [f"cmnd/{topic}/#" for topic in self.plugs]
         self.subscriptions += ["battery/set"] if battery else []
         self.clock, self.battery, self.base_kw = clock, battery, base_kw
+        self.chargers = list(chargers)
         self.import_kwh, self.export_kwh, self.power_kw = 1000.5, 0.0, 0.0
         self.peak_kw = 0.0
         self.heard = []  # all but the messages that only restart or stop a relay's timer
@@ -152,7 +153,7 @@ class House(Node):
         at = self.clock()
         hours, self._at = (at - self._at) / timedelta(hours=1), at
         if hours > 0:
-            parts = [*self.plugs.values(), *filter(None, [self.battery])]
+            parts = [*self.plugs.values(), *self.chargers, *filter(None, [self.battery])]
             energy_kwh = self.base_kw(at) * hours + sum(part.run(hours) for part in parts)
             self.import_kwh += max(energy_kwh, 0)
             self.export_kwh += max(-energy_kwh, 0)

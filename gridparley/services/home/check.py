@@ -1,46 +1,73 @@
 """What `--check` tries and tells. It opens no port and no connection, and writes nothing."""
 
 import os
+import socket
 from collections.abc import Iterator
+from datetime import timedelta
 from pathlib import Path
 
 from gridparley.output_files import NotPermittedError, check_can_write
-from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig
+from gridparley.runtime.access import read_secret
+from gridparley.runtime.http_server import LOOPBACK, authority
+from gridparley.services.home.chargers import password_check, tls_context
+from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, OcppTable, PageTable
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.settings import PortSettings
+from home_node.drivers.switches.ocpp_charger import Ocpp
 from home_node.drivers.switches.settings import Relay
 from home_node.ems.settings import WiredDevice
 from home_node.home import Home
 from home_node.planning.planner import Planner
 from home_node.planning.schedule import schedule_of
 from home_node.store import HomeStore
-from protocol.common.errors import InputError
+from protocol.common.errors import InputError, naming
 from protocol.horizon import Horizon, instant_of
+from protocol.transport.certificates import expiry_warning
 
 
 def try_out(config: HomeConfig) -> list[str]:
-    """Raises InputError for what would stop the service. Returns doubts about its devices."""
+    """Return the doubts about a configuration. Raises InputError for what would stop the home."""
     for key, broker, environment in (
         ("broker", config.broker, "GRIDPARLEY"),
         ("local_broker", config.local_broker, LOCAL_ENVIRONMENT),
     ):
-        try:
-            if broker is not None:
+        if broker is not None:
+            with naming(f"{config.path}: [{key}]"):
                 broker.credentials(environment)
                 broker.tls_context()
-        except InputError as error:
-            raise InputError(f"{config.path}: [{key}]: {error}") from None
-    return [doubt for device in config.tables.devices for doubt in _doubts(config, device)]
+    if config.page is not None:
+        with naming(f"{config.path}: [page]"):
+            read_secret(config.page.secret_file)
+    if config.ocpp is not None:
+        with naming(f"{config.path}: [ocpp]"):
+            password_check(config.ocpp)
+            tls_context(config.ocpp)
+    with naming(f"{config.path}: mechanism"):
+        config.responses()
+    doubts = [doubt for device in config.tables.devices for doubt in _doubts(config, device)]
+    return [*filter(None, [expiry_warning(config.broker.cert_file)]), *doubts]
 
 
 def findings(config: HomeConfig) -> Iterator[str]:
+    """Yield the lines that `--check` prints. Raises InputError if the check fails."""
     tables, doubts = config.tables, try_out(config)
+    # The service starts all the same, as it can look after the devices without the utility.
+    if expired := expiry_warning(config.broker.cert_file, ahead=timedelta()):
+        raise InputError(f"{config.broker.cert_file}: {expired}")
     doubts += _state_doubts(config.state_file)
     yield f"{config.path} is valid: home {config.id}, with the utility on {config.broker.url}"
     yield "control is ON" if tables.control.enabled else "dry run: nothing is sent to any device"
     yield f"meter: {tables.meter.kind}" if tables.meter else "no meter: the base load is a guess"
-    for device in tables.devices:
-        yield f"{device.id}: {device.kind}, commanded on {device.switch.address}"
+    yield from (
+        f"{device.id}: {device.kind}, {_wiring(config, device)}" for device in tables.devices
+    )
+    if config.page is not None:
+        yield f"the householder's page: http://{_reached_at(config.page)}/"
+    doubts += (
+        f'only this machine can reach [{key}]; give it host = "0.0.0.0" for the home\'s network'
+        for key, table in (("page", config.page), ("ocpp", config.ocpp))
+        if table is not None and table.host in (LOOPBACK, "::1", "localhost")
+    )
     port = tables.meter.device if isinstance(tables.meter, PortSettings) else None
     if port and not os.access(port, os.R_OK | os.W_OK):
         doubts.append(f"{port} cannot be opened now; plug it in, and join the group dialout")
@@ -50,6 +77,27 @@ def findings(config: HomeConfig) -> Iterator[str]:
             "clock agrees (or set trust_clock under [control])"
         )
     yield from (f"warning: {doubt}" for doubt in doubts)
+
+
+def _wiring(config: HomeConfig, device: WiredDevice) -> str:
+    switch = device.switch
+    if isinstance(switch, Ocpp) and config.ocpp is not None:
+        scheme = "wss" if config.ocpp.cert_file else "ws"
+        way = f"whose charger connects to {scheme}://{_reached_at(config.ocpp)}/{switch.charger}"
+    else:
+        way = f"commanded on {switch.address}"
+    if switch.lease_s and (switch.safe_state or _usual_safe_state(device)) == "on":
+        return f"{way}; free within {switch.lease_s / 60:g} minutes if this home fails"
+    return f"{way}; no lease, so it stays as it is if this home fails"
+
+
+def _usual_safe_state(device: WiredDevice) -> str:
+    return {"appliance": "keep", "battery": "off"}.get(device.kind, "on")
+
+
+def _reached_at(table: PageTable | OcppTable) -> str:
+    is_everywhere = table.host in ("0.0.0.0", "::")
+    return authority(socket.gethostname() if is_everywhere else table.host, table.port)
 
 
 def _doubts(config: HomeConfig, device: WiredDevice) -> Iterator[str]:

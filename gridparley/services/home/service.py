@@ -2,17 +2,21 @@
 
 import asyncio
 import logging
+import os
+import tempfile
 import time
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import aclosing, closing
+from collections.abc import AsyncIterator, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager, closing, suppress
 from itertools import chain
 from pathlib import Path
 
 from prometheus_client.core import Metric
 
-from gridparley.runtime.http_server import monitoring_pages, serving
+from gridparley.runtime.hosting import Host
+from gridparley.runtime.links import alongside, cores_thread
 from gridparley.runtime.process import run_until_stopped, start_logging
+from gridparley.services.home.chargers import chargers_joined
 from gridparley.services.home.check import findings, try_out
 from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, read_config
 from gridparley.services.home.system_clock import is_synchronised
@@ -22,18 +26,25 @@ from home_node.drivers.meters.sources import open_meter
 from home_node.ems.household import Household
 from home_node.ems.local_node import LocalNode
 from home_node.ems.member import FieldMember
-from home_node.ems.metrics import household_metrics, household_problems
+from home_node.ems.metrics import household_health, household_metrics, household_problems
 from home_node.metrics import home_metrics
 from home_node.store import HomeStore
+from protocol.common.database import StoreError, StoreLockedError
+from protocol.messages import Health
+from protocol.metrics import gauge
+from protocol.transport.certificates import expiry_of, expiry_warning
 from protocol.transport.mqtt import Link
+from protocol.transport.runner import Runner
 
 _STOP_S = 4.0
+_CONNECT_S = 5.0
 _log = logging.getLogger("gridparley.home")
 
 
-def main(config: Path, *, check: bool, json_logs: bool) -> None:
+def main(config: Path, *, check: bool, json_logs: bool, mechanism: str | None = None) -> None:
+    """Check the file, and unless `check` is set, run the home until it is stopped."""
     start_logging(as_json=json_logs)
-    home = read_config(config)
+    home = read_config(config, mechanism)
     tables, clock = home.tables, home.tables.clock
     meter = None
     if tables.meter is not None:
@@ -45,76 +56,141 @@ def main(config: Path, *, check: bool, json_logs: bool) -> None:
         return
     for doubt in try_out(home):
         _log.warning("%s", doubt)
-    with closing(HomeStore(home.state_file)) as store:
-        is_right = (lambda: True) if clock.is_simulated else is_synchronised
-        household = Household(home.id, tables, store, clock, is_right)
-        # One thread runs both nodes, so the household needs no lock.
-        with closing(household), ThreadPoolExecutor(1, "cores") as executor:
-            run_until_stopped(_serve(home, household, meter, executor))
+    with ExitStack() as opened:
+        household = _open_or_hand_back(home, opened)
+        cores = opened.enter_context(cores_thread())
+        run_until_stopped(_HomeService(home, household, meter, cores).run())
     _log.info("stopped")
 
 
-async def _serve(
-    config: HomeConfig, household: Household, meter: Meter | None, executor: Executor
-) -> None:
-    member, local = FieldMember(household, config.topics), LocalNode(household)
-    loop = asyncio.get_running_loop()
-    if isinstance(meter, MqttMeter):
-        feed = meter.feed
-        local.pass_on(meter.topics, lambda *message: loop.call_soon_threadsafe(feed, *message))
-    links = [Link(member, config.broker, executor)]
-    if config.local_broker:
-        links.append(Link(local, config.local_broker, executor, environment=LOCAL_ENVIRONMENT))
+class _HomeService:
+    """Both nodes run on the cores' one thread, so the household needs no lock."""
 
-    def metrics() -> Iterator[Metric]:
-        return chain(home_metrics([member]), household_metrics(household, meter))
+    def __init__(
+        self, config: HomeConfig, household: Household, meter: Meter | None, cores: Executor
+    ) -> None:
+        self._config, self._household, self._meter, self._cores = config, household, meter, cores
+        self._local = LocalNode(household, dashboard=config.local_broker is not None)
+        self._runner = _runner_of(self._local, config, cores)
+        self._member = FieldMember(household, config.topics)
 
-    def find_problem() -> str:
-        own = household_problems(household, meter, time.monotonic())
-        lost = (
-            f"{whose} {problem}"
-            for whose, link in zip(("the utility:", "this home:"), links, strict=False)
-            if (problem := link.problem)
+    async def run(self) -> None:
+        config, household, meter = self._config, self._household, self._meter
+        if isinstance(meter, MqttMeter):
+            loop, feed = asyncio.get_running_loop(), meter.feed
+            self._local.pass_on(meter.topics, lambda *sent: loop.call_soon_threadsafe(feed, *sent))
+        host = Host(config.broker, config.tables.http.port, config.tables.http.host)
+        async with AsyncExitStack() as running:
+            # In this order, whatever ends the service, the devices can still be handed back.
+            enter = running.enter_async_context
+            await enter(chargers_joined(config, self._runner))
+            await enter(_controlling(self._local, self._runner, self._cores))
+            await enter(alongside([self._read(meter)] if meter else []))
+            (link,) = await enter(
+                host.hosting(
+                    [self._member], self._metrics, cores=self._cores, find_problems=self._problems
+                )
+            )
+            link.peers, self._runner.peers = [self._runner], [link]
+            mode = "in control of" if household.state.is_live else "in a dry run with"
+            _log.info("%s runs, %s %d devices", config.id, mode, len(household.controllers))
+            await asyncio.Event().wait()
+
+    async def _read(self, meter: Meter) -> None:
+        async with aclosing(meter.readings()) as readings:
+            async for reading in readings:
+                self._local.metered(reading)
+                self._runner.wake()
+
+    def _metrics(self) -> Iterator[Metric]:
+        expires = expiry_of(self._config.broker.cert_file)
+        certificate = gauge(
+            "home_certificate_expiry_timestamp_seconds",
+            "When the home's certificate ends.",
+            expires.timestamp() if expires else None,
         )
-        return "\n".join([*lost, *own])
+        own = household_metrics(self._household, self._meter)
+        return chain(home_metrics([self._member]), own, [certificate])
 
-    http = config.tables.http
-    with serving(monitoring_pages(metrics, find_problem), http.port, http.host):
-        acting = asyncio.create_task(
-            links[-1].run() if config.local_broker else _tick(local, executor), name="devices"
+    def _problems(self, links: Sequence[Link]) -> Iterator[str]:
+        yield from (f"the utility: {link.problem}" for link in links if link.problem)
+        yield from self._local_link_problems()
+        yield from household_problems(self._household, self._meter, time.monotonic())
+
+    def _local_link_problems(self) -> list[str]:
+        return [f"this home: {problem}"] if (problem := self._runner.problem) else []
+
+    def _health(self) -> Health:
+        cert_file = self._config.broker.cert_file
+        return household_health(
+            self._household,
+            self._meter,
+            time.monotonic(),
+            certificate_expires=expiry_of(cert_file),
+            other_problems=[
+                *self._local_link_problems(),
+                *filter(None, [expiry_warning(cert_file)]),
+            ],
         )
-        tasks = [acting, asyncio.create_task(links[0].run(), name="utility")]
-        if meter:
-            tasks.append(asyncio.create_task(_read(meter, household), name="meter"))
-        mode = "in control of" if household.state.is_live else "in a dry run with"
-        _log.info("%s runs, %s %d devices", config.id, mode, len(household.loads))
+
+
+def _runner_of(node: LocalNode, config: HomeConfig, cores: Executor) -> Runner:
+    if config.local_broker is None:
+        return Runner(node, cores)
+    return Link(node, config.local_broker, cores, environment=LOCAL_ENVIRONMENT)
+
+
+@asynccontextmanager
+async def _controlling(node: LocalNode, runner: Runner, cores: Executor) -> AsyncIterator[None]:
+    """Run the local node. However the block ends, the devices are then handed back."""
+    async with alongside([runner.run()]) as tasks:
         try:
-            await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+            yield
         finally:
-            # Whatever ends the service, the devices are handed back first.
-            await loop.run_in_executor(executor, local.stop, time.monotonic())
-            links[-1].wake()
-            await asyncio.wait([acting], timeout=_STOP_S if config.local_broker else 0)
-            await _end(tasks)
+            await asyncio.get_running_loop().run_in_executor(cores, node.stop, time.monotonic())
+            runner.wake()
+            await asyncio.wait(tasks, timeout=_STOP_S)
 
 
-async def _end(tasks: list[asyncio.Task[None]]) -> None:
-    for task in tasks:
-        task.cancel()
-    for outcome in await asyncio.gather(*tasks, return_exceptions=True):
-        if isinstance(outcome, Exception):
-            raise outcome
+def _open(config: HomeConfig, state_file: Path, opened: ExitStack) -> Household:
+    clock = config.tables.clock
+    store = opened.enter_context(closing(HomeStore(state_file)))
+    is_right = (lambda: True) if clock.is_simulated else is_synchronised
+    household = Household(config.id, config.tables, store, clock, is_right)
+    return opened.enter_context(closing(household))
 
 
-async def _read(meter: Meter, household: Household) -> None:
-    async with aclosing(meter.readings()) as readings:
-        async for reading in readings:
-            household.metered(reading)
+def _open_or_hand_back(config: HomeConfig, opened: ExitStack) -> Household:
+    """If the state file is unusable, the devices are put in their safe states before the error.
+
+    A mark beside the file keeps a service that is restarted again and again from doing so each
+    time, against an owner who has taken over.
+    """
+    mark = config.state_file.with_name(f"{config.state_file.name}-handed-back")
+    try:
+        household = _open(config, config.state_file, opened)
+    except StoreLockedError:
+        raise  # the process that has the file also has the devices
+    except StoreError:
+        if config.tables.control.enabled and config.local_broker and not os.access(mark, os.F_OK):
+            _log.error("the state file cannot be used; putting the devices in their safe states")
+            if run_until_stopped(_hand_back(config)):
+                with suppress(OSError):
+                    mark.touch()
+        raise
+    mark.unlink(missing_ok=True)
+    return household
 
 
-async def _tick(node: LocalNode, executor: Executor) -> None:
-    """A home with only a meter has no broker of its own."""
-    loop = asyncio.get_running_loop()
-    while True:
-        await loop.run_in_executor(executor, node.tick, time.monotonic())
-        await asyncio.sleep(node.wake_at - time.monotonic())
+async def _hand_back(config: HomeConfig) -> bool:
+    """Return whether the home's broker was reached. OCPP chargers are left to their leases."""
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as opened:
+        household = _open(config, Path(folder, "home.db"), opened)
+        household.is_stopping = True
+        node, cores = LocalNode(household, dashboard=False), opened.enter_context(cores_thread())
+        link = _runner_of(node, config, cores)
+        assert isinstance(link, Link)
+        async with _controlling(node, link, cores):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(link.online.wait(), _CONNECT_S)
+            return link.online.is_set()
