@@ -102,9 +102,11 @@ class Aggregator(Member):
     def receive(self, packet: Packet, now: float) -> list[Packet]:
         if packet.topic.startswith(f"{self.group.topics.root}/"):
             return self.group.receive(packet, now) + self._advance(now)
-        if self.live is not None:
-            self.live.hurry(now)  # it may be a cap
-        return super().receive(packet, now) + self._advance(now)
+        cap = self.uplink and self.uplink.cap(now)
+        packets = super().receive(packet, now)
+        if self.live and self.uplink and self.uplink.cap(now) is not cap:
+            self.live.hurry(now)
+        return packets + self._advance(now)
 
     def tick(self, now: float) -> list[Packet]:
         packets = self.group.tick(now) + self._advance(now)

@@ -1,5 +1,6 @@
 """The Prometheus metrics of the utility and of aggregators. No label names a home."""
 
+import math
 from collections.abc import Iterator
 
 from prometheus_client.core import Metric
@@ -8,6 +9,7 @@ from protocol.messages import Demand, Status
 from protocol.metrics import counter, counters, gauge, traffic_metrics
 from utility_node.aggregator import Aggregator
 from utility_node.leader.group import Group
+from utility_node.live.control import LiveControl
 from utility_node.utility import Phase, Utility
 
 _OF_LATEST_ROUND = {
@@ -56,6 +58,8 @@ def utility_metrics(utility: Utility) -> Iterator[Metric]:
         decision.overload_kw if decision else None,
     )
     yield from _group_metrics("utility", utility.group)
+    if utility.live is not None:
+        yield from _control_metrics("utility", utility.live)
 
 
 def aggregator_metrics(aggregator: Aggregator) -> Iterator[Metric]:
@@ -69,6 +73,35 @@ def aggregator_metrics(aggregator: Aggregator) -> Iterator[Metric]:
         "aggregator_peak_kw", "The latest peak.", float(totals.load_kw.max()) if totals else None
     )
     yield from _group_metrics("aggregator", aggregator.group)
+    if aggregator.live is not None:
+        yield from _control_metrics("aggregator", aggregator.live)
+
+
+def _control_metrics(role: str, live: LiveControl) -> Iterator[Metric]:
+    now = live.clock.now()
+    lowest_kw, highest_kw = live.limits.at(now)
+    overload = live.accounts.spells.get("overload")
+    yield gauge(f"{role}_load_kw", "The feeder's net load now.", live.load_kw)
+    for side, kw in (("import", highest_kw), ("export", -lowest_kw)):
+        help_text = f"The {side} limit now, with any curtailment."
+        yield gauge(f"{role}_{side}_limit_kw", help_text, kw if math.isfinite(kw) else None)
+    yield gauge(f"{role}_shed_kw", "Load or export that caps hold back.", live.shed_kw)
+    yield gauge(f"{role}_capped_members", "Members that are under a cap.", len(live.caps))
+    yield gauge(
+        f"{role}_reserve_kw",
+        "How far under the import limit the plan had to stay now.",
+        live.planner.reserve_kw(now),
+    )
+    yield gauge(
+        f"{role}_overload_seconds",
+        "For how long the load has been over 1% outside a limit.",
+        (overload.end - overload.start).total_seconds() if overload else 0,
+    )
+    yield gauge(
+        f"{role}_feeder_meter_ok",
+        "1 while the feeder's meter gives readings, if there is one.",
+        live.feeder.has_meter if live.feeder.expects_meter else None,
+    )
 
 
 def _group_metrics(role: str, group: Group) -> Iterator[Metric]:

@@ -116,7 +116,7 @@ class Feeder:
             clock=self,
             start_fetch=at_once,
             beat_s=20,
-            feeder_kw=lambda: self.feeder_kw() if self.feeder_kw else None,
+            feeder_kw=(lambda: self.feeder_kw and self.feeder_kw()) if self.feeder_kw else None,
         )
         self.node = self.service.node()
         self.network.connect(self.node)

@@ -1,7 +1,8 @@
 """A leader's control loop: watch the real load, cap the members, and say when to negotiate again.
 
 The rules:
-- A step runs two seconds after telemetry comes, and at least every half minute.
+- A step runs two seconds after telemetry comes, and at least every half minute; with a feeder
+  meter, every ten seconds.
 - A member with no recent telemetry (a released home, or a silent one) is counted by its plan, and
   is never capped. With a feeder meter, the meter says what such members draw.
 - An aggregator keeps its own limits, any cap from above and, while it is cut off, its share.
@@ -30,7 +31,7 @@ from utility_node.live.shares import MemberPlan
 from utility_node.live.shedding import Allotment, Shedder
 from utility_node.market.limits import Limits
 
-_BEAT_S, _SETTLE_S = 30.0, 2.0  # of the clock
+_BEAT_S, _METER_BEAT_S, _SETTLE_S = 30.0, 10.0, 2.0  # of the clock
 _SHORTEST_STEP_S = 0.02  # real
 _DRIFT, _LASTING_SHED = 0.2, 0.05  # of the limit
 
@@ -198,7 +199,8 @@ class LiveControl:
         the owners allow is given up only if the leader above says that it `is_emergency`.
         """
         self._version = self.limits.version
-        self._step_at = now + max(_BEAT_S / self.clock.speed, _SHORTEST_STEP_S)
+        beat_s = _METER_BEAT_S if self.feeder.expects_meter else _BEAT_S
+        self._step_at = now + max(beat_s / self.clock.speed, _SHORTEST_STEP_S)
         at, feeder = self.clock.now(), self.feeder
         self.accounts.advance(at)
         feeder.drop_silent(self._roster, now)

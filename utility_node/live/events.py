@@ -12,6 +12,7 @@ from protocol.horizon import Horizon
 from protocol.messages import NO_LIMIT_KW
 from utility_node.market.limits import Limits
 
+OPERATOR = "operator"  # the source of events that were asked for directly
 MAX_EVENTS = 1000  # that have yet to end
 KEPT = timedelta(days=7)  # how long an event that is over is still listed
 _STEP_MINUTES = 5  # standing limits change no more often
@@ -27,7 +28,7 @@ class Curtailment:
     end: datetime
     import_limit_kw: float | None = None
     export_limit_kw: float | None = None
-    source: str = "operator"
+    source: str = OPERATOR
 
     def __post_init__(self) -> None:
         limits_kw = [kw for kw in (self.import_limit_kw, self.export_limit_kw) if kw is not None]

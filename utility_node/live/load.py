@@ -37,6 +37,7 @@ class FeederLoad:
     def __init__(self, feeder_kw: Callable[[], float | None] | None, speed: float) -> None:
         self.heard: dict[str, Heard] = {}
         self.has_meter = False  # whether the meter gave the latest figure
+        self.expects_meter = feeder_kw is not None
         self._feeder_kw, self._speed = feeder_kw, speed
         self._reported: deque[tuple[float, float]] = deque()  # when, and the members' sum
         self._unreported_kw = 0.0

@@ -159,11 +159,9 @@ def split(
     for first in range(0, len(limit_kw), width):
         block = slice(first, first + width)
         lacking_kw = np.maximum(peaks_kw[:, None] - shares_kw[:, block], 0)
-        for row in np.argsort(slots_at_peak, kind="stable"):
-            fits = lacking_kw[row] <= free_kw[block]
-            if 2 * fits.sum() >= len(fits):
-                shares_kw[row, block] += lacking_kw[row] * fits
-                free_kw[block] -= lacking_kw[row] * fits
+        turns = np.argsort(slots_at_peak, kind="stable")
+        asked_kw = np.where(lacking_kw <= free_kw[block], lacking_kw, 0)[turns]
+        shares_kw[turns, block] += asked_kw * (asked_kw.cumsum(axis=0) <= free_kw[block])
         slots_at_peak += (shares_kw[:, block] >= peaks_kw[:, None] - 1e-6).sum(axis=1)
     shares_kw += np.outer(homes / homes.sum(), limit_kw - shares_kw.sum(axis=0))
     return np.where(is_limited, shares_kw, NO_LIMIT_KW)

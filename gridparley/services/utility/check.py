@@ -3,7 +3,11 @@
 from collections.abc import Iterator
 from contextlib import closing
 
+import numpy as np
+
 from gridparley.output_files import check_can_write
+from gridparley.runtime.access import read_secret
+from gridparley.services.utility.config import FieldSupply
 from gridparley.services.utility.setup import UtilitySetup
 from gridparley.services.utility.sources.check import source_findings
 from utility_node.operations.timetable import local, span
@@ -20,6 +24,13 @@ def findings(site: UtilitySetup) -> Iterator[str]:
         yield "Enrolment: open to any home that the broker lets in."
     else:
         yield f"Enrolment: {len(site.enrolment.connection_kw):,} member(s)."
+        yield from _doubtful_limits(config.supply, sum(site.enrolment.connection_kw.values()))
+    source = f"a {config.meter.kind} meter (not read)" if config.meter else "the homes' reports"
+    yield f"Live load: from {source}; {'shed' if config.control.shed else 'only watched'}."
+    if config.secret_file.exists():
+        read_secret(config.secret_file)
+    else:
+        check_can_write(config.secret_file)
     for path in filter(None, (config.state_file, config.openadr.file if config.openadr else None)):
         check_can_write(path)
     if config.state_file.exists() and config.state_file.stat().st_size:
@@ -29,3 +40,13 @@ def findings(site: UtilitySetup) -> Iterator[str]:
     yield f"One now would plan {span(timetable.outlook(now))}, by {site.mechanism.name}."
     yield from source_findings(site.prices, horizon, now)
     yield f"{site.path} is in order."
+
+
+def _doubtful_limits(supply: FieldSupply, connections_kw: float) -> Iterator[str]:
+    for key in ("import_limit_kw", "export_limit_kw"):
+        limit_kw = getattr(supply, key)
+        if limit_kw is not None and 0 < 10 * connections_kw < np.min(limit_kw):
+            yield (
+                f"Warning: {key} is over ten times the {connections_kw:g} kW of all enrolled "
+                "connections. If it is in watts, divide it by 1,000."
+            )

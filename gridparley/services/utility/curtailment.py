@@ -12,7 +12,7 @@ from gridparley.runtime.access import read_secret
 from protocol.common.errors import InputError
 from protocol.horizon import instant_of
 from protocol.settings import Settings
-from utility_node.live.events import Curtailment, EventRecord, LimitSchedule
+from utility_node.live.events import OPERATOR, Curtailment, EventRecord, LimitSchedule
 from utility_node.operations.timetable import local
 
 _FURTHEST = timedelta(days=366)
@@ -125,6 +125,8 @@ def carry_out(body: bytes, limits: LimitSchedule, now: datetime) -> CurtailAnswe
     if request.cancel is not None:
         if len(given) > 1:
             raise InputError("--cancel takes no limit and no times; add a new curtailment after it")
+        if (known := limits.records.get(request.cancel)) and known.event.source != OPERATOR:
+            raise InputError(f"it comes from {known.event.source}, so it must be cancelled there")
         limits.cancel(request.cancel, now)
         ids = [request.cancel]
     elif given:

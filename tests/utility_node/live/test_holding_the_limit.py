@@ -109,6 +109,7 @@ def test_a_feeder_meter_reveals_load_that_no_home_reports(lag_minutes):
     feeder, _ = street(flexible_kw=2)
     seen_kw = [feeder.load_kw]
     feeder.feeder_kw = lambda: 4 + (seen_kw[-1] if lag_minutes else feeder.load_kw)
+    feeder.start()
     for _ in range(40):
         seen_kw += feeder.run(1)
     assert max(seen_kw[3:]) <= 5
