@@ -10,6 +10,8 @@ from gridparley.runtime.http_server import LOOPBACK
 from protocol.common.errors import InputError
 from protocol.topics import UTILITY
 
+_TIMEOUT_S, _QUORUM = 60, 0.5
+
 
 def command(
     scenario_path: options.ScenarioPath = None,
@@ -27,13 +29,15 @@ def command(
         int | None,
         typer.Option(min=1, help="How many to wait for; by default, the enrolled or all."),
     ] = None,
-    join_timeout: Annotated[float, typer.Option(min=0, help="Seconds to wait for them.")] = 60,
+    join_timeout: Annotated[
+        float, typer.Option(min=0, help="Seconds to wait for them.")
+    ] = _TIMEOUT_S,
     round_timeout: Annotated[
         float, typer.Option(min=0.01, help="A round's deadline, in seconds.")
-    ] = 60,
+    ] = _TIMEOUT_S,
     quorum: Annotated[
         float, typer.Option(help="The share of the homes that must answer a round.")
-    ] = 0.5,
+    ] = _QUORUM,
     stay: Annotated[bool, typer.Option("--stay", help="Keep serving metrics afterwards.")] = False,
     metrics_port: node_options.MetricsPort = None,
     metrics_host: node_options.MetricsHost = LOOPBACK,
@@ -46,6 +50,21 @@ def command(
     """
     node_options.check_mode(scenario_path, config, check, state)
     if config is not None:
+        node_options.refuse_with_config(
+            broker=broker,
+            bundle=bundle,
+            prefix=prefix,
+            mechanism=mechanism,
+            seed=seed,
+            max_rounds=max_rounds,
+            gap=gap,
+            homes=homes,
+            join_timeout=None if join_timeout == _TIMEOUT_S else join_timeout,
+            round_timeout=None if round_timeout == _TIMEOUT_S else round_timeout,
+            quorum=None if quorum == _QUORUM else quorum,
+            metrics_port=metrics_port,
+            metrics_host=metrics_host,
+        )
         from gridparley.services.utility.service import main
 
         return main(config, check=check, json_logs=json_logs)

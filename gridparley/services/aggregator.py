@@ -1,6 +1,7 @@
 """`gridparley aggregator`: one aggregator as a process, with its optional configuration file."""
 
 import asyncio
+import logging
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Literal
@@ -15,6 +16,7 @@ from gridparley.services.feeder_meter import FeederTables
 from gridparley.toml_files import read_toml, validated
 from protocol.common.errors import naming
 from protocol.topics import Topics
+from protocol.transport.certificates import expiry_warning
 from utility_node.aggregator import Aggregator
 from utility_node.leader.group import Timing, retry_s_among
 from utility_node.leader.roster import Roster
@@ -22,6 +24,8 @@ from utility_node.live.control import LiveControl
 from utility_node.live.events import LimitSchedule
 from utility_node.market.limits import Limits
 from utility_node.metrics import aggregator_metrics
+
+_log = logging.getLogger("gridparley.aggregator")
 
 
 class AggregatorConfig(FeederTables):
@@ -43,6 +47,8 @@ async def serve_aggregator(
             config = config.model_copy(update={"meter_broker": meter_broker})
         with naming(path):
             meter = config.feeder_meter(path.parent, config.clock)
+    if expiring := expiry_warning(host.broker.cert_file):
+        _log.warning("%s", expiring)
     limits_kw = (table.import_limit_kw, table.export_limit_kw)
     live = LiveControl(
         LimitSchedule(lambda horizon: Limits.of(horizon.slots, *limits_kw)),

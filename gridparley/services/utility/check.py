@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from datetime import timedelta
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from gridparley.runtime.access import read_secret
 from gridparley.services.utility.config import FieldSupply
 from gridparley.services.utility.setup import UtilitySetup
 from gridparley.services.utility.sources.check import source_findings
+from protocol.common.errors import InputError
+from protocol.transport.certificates import expiry_warning
 from utility_node.operations.timetable import local, span
 from utility_node.store import UtilityStore
 
@@ -20,6 +23,10 @@ def findings(site: UtilitySetup) -> Iterator[str]:
     now = config.clock.now()
     horizon = timetable.horizon(now)
     yield f"Broker: {site.broker.url} (not contacted)."
+    if expired := expiry_warning(site.broker.cert_file, ahead=timedelta()):
+        raise InputError(f"{site.broker.cert_file}: {expired}")
+    if expiring := expiry_warning(site.broker.cert_file):
+        yield f"Warning: {expiring}."
     if site.enrolment is None:
         yield "Enrolment: open to any home that the broker lets in."
     else:

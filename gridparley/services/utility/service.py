@@ -19,6 +19,7 @@ from gridparley.services.utility.curtailment import carry_out, own_secret
 from gridparley.services.utility.monitoring.live_status import service_metrics, status_of
 from gridparley.services.utility.setup import UtilitySetup
 from protocol.topics import UTILITY
+from protocol.transport.certificates import expiry_warning
 from utility_node.store import UtilityStore
 
 _log = logging.getLogger("gridparley.utility")
@@ -32,6 +33,8 @@ def main(config: Path, *, check: bool, json_logs: bool) -> None:
         for line in findings(site):
             say(line)
         return
+    if expiring := expiry_warning(site.broker.cert_file):
+        _log.warning("%s", expiring)
     with closing(UtilityStore(site.config.state_file, keep=site.config.keep_negotiations)) as store:
         run_until_stopped(_serve(site, store))
     _log.info("stopped")

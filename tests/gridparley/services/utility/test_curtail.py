@@ -115,8 +115,8 @@ def test_a_running_utility_takes_it_keeps_it_and_measures_it_on_its_meter(tmp_pa
         assert stat.S_IMODE((tmp_path / "state/curtail.secret").stat().st_mode) == 0o600
         (tmp_path / "guess").write_text("not-the-secret")
         flags = ("--import-limit-kw", "200", "--minutes", "60")
-        refused = curtail(*flags, "--secret-file", tmp_path / "guess")
-        assert "does not accept the secret" in str(refused.exception)
+        with pytest.raises(InputError, match="does not accept the secret"):
+            curtail(*flags, "--secret-file", tmp_path / "guess")
         (added,) = json.loads(curtail(*flags, "--json").stdout)["curtailments"]
         processes[-1].kill()
         processes[-1].wait()
