@@ -37,7 +37,11 @@ def check_mechanism(mechanism: Mechanism | str, scenario: Scenario | None = None
     """Raise AssertionError unless the mechanism is sound. It need not converge.
 
     Its plans must be ones that the homes can carry out, at the cost that is claimed, and the same
-    in memory and over MQTT. By default it is tried on two small synthetic neighbourhoods.
+    in memory and over MQTT.
+
+    Args:
+        mechanism: A `Mechanism`, a built-in or installed name, or `path.py:Name`.
+        scenario: The scenario to try it on; by default, two small synthetic neighbourhoods.
     """
     with _input_errors_as_failures():
         for each in [scenario] if scenario else _neighbourhoods():
@@ -54,10 +58,12 @@ def check_mechanism(mechanism: Mechanism | str, scenario: Scenario | None = None
 def check_device(
     device: Device | Mapping[str, Any], horizon: Mapping[str, Any] | None = None
 ) -> None:
-    """Raise AssertionError unless the device, or this `[[home.device]]` table, is sound.
+    """Raise AssertionError unless the device is sound.
 
-    By default it is tried on hours, and on the half-hours of a 25-hour day. A device with lists
-    by slot needs the `[horizon]` table that they fit.
+    Args:
+        device: A `Device`, or the keys of a `[[home.device]]` table.
+        horizon: The keys of a `[horizon]` table, which a device with lists by slot needs. By
+            default it is tried on hours, and on the half-hours of a 25-hour day.
     """
     homes = [{"id": name, "base_load_kw": 0.5, "device": [device]} for name in ("a", "b")]
     supply = {"synthetic_prices": True, "slope": 0.005}

@@ -19,6 +19,7 @@ _CURLY_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 
 
 def read_toml(path: Path | str) -> dict[str, Any]:
+    """Read a TOML file's tables, or raise an InputError that says how to mend it."""
     text = read_text(path)
     if not text.strip():
         raise InputError(f"{path}: the file is empty; is it the right one, and was it saved?")
@@ -56,7 +57,7 @@ def _hint(text: str, error: Exception) -> str:
 
 
 def validated(model: type[Table], table: Any, source: object) -> Table:
-    """`source` says where the table came from: a file, and perhaps a place in it."""
+    """Check a table against a model. `source` names its file, and perhaps a place in it."""
     try:
         return model.model_validate(table)
     except ValidationError as error:
@@ -81,6 +82,12 @@ def _problem(details: ErrorDetails, table: Any) -> str:
         message = f"write this as one table, under [{steps[-1] if steps else ''}]"
     elif details["type"] == "list_type" and isinstance(details["input"], dict):
         message = "there may be several of these, so write the heading with [[double brackets]]"
+    elif details["type"] == "too_long":
+        most, count = details["ctx"]["max_length"], len(details["input"])
+        message = f"there are {count:,} of these, and the limit is {most:,}; use fewer"
+    elif details["type"] == "string_too_long":
+        most = details["ctx"]["max_length"]
+        message = f"it is longer than the limit of {most:,} characters; shorten it"
     else:
         given = repr(details["input"])[:60]
         message = f"{message.replace('Input should', 'it must')}, not {given}; correct it"

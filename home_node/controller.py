@@ -80,6 +80,7 @@ class HomeController(Member):
         self.latest: HomeSchedule | None = None
         self.solve_seconds = 0.0  # of the latest round
         self._home_for = home_for
+        self._unpriced_seed: tuple[int, ...] | None = None  # while it waits for wholesale prices
         self._must_plan = must_plan
         self._responses = responses or {}
         self.schedules: dict[int, HomeSchedule] = {}  # by round: those that may yet be committed
@@ -98,7 +99,12 @@ class HomeController(Member):
             response = self._responses.get(name) or response_class(name)
             reason = Reason.CANNOT_PLAN
             seed = (announcement.seed, zlib.crc32(self.name.encode()))
-            fresh = response(self._home_for(horizon), horizon, seed)
+            home = self._home_for(horizon)
+            # A released utility does not say its wholesale prices, so its first ones stand in.
+            unpriced = home.lacks_wholesale and announcement.wholesale_per_kwh is None
+            if unpriced or announcement.wholesale_per_kwh is not None:
+                home = home.at_wholesale(announcement.wholesale_per_kwh or np.zeros(horizon.slots))
+            fresh = response(home, horizon, seed)
             reason = Reason.CANNOT_STORE
             self.memory.announced(announcement)
         except (InputError, SolverError) as error:
@@ -107,17 +113,25 @@ class HomeController(Member):
             if not self.traffic.rejected[reason] % 100:
                 _log.error("%s: stays out of the negotiation: %s", self.name, error)
             raise RejectedError(reason) from None
-        self.response = fresh
-        if (last := self.memory.committed) is not None:
-            self.response.recall(horizon.recalled(last.plan.load_kw, last.horizon))
+        self._begin(fresh)
+        self._unpriced_seed = seed if unpriced else None
         self.schedules, self.latest, self._prices_per_kwh = {}, None, _NO_PRICES
         return []
+
+    def _begin(self, response: Response) -> Response:
+        self.response = response
+        if (last := self.memory.committed) is not None:
+            response.recall(response.horizon.recalled(last.plan.load_kw, last.horizon))
+        return response
 
     def on_price(self, price: Price, now: float) -> list[Packet]:
         """Answer with a plan, and keep each plan that may yet be committed."""
         response = self.response
         assert response is not None
         began = time.perf_counter()
+        if (seed := self._unpriced_seed) is not None:
+            home, self._unpriced_seed = response.home.at_wholesale(price.price_per_kwh), None
+            response = self._begin(type(response)(home, response.horizon, seed))
         offer = Offer.of(price)
         answer = self._respond(response, offer)
         plan = self._plan(response, answer, price)

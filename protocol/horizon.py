@@ -60,16 +60,20 @@ class Horizon(BaseModel):
 
     @property
     def slot_hours(self) -> float:
+        """The length of a slot, in hours."""
         return self.slot_minutes / 60
 
     @property
     def end(self) -> datetime:
+        """The instant at which the last slot ends."""
         return self.slot_start(self.slots)
 
     def slot_start(self, slot: int) -> datetime:
+        """The instant at which a slot starts; the first is slot 0."""
         return self.start + timedelta(minutes=slot * self.slot_minutes)
 
     def local_starts(self) -> list[datetime]:
+        """Each slot's start on the homes' clock."""
         zone = ZoneInfo(self.timezone)
         return [self.slot_start(slot).astimezone(zone) for slot in range(self.slots)]
 

@@ -1,7 +1,8 @@
 """What every table of a scenario or configuration file has in common."""
 
 import re
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
 from pydantic import (
@@ -13,11 +14,13 @@ from pydantic import (
     PlainValidator,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 from protocol.common.plugins import suggestion
-from protocol.horizon import MAX_SLOTS
+from protocol.horizon import MAX_SLOTS, Horizon
+from protocol.profiles import DAY_LENGTHS, ClockSchedule
 from protocol.topics import check_id
 
 # Far above any real power, energy or price, and far below where the solvers lose precision.
@@ -30,7 +33,10 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Settings(BaseModel):
-    """Frozen, with no unknown key and no NaN."""
+    """A table of settings: a frozen pydantic model that refuses unknown keys and NaN.
+
+    A subclass declares its keys as fields, and takes their values as keyword arguments.
+    """
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True, defer_build=True
@@ -74,7 +80,16 @@ FallingPrices = Annotated[
 ]
 
 
-def _profile(value: Any) -> float | Floats:
+ProfileValue = float | Floats | ClockSchedule
+Table = TypeVar("Table", bound=BaseModel)
+
+
+def _profile(value: Any) -> ProfileValue:
+    if isinstance(value, list) and any(isinstance(each, dict) for each in value):
+        value = ClockSchedule.of_periods(value)
+    if isinstance(value, ClockSchedule):
+        _profile([value.min(), value.max()])
+        return value
     try:
         array = np.asarray(value)
     except ValueError:
@@ -88,27 +103,95 @@ def _profile(value: Any) -> float | Floats:
     return array.astype(float) if array.ndim else float(array)
 
 
-def _non_negative_profile(value: Any) -> float | Floats:
-    profile = _profile(value)
+def _non_negative_profile(value: Any) -> Any:
+    profile: Any = _profile(value)
     if np.min(profile) < 0:
         raise ValueError(f"{np.min(profile):g} is negative; give values of 0 or more")
     return profile
 
 
-_AS_LIST = PlainSerializer(lambda value: np.asarray(value).tolist())
-# One value for each slot, or a single number that stands for all.
-Profile = Annotated[Any, PlainValidator(_profile), _AS_LIST]
-NonNegativeProfile = Annotated[Any, PlainValidator(_non_negative_profile), _AS_LIST]
+def as_written(profile: ProfileValue) -> Any:
+    """A profile as a file would hold it."""
+    return profile.written if isinstance(profile, ClockSchedule) else np.asarray(profile).tolist()
 
 
-def per_slot(profile: float | Floats, slots: int, key: str) -> Floats:
-    """Spread a profile over the slots. `key` names it if its length is wrong."""
+AS_WRITTEN = PlainSerializer(as_written)
+# A single number, a value for each slot, a day's 24, 48 or 96 values, or periods by the clock.
+Profile = Annotated[Any, PlainValidator(_profile), AS_WRITTEN]
+NonNegativeProfile = Annotated[Any, PlainValidator(_non_negative_profile), AS_WRITTEN]
+
+
+def is_profile(field: FieldInfo) -> bool:
+    """Whether a table's field takes a profile, perhaps as one of several types."""
+    nested = (getattr(each, "__metadata__", ()) for each in get_args(field.annotation))
+    return any(AS_WRITTEN in metadata for metadata in (field.metadata, *nested))
+
+
+def per_slot(profile: ProfileValue, horizon: Horizon | int, key: str) -> Floats:
+    """Lay a profile on a horizon's slots. `key` names it if it does not fit.
+
+    A list as long as the horizon is by slot. Any other of 24, 48 or 96 values is a day's, from
+    midnight. A bare number of slots has no clock, and so takes only numbers and lists by slot.
+    """
+    slots = horizon if isinstance(horizon, int) else horizon.slots
+    if isinstance(profile, ClockSchedule):
+        if isinstance(horizon, int):
+            raise InputError(f"{key} cannot follow the clock; give one value for each slot")
+        return profile.means(horizon)
     values = np.asarray(profile, dtype=float)
     if values.ndim == 0:
         return np.full(slots, values)
-    if len(values) != slots:
-        raise InputError(
-            f"{key} has {len(values)} values but the horizon has {slots} slots; "
-            "give one value for each slot, or a single number for all"
-        )
-    return values
+    if len(values) == slots:
+        return values
+    if len(values) in DAY_LENGTHS and isinstance(horizon, Horizon):
+        return ClockSchedule.of_day(values).means(horizon)
+    raise InputError(
+        f"{key} has {len(values)} values but the horizon has {slots} slots; give one value for "
+        "each slot, a day's 24, 48 or 96 from midnight, or a single number for all"
+    )
+
+
+def bound_per_slot(profile: ProfileValue, horizon: Horizon, key: str, *, is_lower: bool) -> Floats:
+    """As `per_slot`, for a bound on a level or a temperature at the end of each slot."""
+    if isinstance(profile, ClockSchedule):
+        return profile.at_slot_ends(horizon, highest=is_lower)
+    return per_slot(profile, horizon, key)
+
+
+def with_lists(
+    table: Table,
+    change: Callable[[str, Floats], ProfileValue],
+    finish: Callable[[BaseModel], BaseModel] = lambda table: table,
+) -> Table:
+    """A copy of a table, and of those in it, with `change(key, values)` for each profile's list.
+
+    Each copied table then passes through `finish`.
+    """
+
+    def changed(key: str, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return change(key, value)
+        if isinstance(value, BaseModel):
+            return finish(value.model_copy(update={name: changed(name, at) for name, at in value}))
+        if isinstance(value, dict):
+            return {name: changed(name, each) for name, each in value.items()}
+        if isinstance(value, list):
+            return [changed(key, each) for each in value]
+        return value
+
+    copy: Table = changed("", table)
+    return copy
+
+
+def by_clock(table: Table) -> Table:
+    """A copy in which every list is a day's values, for settings that must suit any horizon."""
+
+    def daily(key: str, values: Floats) -> ClockSchedule:
+        if len(values) not in DAY_LENGTHS:
+            raise ValueError(
+                f"{key} is a list of {len(values)}, but the utility chooses the slots; give a "
+                "number, or a day's 24, 48 or 96 values from midnight"
+            )
+        return ClockSchedule.of_day(values)
+
+    return with_lists(table, daily)

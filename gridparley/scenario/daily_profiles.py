@@ -1,13 +1,12 @@
 """Settings that are listed by slot, as habits that repeat by the clock on other days."""
 
-from typing import Any, TypeVar
-
-import numpy as np
 from pydantic import BaseModel
 
+from home_node.devices.windows import Scheduled
+from protocol.common.arrays import Floats
 from protocol.horizon import Horizon, same_slots
-
-Table = TypeVar("Table", bound=BaseModel)
+from protocol.profiles import DAY_LENGTHS, ClockSchedule
+from protocol.settings import ProfileValue, Table, with_lists
 
 
 def moved(table: Table, listed_for: Horizon, horizon: Horizon) -> Table:
@@ -19,14 +18,14 @@ def moved(table: Table, listed_for: Horizon, horizon: Horizon) -> Table:
         return table
     slots = same_slots(horizon, listed_for)
 
-    def move(value: Any) -> Any:
-        if isinstance(value, np.ndarray) and len(value) == listed_for.slots:
-            return value[slots]
-        if isinstance(value, BaseModel):
-            return value.model_copy(update={key: move(each) for key, each in value})
-        if isinstance(value, list):
-            return [move(each) for each in value]
-        return value
+    def move(_key: str, values: Floats) -> ProfileValue:
+        if len(values) == listed_for.slots:
+            return values[slots]
+        # A day's list must stay one, even if the other horizon happens to have as many slots.
+        return ClockSchedule.of_day(values) if len(values) in DAY_LENGTHS else values
 
-    copy: Table = move(table)
-    return copy
+    return with_lists(table, move, lambda each: _anchored(each, listed_for))
+
+
+def _anchored(table: BaseModel, horizon: Horizon) -> BaseModel:
+    return table.anchored(horizon) if isinstance(table, Scheduled) else table

@@ -1,161 +1,174 @@
-"""Draw the devices of a `[population]`. docs/scenario.md lists the ranges."""
+"""Draw the devices of a `[population]`. Each kind's class has its ranges, in `drawn`."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import time
-from functools import cached_property
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
 
 import numpy as np
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from gridparley.scenario import shapes
-from gridparley.scenario.tables import PopulationTable
-from home_node.devices.appliance import Appliance
-from home_node.devices.base import Device
-from home_node.devices.battery import Battery
+from gridparley.toml_files import validated
+from home_node.devices.base import AnyDevice, Device, device_class
 from home_node.devices.ev import ElectricVehicle
-from home_node.devices.heat_pump import HeatPump
-from home_node.devices.pv import SolarPanels
-from home_node.devices.water_heater import WaterHeater
-from home_node.home import Home
+from home_node.devices.relay import Switchable
+from home_node.devices.simulation import Draw
+from home_node.devices.thermal import Temperatures
+from home_node.home import MAX_DEVICES, Home, HomeTerms
 from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.common.plugins import blamed
 from protocol.horizon import Horizon
-from protocol.settings import per_slot
+from protocol.profiles import ClockSchedule
+from protocol.settings import Share, as_written, is_profile, per_slot
+
+# The kinds whose share is a key of the table, in the order in which a home lists them.
+_KINDS = ("ev", "battery", "pv", "appliance", "heat_pump", "water_heater", "air_conditioner")
 
 
-@dataclass
-class _Draw:
-    """The draws for one kind of device. Each kind has its own, so one share moves no other."""
-
-    rng: np.random.Generator
-    table: PopulationTable
-    horizon: Horizon
-    seed: int
-    price_level_per_kwh: float  # keeps a drawn cost in step with the unit of price
-
-    def between(self, low: float, high: float) -> float:
-        return round(self.rng.uniform(low, high), 1)
-
-    def among(self, *choices: float) -> float:
-        return choices[self.rng.integers(len(choices))]
-
-    def clock(self, first_hour: int, last_hour: int) -> time:
-        hour, half = divmod(int(self.rng.integers(2 * first_hour, 2 * last_hour + 1)), 2)
-        return time(hour, 30 * half)
-
-    @cached_property
-    def solar_kw_per_kwp(self) -> Floats:
-        return shapes.solar_kw_per_kwp(self.horizon, self.seed)
-
-    @cached_property
-    def outdoor_c(self) -> Floats:
-        if self.table.outdoor_c is None:
-            return shapes.outdoor_c(self.horizon)
-        return per_slot(self.table.outdoor_c, self.horizon.slots, "outdoor_c")
+def _drawn_tables(tables: Any) -> dict[str, dict[str, Any]]:
+    """`[population.drawn]`, with its profiles read, so that they can be laid on other days."""
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise ValueError("give one table for each kind, such as [population.drawn.ev]")
+    if len(tables) > MAX_DEVICES // 4:
+        raise ValueError(f"there are {len(tables)} kinds; give at most {MAX_DEVICES // 4}")
+    read = {}
+    for name, table in tables.items():
+        try:
+            kind = device_class(str(table.get("kind", name)))
+            read[name] = {key: _setting(kind, key, value) for key, value in table.items()}
+        except (InputError, ValueError) as error:
+            raise ValueError(f"{name}: {error}") from None
+    return read
 
 
-def _ev(draw: _Draw) -> Device:
-    return ElectricVehicle(
-        energy_kwh=draw.between(6, 20),
-        max_kw=draw.among(3.7, 7.0, 7.0, 11.0),
-        opens=draw.clock(17, 20),
-        closes=draw.clock(6, 8),
-    )
+def _setting(kind: type[Device], key: str, value: Any) -> Any:
+    field = kind.model_fields.get(key)
+    if key != "share" and not (field and is_profile(field)):
+        return value
+    try:
+        return TypeAdapter(field.rebuild_annotation() if field else Share).validate_python(value)
+    except ValidationError as error:
+        problem = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise ValueError(f"{key}: {problem.replace('Input should', 'it must')}") from None
 
 
-def _lending(car: Device, draw: _Draw) -> Device:
-    wear_per_kwh = 0.1 * draw.price_level_per_kwh
-    return car.model_copy(
-        update={"discharge_kw": 3.7, "spare_kwh": 10.0, "wear_per_kwh": wear_per_kwh}
-    )
+def _as_tables(tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {
+        name: {
+            key: as_written(value) if isinstance(value, np.ndarray | ClockSchedule) else value
+            for key, value in table.items()
+        }
+        for name, table in tables.items()
+    }
 
 
-def _battery(draw: _Draw) -> Device:
-    capacity_kwh = draw.among(5.0, 7.5, 10.0, 13.5)
-    return Battery(
-        capacity_kwh=capacity_kwh,
-        max_kw=round(capacity_kwh / 3, 1),
-        initial_kwh=capacity_kwh / 2,
-        wear_per_kwh=0.05 * draw.price_level_per_kwh,
-    )
+DrawnTables = Annotated[Any, PlainValidator(_drawn_tables), PlainSerializer(_as_tables)]
 
 
-def _pv(draw: _Draw) -> Device:
-    return SolarPanels(available_kw=np.round(draw.between(3, 8) * draw.solar_kw_per_kwp, 3))
+class DrawnHomes(HomeTerms):
+    """The keys of `[population]` that say what its homes have. docs/scenario.md explains each."""
 
+    outdoor_c: Temperatures | None = None  # by default, a built-in climate
+    # The shares of homes with each device.
+    ev: Share = 0.0
+    battery: Share = 0.0
+    pv: Share = 0.0
+    appliance: Share = 0.0
+    heat_pump: Share = 0.0
+    water_heater: Share = 0.0
+    air_conditioner: Share = 0.0
+    ev_to_home: Share = 0.0  # of the cars
+    relay: Share = 0.0  # of each kind that a relay can switch
+    drawn: DrawnTables | None = None  # by kind: settings in place of drawn ones, and a share
+    devices: list[AnyDevice] = Field(default=[], alias="device", max_length=MAX_DEVICES // 2)
 
-def _appliance(draw: _Draw) -> Device:
-    return Appliance(
-        power_kw=draw.between(1, 2.2),
-        minutes=draw.among(60, 70, 90, 120),
-        opens=draw.clock(18, 21),
-        closes=draw.clock(6, 7),
-    )
+    @model_validator(mode="after")
+    def _draws_what_it_sets(self) -> Self:
+        for name, table in (self.drawn or {}).items():
+            if name in _KINDS and getattr(self, name) and "share" in table:
+                raise ValueError(f"the share of {name} is given twice; keep one")
+            if "share" not in table and not (name in _KINDS and name in self.model_fields_set):
+                raise ValueError(f"no home draws {name}; add a share to [population.drawn.{name}]")
+        return self
 
-
-def _heat_pump(draw: _Draw) -> Device:
-    loss_kw_per_c = draw.between(1.2, 2.5) / 10
-    min_c = draw.among(19.0, 20.0, 21.0)
-    return HeatPump(
-        max_kw=round(18 * loss_kw_per_c, 1),  # enough at -15 °C
-        outdoor_c=draw.outdoor_c,
-        cop=np.round(np.clip(3 + draw.outdoor_c / 15, 2, 5), 2),
-        loss_kw_per_c=loss_kw_per_c,
-        capacity_kwh_per_c=round(loss_kw_per_c * draw.between(30, 60), 1),
-        gains_kw=0.4,
-        min_c=min_c,
-        max_c=min_c + 2,
-    )
-
-
-def _water_heater(draw: _Draw) -> Device:
-    return WaterHeater(
-        max_kw=draw.among(2.0, 3.0),
-        tank_litres=draw.among(120.0, 200.0, 300.0),
-        daily_kwh=draw.between(3, 8),
-    )
-
-
-_KINDS: dict[str, Callable[[_Draw], Device]] = {
-    "ev": _ev,
-    "battery": _battery,
-    "pv": _pv,
-    "appliance": _appliance,
-    "heat_pump": _heat_pump,
-    "water_heater": _water_heater,
-}
-
-
-def _part(share: float, count: int) -> int:
-    return int(share * count + 0.5)
+    def kinds(self) -> Iterator[tuple[str, float, dict[str, Any]]]:
+        """The name of each kind, its share of the homes, and the settings that are not drawn."""
+        tables = self.drawn or {}
+        for name in dict.fromkeys([*_KINDS, *tables]):
+            settings = dict(tables.get(name, {}))
+            share = settings.pop("share", getattr(self, name) if name in _KINDS else 0.0)
+            yield name, share, settings
 
 
 def draw_homes(
-    table: PopulationTable,
+    table: DrawnHomes,
     base_loads_kw: dict[str, Floats],
     horizon: Horizon,
     seed: int,
     price_level_per_kwh: float,
+    *,
+    solar_kw_per_kwp: Floats | None = None,
+    outdoor_c: Floats | None = None,
 ) -> list[Home]:
-    """Each share of the homes, rounded, gets that device. The horizon changes no draw."""
+    """Each share of the homes, rounded, gets that device. The horizon changes no draw.
+
+    The sunshine and the outdoor temperature by slot replace the built-in ones if they are given.
+    """
+
+    def sunshine() -> Floats:
+        built_in = solar_kw_per_kwp is None
+        return shapes.solar_kw_per_kwp(horizon, seed) if built_in else np.asarray(solar_kw_per_kwp)
+
+    def temperature() -> Floats:
+        given = table.outdoor_c if outdoor_c is None else outdoor_c
+        return shapes.outdoor_c(horizon) if given is None else per_slot(given, horizon, "outdoor_c")
+
     count = len(base_loads_kw)
     devices: list[list[Device]] = [[] for _ in range(count)]
-    for kind, make in _KINDS.items():
-        rng = np.random.default_rng((seed, zlib.crc32(kind.encode())))
-        draw = _Draw(rng, table, horizon, seed, price_level_per_kwh)
-        owners = rng.permutation(count)[: _part(getattr(table, kind), count)]
-        lenders = _part(table.ev_to_home, len(owners)) if kind == "ev" else 0
-        for number, owner in enumerate(owners):
-            device = make(draw)
-            devices[owner].append(_lending(device, draw) if number < lenders else device)
+    for name, share, settings in table.kinds():
+        rng = np.random.default_rng((seed, zlib.crc32(name.encode())))
+        draw = Draw(rng, price_level_per_kwh, sunshine, temperature)
+        owners = rng.permutation(count)[: _part(share, count)]
+        kind = device_class(settings.setdefault("kind", name))
+        for owner, extras in zip(owners, _extras(table, kind, len(owners), draw), strict=True):
+            with blamed(kind):
+                keys = _overruled(kind.drawn(draw) | extras, settings)
+                devices[owner].append(validated(kind, keys, f"drawn {name}"))
+    terms = {key: getattr(table, key) for key in HomeTerms.model_fields}
     return [
-        Home(
-            id=home_id,
-            base_load_kw=base_load_kw,
-            import_limit_kw=table.import_limit_kw,
-            export_limit_kw=table.export_limit_kw,
-            import_fee_per_kwh=table.import_fee_per_kwh,
-            devices=[*owned, *table.devices],
-        )
+        Home(id=home_id, base_load_kw=base_load_kw, devices=[*owned, *table.devices], **terms)
         for (home_id, base_load_kw), owned in zip(base_loads_kw.items(), devices, strict=True)
     ]
+
+
+def _extras(table: DrawnHomes, kind: type[Device], count: int, draw: Draw) -> list[dict[str, Any]]:
+    """What the table's other shares add to each of a kind's devices.
+
+    The owners are in random order already. The first lend and the last have relays, so that these
+    shares take nothing from the random stream.
+    """
+    lenders = _part(table.ev_to_home, count) if issubclass(kind, ElectricVehicle) else 0
+    relays = min(_part(table.relay, count), count - lenders) if issubclass(kind, Switchable) else 0
+    wear_per_kwh = 0.1 * draw.price_level_per_kwh
+    lending: dict[str, Any] = {"discharge_kw": 3.7, "spare_kwh": 10.0, "wear_per_kwh": wear_per_kwh}
+    return [lending] * lenders + [{}] * (count - lenders - relays) + [{"relay": True}] * relays
+
+
+def _overruled(drawn: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """The drawn settings, less those that the given ones replace or rule out."""
+    rivals = {"profile_kw": ["power_kw"], "demand_kw": ["daily_kwh"]}
+    rivals["sessions"] = ["from", "by", "energy_kwh"]
+    dropped = {key for given in settings for key in rivals.get(given, [])}
+    return {key: value for key, value in drawn.items() if key not in dropped} | settings
+
+
+def _part(share: float, count: int) -> int:
+    return int(share * count + 0.5)

@@ -13,6 +13,7 @@ from gridparley.data.series import LoadTable, PriceSeries
 from gridparley.data.units import UNKNOWN_CURRENCY
 from gridparley.scenario import shapes
 from gridparley.scenario.daily_profiles import moved
+from gridparley.scenario.home_notes import home_notes, list_notes
 from gridparley.scenario.metered import MeteredLoads
 from gridparley.scenario.population import draw_homes
 from gridparley.scenario.tables import MAX_HOME_SLOTS, MAX_HOMES, ScenarioFile, SupplyTable
@@ -82,7 +83,7 @@ class Scenario:
             # The first horizon's prices size the drawn costs, so that the devices stay the same.
             first = supply_over(own, self.tables.supply, self.prices)
             homes = [*file.homes, *drawn_homes(file, self.loads, horizon, self.seed, first)]
-            tiers, _ = arrange(file.aggregators, list(self.leaders), horizon.slots)
+            tiers, _ = arrange(file.aggregators, list(self.leaders), horizon)
             supply = supply_over(horizon, file.supply, self.prices)
             homes = _on_day(homes, horizon, supply, self.seed)
         return replace(self, horizon=horizon, supply=supply, homes=homes, tiers=tiers)
@@ -154,10 +155,8 @@ def resolve_scenario(
         drawn = drawn_homes(file, loads, horizon, seed, supply)
     with naming(source):
         homes = _on_day([*file.homes, *drawn], horizon, supply, seed)
-        # Drawn homes differ in nothing that could be wrong, so one stands for all.
-        for home in homes[: len(file.homes) + 1]:
-            home.program(horizon)
-        tiers, leaders = arrange(file.aggregators, [home.id for home in homes], horizon.slots)
+        notes = [*notes, *list_notes(file, horizon), *home_notes(homes, len(file.homes), horizon)]
+        tiers, leaders = arrange(file.aggregators, [home.id for home in homes], horizon)
     return Scenario(
         source=source,
         tables=file,
@@ -179,13 +178,14 @@ def supply_over(horizon: Horizon, table: SupplyTable, prices: PriceSeries | None
     """The prices, the slope and the limits on a horizon's slots."""
     slots = horizon.slots
     if table.price_per_kwh is not None:
-        price_per_kwh = per_slot(table.price_per_kwh, slots, "price_per_kwh")
+        price_per_kwh = per_slot(table.price_per_kwh, horizon, "price_per_kwh")
     elif prices is None:
         price_per_kwh = shapes.day_ahead_per_kwh(horizon)
     else:
         price_per_kwh = prices.per_kwh(horizon.start, horizon.slot_minutes, slots)
-    limits = Limits.of(slots, table.import_limit_kw, table.export_limit_kw)
-    return Supply(price_per_kwh, per_slot(table.slope, slots, "slope"), limits, horizon.slot_hours)
+    limits = Limits.of(horizon, table.import_limit_kw, table.export_limit_kw)
+    slope = per_slot(table.slope, horizon, "slope")
+    return Supply(price_per_kwh, slope, limits, horizon.slot_hours)
 
 
 def drawn_homes(
@@ -202,7 +202,7 @@ def drawn_homes(
         if table.base_load_kw is None:
             rows = shapes.household_loads_kw(horizon, count, seed)
         else:
-            rows = np.tile(per_slot(table.base_load_kw, horizon.slots, "base_load_kw"), (count, 1))
+            rows = np.tile(per_slot(table.base_load_kw, horizon, "base_load_kw"), (count, 1))
         digits = max(3, len(str(count)))
         base_loads_kw = {f"home-{n:0{digits}}": row for n, row in enumerate(rows, start=1)}
     price_level_per_kwh = float(np.abs(supply.price_per_kwh).mean())

@@ -10,12 +10,11 @@ from pydantic import ConfigDict, Field, model_validator
 from gridparley.data.options import ReadOptions
 from gridparley.scenario.clock_times import DateAndTime
 from gridparley.scenario.faults import Faults
-from home_node.devices.base import AnyDevice
-from home_node.devices.thermal import Temperatures
-from home_node.home import MAX_DEVICES, Home
+from gridparley.scenario.population import DrawnHomes
+from home_node.home import Home
 from protocol.horizon import MAX_SLOTS, Horizon, ZoneName, instant_of
 from protocol.messages import MAX_ROUNDS
-from protocol.settings import Id, NonNegativeProfile, Positive, Profile, Settings, Share
+from protocol.settings import Id, NonNegativeProfile, Positive, Profile, Settings
 from protocol.topics import UTILITY
 
 MAX_HOMES = 100_000
@@ -88,25 +87,12 @@ class SupplyTable(ReadOptions):
         return self
 
 
-class PopulationTable(ReadOptions):
+class PopulationTable(DrawnHomes, ReadOptions):
     count: int | None = Field(default=None, ge=1, le=MAX_HOMES)
     load_file: Path | None = None
     load_start: DateAndTime | None = None
     seed: Seed | None = None
-    import_limit_kw: NonNegativeProfile | None = None
-    export_limit_kw: NonNegativeProfile | None = None
-    import_fee_per_kwh: NonNegativeProfile = 0.0
-    outdoor_c: Temperatures | None = None  # by default, a built-in climate
-    # The shares of homes with each device.
-    ev: Share = 0.0
-    battery: Share = 0.0
-    pv: Share = 0.0
-    appliance: Share = 0.0
-    heat_pump: Share = 0.0
-    water_heater: Share = 0.0
-    ev_to_home: Share = 0.0  # of the cars
     base_load_kw: Profile | None = None  # in place of the built-in shapes
-    devices: list[AnyDevice] = Field(default=[], alias="device", max_length=MAX_DEVICES // 2)
 
     @model_validator(mode="after")
     def _has_homes(self) -> Self:

@@ -6,6 +6,7 @@ from itertools import islice
 from gridparley.scenario.tables import AggregatorTable, repeated
 from protocol.common.errors import InputError
 from protocol.common.plugins import suggestion
+from protocol.horizon import Horizon
 from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
 
@@ -23,7 +24,7 @@ class Tier:
 
 
 def arrange(
-    tables: list[AggregatorTable], home_ids: list[str], slots: int
+    tables: list[AggregatorTable], home_ids: list[str], horizon: Horizon
 ) -> tuple[list[Tier], dict[str, str]]:
     """The tiers, and each home's leader."""
     if twice := repeated([UTILITY, *home_ids, *(table.id for table in tables)]):
@@ -40,7 +41,7 @@ def arrange(
         try:
             if not below[table.id]:
                 raise InputError("it has no homes; give it homes or count")
-            limits = Limits.of(slots, table.import_limit_kw, table.export_limit_kw)
+            limits = Limits.of(horizon, table.import_limit_kw, table.export_limit_kw)
         except InputError as error:
             raise InputError(f"aggregator {table.id!r}: {error}") from None
         tiers.append(Tier(table.id, table.parent, limits, tuple(below[table.id])))

@@ -1,26 +1,50 @@
 """An electric vehicle."""
 
-from typing import Self
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from home_node.devices.base import WindowedDevice, at_once
-from home_node.devices.state import DeviceState, Stateful
+from home_node.devices.base import States, at_once
+from home_node.devices.relay import Switchable
+from home_node.devices.simulation import Draw, SimulatedDevice, SimulatedJobs
+from home_node.devices.state import DeviceState
+from home_node.devices.windows import DatedTime, Job, Scheduled, Span, touching
 from home_node.optimisation.model import Model, Terms
-from home_node.optimisation.program import TOLERANCE
+from home_node.optimisation.program import TOLERANCE, Box
+from home_node.optimisation.run_search import follow
+from home_node.optimisation.runs import Runs, Store
 from protocol.common.arrays import Floats, Ints
-from protocol.settings import MAX_MAGNITUDE, NonNegative, Positive
+from protocol.common.errors import InputError
+from protocol.horizon import Horizon, instant_of
+from protocol.settings import MAX_MAGNITUDE, NonNegative, Positive, Settings
+
+MAX_SESSIONS = 10_000
+_USUAL_STARTS = 3  # the most in one window, for a car on a relay
+_LEAST_LAST_KW = 10 * TOLERANCE  # a slot with less than this is not on
 
 
-class ElectricVehicle(WindowedDevice, Stateful):
+class PlannedSession(Settings):
+    """A stay at home between two dated times, with a need of its own."""
+
+    opens: DatedTime = Field(alias="from")
+    closes: DatedTime = Field(alias="by")
+    energy_kwh: NonNegative
+
+
+class ElectricVehicle(Scheduled, Switchable):
     """Draws `energy_kwh` from the home's supply inside its window, less `delivered_kwh`.
 
     It charges at c[t] = 0 or min_kw <= c[t] <= max_kw, for the part of the slot that lies in the
     window. It may instead give d[t] <= discharge_kw to the home, but not while the home exports.
     level[t] = level[t-1] + h * (c[t] - d[t] / round_trip_efficiency) starts at `delivered_kwh`,
-    stays above -spare_kwh and ends at `energy_kwh`.
+    stays above -spare_kwh and ends at `energy_kwh`. It takes the first `at_once_kwh` at full power.
     """
+
+    usual_on_minutes: ClassVar[float] = 60.0
 
     kind: str = "ev"
     energy_kwh: NonNegative
@@ -32,6 +56,18 @@ class ElectricVehicle(WindowedDevice, Stateful):
     spare_kwh: NonNegative | None = None  # how far it may fall below the charge that it came with
     round_trip_efficiency: float = Field(default=0.85, ge=0.01, le=1)
     wear_per_kwh: NonNegative = 0.0  # on what it gives to the home
+    at_once_kwh: NonNegative = 0.0
+    sessions: list[PlannedSession] | None = Field(default=None, max_length=MAX_SESSIONS)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sessions_have_the_needs(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or table.get("sessions") is None:
+            return table
+        for key in ("from", "by", "energy_kwh", "days", "repeat"):
+            if table.get(key):
+                raise ValueError(f"sessions and {key} are both given; each session has its own")
+        return {"energy_kwh": 0.0} | table
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
@@ -42,88 +78,334 @@ class ElectricVehicle(WindowedDevice, Stateful):
                 "discharge_kw needs spare_kwh; say how much the car may lend of the charge that "
                 "it came with"
             )
+        if self.discharge_kw and self.relay:
+            raise ValueError("a relay cannot discharge a car; remove relay or discharge_kw")
+        if (self.min_on_minutes or self.min_off_minutes) and not (self.relay or self.min_kw):
+            raise ValueError(
+                "least run and rest times need a least power; add min_kw, or relay = true"
+            )
+        if self.at_once_kwh > self.energy_kwh > 0:
+            raise ValueError("at_once_kwh is a part of energy_kwh; lower it or raise energy_kwh")
         return self
 
+    @property
+    def least_kw(self) -> float:
+        """The least that it draws while it charges."""
+        return self.max_kw if self.relay else self.min_kw
+
+    @property
+    def carried_shortfalls(self) -> tuple[str, ...]:
+        """What it misses is added to its next job, if it has one every day."""
+        return () if self.sessions is not None or self.is_dated else ("energy_kwh",)
+
+    @classmethod
+    def drawn(cls, draw: Draw) -> dict[str, Any]:
+        return {
+            "energy_kwh": draw.between(6, 20),
+            "max_kw": draw.among(3.7, 7.0, 7.0, 11.0),
+            "from": draw.clock(17, 20),
+            "by": draw.clock(6, 8),
+        }
+
+    def jobs(self, timezone: str, after: datetime) -> Iterator[Job]:
+        if self.sessions is None:
+            yield from super().jobs(timezone, after)
+            return
+        stays = sorted(
+            (instant_of(each.opens, timezone), instant_of(each.closes, timezone), each.energy_kwh)
+            for each in self.sessions
+        )
+        for number, (opens, closes, energy_kwh) in enumerate(stays):
+            if opens > closes or (number and opens < stays[number - 1][1]):
+                raise InputError(
+                    f"the session from {opens:%Y-%m-%d %H:%M} UTC ends before it begins, or "
+                    "overlaps another; correct its times"
+                )
+            if closes > after:
+                yield Job(((opens, closes),), energy_kwh)
+
+    def jobs_in(self, horizon: Horizon) -> list[Job]:
+        if self.sessions is None:
+            return super().jobs_in(horizon)
+        return touching(self.jobs(horizon.timezone, horizon.start), horizon)
+
+    def within(self, spans: Iterable[Span]) -> Self:
+        return super().within(spans).model_copy(update={"sessions": None})
+
+    def need_kwh(self, job: Job) -> float:
+        """The energy that a job asks for."""
+        return self.energy_kwh if job.energy_kwh is None else job.energy_kwh
+
     def restated(self, state: DeviceState) -> Self:
-        return self._with(delivered_kwh=state.delivered_kwh)
+        return self._with(delivered_kwh=state.delivered_kwh)._switched_as(state)
 
     def build(self, model: Model) -> None:
-        slots, shares = model.shares_within(self.opens, self.closes)
-        due_kwh = max(self.energy_kwh - self.delivered_kwh, 0.0)
-        hours = model.slot_hours * shares
-        eager_kwh = at_once(due_kwh, self.max_kw * hours, len(slots))
-        delay_cost_per_kwh = self.delay_cost_per_kwh_hour * (np.cumsum(hours) - hours)
-        eager_kwh, last_kwh = self._above_minimum(eager_kwh, hours)
+        jobs = self._planned_jobs(model)
+        for number, job in enumerate(jobs):
+            charging = _Charging.of(self, model.horizon, job, is_first=number == 0)
+            if charging.due_kwh or not job.runs_on:
+                charging.build(model)
+        if not jobs and self.delivered_kwh < 0 and self.carried_shortfalls:
+            model.wish("energy_kwh", model.variables(1, upper=0.0), at_least=-self.delivered_kwh)
+
+    def end_state(
+        self,
+        horizon: Horizon,
+        power_kw: Floats,
+        states: States,
+        shortfalls_kwh: Mapping[str, float],
+    ) -> DeviceState:
+        """It is still owed what it missed, and an open job keeps what it has had."""
+        jobs, missed_kwh = self.jobs_in(horizon), shortfalls_kwh.get("energy_kwh", 0.0)
+        had_kwh = 0.0 if jobs or self.carried_shortfalls else self.delivered_kwh
+        if jobs and jobs[-1].runs_on:
+            last = _Charging.of(self, horizon, jobs[-1], is_first=len(jobs) == 1)
+            got_kwh = horizon.slot_hours * float(self._stored_kw(power_kw[last.slots]).sum())
+            had_kwh = last.delivered_kwh + got_kwh
+            missed_kwh = max(missed_kwh - max(last.due_kwh - got_kwh, 0.0), 0.0)
+        owed_kwh = missed_kwh if self.carried_shortfalls else 0.0
+        state = DeviceState(delivered_kwh=had_kwh - owed_kwh)
+        return self._with_switching(state, horizon, power_kw)
+
+    def carried_out(
+        self, horizon: Horizon, planned_kw: Floats, rest_kw: Floats
+    ) -> tuple[Floats, float]:
+        """It gives no more than the home really uses, and so is full sooner than planned."""
+        if not self.discharge_kw:
+            return planned_kw, 0.0
+        hours, power_kw = horizon.slot_hours, np.maximum(planned_kw, np.minimum(-rest_kw, 0))
+        for number, job in enumerate(self.jobs_in(horizon)):
+            room_kwh = max(self.need_kwh(job) - self.delivered_kwh * (number == 0), 0.0)
+            for slot in np.flatnonzero(job.shares(horizon)):
+                power_kw[slot] = min(power_kw[slot], max(room_kwh, 0) / hours)
+                room_kwh -= hours * float(self._stored_kw(power_kw[slot]))
+        kept_kw = np.minimum(power_kw, 0) - np.minimum(planned_kw, 0)
+        return power_kw, -self.wear_per_kwh * hours * float(kept_kw.sum())
+
+    def simulated(self, horizon: Horizon) -> SimulatedDevice[Any]:
+        return SimulatedCar(self, horizon)
+
+    def _stored_kw(self, power_kw: Floats) -> Floats:
+        return np.where(power_kw > 0, power_kw, power_kw / self.round_trip_efficiency)
+
+
+@dataclass(frozen=True)
+class _Charging:
+    """One job of a car within a horizon: its slots, and the energy that is due in them."""
+
+    car: ElectricVehicle
+    slots: Ints
+    shares: Floats  # of each of those slots that the car is at home
+    hours: Floats
+    need_kwh: float
+    delivered_kwh: float
+    due_kwh: float
+    at_once_kwh: float
+    is_first: bool
+
+    @classmethod
+    def of(cls, car: ElectricVehicle, horizon: Horizon, job: Job, *, is_first: bool) -> Self:
+        shares = job.shares(horizon)
+        slots = np.flatnonzero(shares > 0)
+        if len(slots) and (car.relay or car.least_on_minutes or car.least_off_minutes):
+            slots = np.arange(slots[0], slots[-1] + 1)  # run times count the slots between too
+        hours = horizon.slot_hours * shares[slots]
+        need_kwh, delivered_kwh = car.need_kwh(job), car.delivered_kwh * is_first
+        due_kwh = max(need_kwh - delivered_kwh, 0.0)
+        at_once_kwh = min(max(car.at_once_kwh - max(delivered_kwh, 0.0), 0.0), due_kwh)
+        if job.runs_on:
+            later_kwh = car.max_kw * sum(job.hours_later(horizon))
+            due_kwh = max(due_kwh - later_kwh, min(at_once_kwh, car.max_kw * hours.sum()))
+        amounts_kwh = (need_kwh, delivered_kwh, due_kwh, at_once_kwh)
+        return cls(car, slots, shares[slots], hours, *amounts_kwh, is_first)
+
+    def build(self, model: Model) -> None:
+        car, slots, hours, due_kwh = self.car, self.slots, self.hours, self.due_kwh
+        delay_cost_per_kwh = car.delay_cost_per_kwh_hour * (np.cumsum(hours) - hours)
+        rule, last_kwh = None, np.zeros(len(slots))
+        has_runs = car.relay or car.least_on_minutes or car.least_off_minutes
+        if has_runs and len(slots) and (due_kwh or car.discharge_kw):
+            rule, bounds, eager_kw = self._runs(model)
+            eager_kwh = eager_kw * hours
+        else:
+            eager_kwh = at_once(due_kwh, car.max_kw * hours, len(slots))
+            eager_kwh, last_kwh = self._above_minimum(eager_kwh, hours)
+            bounds = Box(np.zeros(len(slots)), np.where(hours > 0, car.max_kw, 0.0))
+            eager_kw = eager_kwh / np.where(hours > 0, hours, 1.0)
         charge = model.variables(
             len(slots),
-            upper=self.max_kw,
+            lower=bounds.lower,
+            upper=bounds.upper,
             cost=hours * delay_cost_per_kwh,
-            uncontrolled=eager_kwh / hours,
+            uncontrolled=eager_kw,
         )
-        model.draw(slots, charge, shares)
+        model.draw(slots, charge, self.shares)
         flows: Terms = [(hours, charge)]
-        if self.min_kw and len(slots):
-            model.off_or_at_least(charge, self.min_kw)
+        if car.min_kw and len(slots) and rule is None:
+            model.off_or_at_least(charge, car.min_kw)
         if last_kwh.any():
-            # One slot takes the rest, and the charger stops part of the way through it.
-            rest_kwh = last_kwh.max()
-            stop = model.variables(
-                len(slots),
-                upper=np.where(self.max_kw * hours >= rest_kwh, 1.0, 0.0),
-                cost=rest_kwh * delay_cost_per_kwh,
-                uncontrolled=last_kwh / rest_kwh,
-            )
-            model.draw(slots, stop, rest_kwh / model.slot_hours)
-            model.one_of(stop)
-            model.total(stop, 1.0, upper=1.0)
-            model.constrain([(1.0, charge), (self.max_kw, stop)], at_most=self.max_kw)
-            flows.append((rest_kwh, stop))
-        if self.discharge_kw and len(slots):
-            received = self._lend(model, slots, shares, flows, due_kwh, eager_kwh + last_kwh)
+            flows.append(self._last_part(model, charge, last_kwh, delay_cost_per_kwh))
+        for _, charging in flows:
+            model.charge_car(charging)
+        eager_kwh = eager_kwh + last_kwh
+        if (car.discharge_kw or self.at_once_kwh) and len(slots):
+            levels = self._levels(model, flows, eager_kwh)
         else:
-            received = model.variables(1, upper=due_kwh, uncontrolled=(eager_kwh + last_kwh).sum())
-            model.equate([(-1.0, received), *((kwh, each[None, :]) for kwh, each in flows)])
-        model.wish("energy_kwh", received, at_least=due_kwh)
+            levels = model.variables(1, upper=due_kwh, uncontrolled=eager_kwh.sum())
+            model.equate([(-1.0, levels), *((kwh, each[None, :]) for kwh, each in flows)])
+        model.wish("energy_kwh", levels[-1:], at_least=due_kwh)
+        if rule is not None and rule.store is not None:
+            store = None if car.discharge_kw else replace(rule.store, levels=levels)
+            model.add_runs(replace(rule, variables=charge, store=store))
 
     def _above_minimum(self, eager_kwh: Floats, hours: Floats) -> tuple[Floats, Floats]:
         """Charging at once, with no slot under `min_kw`; and any rest too small for that."""
         used, rest_kwh = eager_kwh > TOLERANCE / 100, np.zeros(len(hours))
-        least_kwh = self.min_kw * hours * used
+        least_kwh = self.car.min_kw * hours * used
         if (eager_kwh >= least_kwh).all():
             return eager_kwh, rest_kwh
         above_kwh = eager_kwh.sum() - least_kwh.sum()
         if above_kwh >= -TOLERANCE / 100:
-            room_kwh = (self.max_kw - self.min_kw) * hours * used
+            room_kwh = (self.car.max_kw - self.car.min_kw) * hours * used
             return least_kwh + at_once(above_kwh, room_kwh, len(hours)), rest_kwh
         last = np.flatnonzero(used)[-1]
         rest_kwh[last] = eager_kwh[last]
         return eager_kwh - rest_kwh, rest_kwh
 
-    def _lend(
-        self,
-        model: Model,
-        slots: Ints,
-        shares: Floats,
-        flows: Terms,
-        due_kwh: float,
-        eager_kwh: Floats,
-    ) -> Ints:
-        """Let it discharge. Returns the net energy that it has received when the window closes."""
-        hours = model.slot_hours * shares
-        discharge = model.variables(
-            len(slots), upper=self.discharge_kw, cost=hours * self.wear_per_kwh
+    def _last_part(
+        self, model: Model, charge: Ints, last_kwh: Floats, delay_cost_per_kwh: Floats
+    ) -> tuple[float, Ints]:
+        """One slot takes the rest, and the charger stops part of the way through it."""
+        rest_kwh, max_kw = last_kwh.max(), self.car.max_kw
+        stop = model.variables(
+            len(self.slots),
+            upper=np.where(max_kw * self.hours >= rest_kwh, 1.0, 0.0),
+            cost=rest_kwh * delay_cost_per_kwh,
+            uncontrolled=last_kwh / rest_kwh,
         )
-        model.supply_home(slots, discharge, shares)
-        for _, charging in flows:
-            model.never_both(charging, discharge)
-        lowest_kwh = min(-(self.spare_kwh or 0.0) - self.delivered_kwh, 0.0)
+        model.draw(self.slots, stop, rest_kwh / model.slot_hours)
+        model.one_of(stop)
+        model.total(stop, 1.0, upper=1.0)
+        model.constrain([(1.0, charge), (max_kw, stop)], at_most=max_kw)
+        return rest_kwh, stop
+
+    def _levels(self, model: Model, flows: Terms, eager_kwh: Floats) -> Ints:
+        """The net energy that it has received by the end of each slot, which it may lend."""
+        car, count, lowest_kwh = self.car, len(self.slots), 0.0
+        lending: Terms = []
+        if car.discharge_kw:
+            discharge = model.variables(
+                count, upper=car.discharge_kw, cost=self.hours * car.wear_per_kwh
+            )
+            model.supply_home(self.slots, discharge, self.shares)
+            for _, charging in flows:
+                model.never_both(charging, discharge)
+            lowest_kwh = min(-(car.spare_kwh or 0.0) - self.delivered_kwh, 0.0)
+            loss = self.hours / car.round_trip_efficiency
+            lending.append((-loss, discharge))
         start = model.variables(1, upper=0.0)
         level = model.variables(
-            len(slots), lower=lowest_kwh, upper=due_kwh, uncontrolled=np.cumsum(eager_kwh)
+            count, lower=lowest_kwh, upper=self.due_kwh, uncontrolled=np.cumsum(eager_kwh)
         )
         before = np.concatenate([start, level[:-1]])
-        loss = hours / self.round_trip_efficiency
-        model.equate([(-1.0, level), (1.0, before), (-loss, discharge), *flows])
-        model.cut([(1.0, before), *flows], at_most=due_kwh)
-        model.cut([(loss, discharge), (-1.0, before)], at_most=-lowest_kwh)
-        return level[-1:]
+        model.equate([(-1.0, level), (1.0, before), *lending, *flows])
+        if lending:
+            model.cut([(1.0, before), *flows], at_most=self.due_kwh)
+            model.cut([(loss, discharge), (-1.0, before)], at_most=-lowest_kwh)
+        if self.at_once_kwh:
+            soonest_kwh = np.minimum(np.cumsum(eager_kwh), self.at_once_kwh)
+            model.wish("at_once_kwh", level, at_least=soonest_kwh)
+        return level
+
+    def _runs(self, model: Model) -> tuple[Runs, Box, Floats]:
+        """The rule on its run times, its power's bounds, and its power with no control.
+
+        The deadline comes first: the times are shortened if the energy would not fit otherwise.
+        """
+        car, hours, count = self.car, self.hours, len(self.slots)
+        on_minutes = car.least_on_minutes
+        if car.relay and car.min_on_minutes is None:
+            on_minutes = max(on_minutes, 60 * self.need_kwh / car.max_kw / _USUAL_STARTS)
+        held_on, held_off = car._held_slots(model, on_minutes) if self.is_first else (0, 0)
+        was_on = self.is_first and car.on_for_minutes is not None and self.slots[0] == 0
+        upper_kw = np.where((hours > 0) & (self.slots >= held_off), car.max_kw, 0.0)
+        fits_kwh = min(self.due_kwh, float(hours @ upper_kw))
+        box = Box(np.append(np.zeros(count), fits_kwh), np.append(upper_kw, fits_kwh))
+        box.lower[-1] -= 2 * _LEAST_LAST_KW * model.slot_hours
+        store = Store(np.array([count]), 0.0, 1.0, hours, np.zeros(count), fills=True)
+        on, off = (max(model.whole_slots(m), 1) for m in (on_minutes, car.least_off_minutes))
+        lasts = np.count_nonzero(at_once(fits_kwh, car.least_kw * hours * (upper_kw > 0), count))
+        wanted_on = max(min(on, int(lasts)), 1)
+        # A charger that can modulate uses part of a slot only if whole ones cannot add up.
+        last_kws = [car.least_kw] * (car.least_kw < car.max_kw) + [_LEAST_LAST_KW]
+        for min_on, min_off in [*((slots, off) for slots in range(wanted_on, 0, -1)), (1, 1)]:
+            for last_kw in last_kws:
+                rule = Runs(
+                    np.arange(count), car.least_kw, last_kw, min_on, min_off, was_on, False, store
+                )
+                if (eager_kw := follow(rule, box, upper_kw)) is None:
+                    continue
+                if min_on < wanted_on or min_off < off:
+                    model.note("its least run or rest time is shortened, to fit its windows")
+                is_held = (np.arange(count) < held_on * was_on) & np.cumprod(
+                    eager_kw > 0, dtype=bool
+                )
+                return rule, Box(np.minimum(eager_kw, car.least_kw) * is_held, upper_kw), eager_kw
+        raise InputError("its run times leave no plan; shorten min_on_minutes and min_off_minutes")
+
+
+class SimulatedCar(SimulatedJobs[ElectricVehicle]):
+    """It takes what it is offered while it is at home, until it has what it came for."""
+
+    def __init__(self, device: ElectricVehicle, horizon: Horizon) -> None:
+        super().__init__(device, horizon)
+        self._credit_kwh = device.delivered_kwh  # for the next job; negative if it is owed more
+        self._most_due_kwh = self._waited_hours = 0.0
+        self._is_plugged_in = False
+
+    @property
+    def missed_kwh(self) -> float:
+        return self._lost_kwh + max(-self._credit_kwh, 0.0)
+
+    def step(
+        self,
+        at_s: float,
+        seconds: float,
+        command_kw: float | None,
+        rest_kw: float = 0.0,
+        cool: bool | None = None,
+    ) -> float:
+        car, energy_kwh = self.device, 0.0
+        if span := self._span_at(at_s, at_s + seconds):
+            hours = (min(at_s + seconds, span[1]) - max(at_s, span[0])) / 3600
+            power_kw = car.max_kw if command_kw is None else min(command_kw, car.max_kw)
+            if power_kw > 0 and power_kw >= car.min_kw - TOLERANCE:
+                energy_kwh = min(power_kw * hours, self.due_kwh)
+                self.due_kwh -= energy_kwh
+                self.own_cost += car.delay_cost_per_kwh_hour * energy_kwh * self._waited_hours
+            elif power_kw < 0:
+                spare_kwh = (self._most_due_kwh - self.due_kwh) * car.round_trip_efficiency
+                given_kw = min(-power_kw, car.discharge_kw, max(rest_kw, 0.0))
+                energy_kwh = -max(min(given_kw * hours, spare_kwh), 0.0)
+                self.due_kwh -= energy_kwh / car.round_trip_efficiency
+                self.own_cost -= car.wear_per_kwh * energy_kwh
+            self._waited_hours += hours
+        self._switched(energy_kwh > 0)
+        self._is_plugged_in = span is not None and span[1] > at_s + seconds
+        self._pass(at_s + seconds)
+        return energy_kwh * 3600 / seconds
+
+    def sensors(self) -> dict[str, float]:
+        return {"plugged_in": float(self._is_plugged_in)}
+
+    def _open(self, job: Job) -> None:
+        need_kwh = self.device.need_kwh(job)
+        self.due_kwh, self._credit_kwh = max(need_kwh - self._credit_kwh, 0.0), 0.0
+        self._most_due_kwh, self._waited_hours = need_kwh + (self.device.spare_kwh or 0.0), 0.0
+
+    def _close(self) -> None:
+        if self.device.carried_shortfalls:
+            self._credit_kwh = -self.due_kwh
+        else:
+            self._lost_kwh += self.due_kwh
+        self.due_kwh = 0.0

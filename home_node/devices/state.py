@@ -4,24 +4,23 @@ from abc import ABC, abstractmethod
 from typing import Self
 
 from home_node.devices.base import Device
-from protocol.settings import NonNegative, Settings
-
-
-class DeviceState(Settings):
-    """A device at the start of a horizon. None leaves the device's own setting as it is."""
-
-    level_kwh: float | None = None  # in a battery
-    temperature_c: float | None = None  # of a room or a tank
-    delivered_kwh: float | None = None  # to a car in this window; negative if it is owed more
-    minutes_run: NonNegative | None = None  # by an appliance in this window
+from home_node.devices.base import DeviceState as DeviceState
 
 
 class Stateful(Device, ABC):
-    """A device whose next plan depends on what it has done so far."""
+    """A device whose next plan depends on what it has done so far.
+
+    It reports a `level_kwh` or a `temperature_c` to its model, and takes it up in `restated`.
+    """
 
     @abstractmethod
     def restated(self, state: DeviceState) -> Self:
-        """The same device and wishes, starting from this state."""
+        """Return the same device with `state` as its initial condition.
+
+        Args:
+            state: Its `level_kwh` (state of charge), `temperature_c` and so on. A part that is None
+                leaves the device's own setting as it is.
+        """
 
     def _with(self, **settings: float | None) -> Self:
         known = {key: value for key, value in settings.items() if value is not None}

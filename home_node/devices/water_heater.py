@@ -1,18 +1,17 @@
 """An electric hot-water tank."""
 
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from home_node.devices.simulation import Draw
 from home_node.devices.thermal import Heater, Temperatures, ThermalMass
-from home_node.optimisation.model import Model
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
-from protocol.settings import MAX_MAGNITUDE, NonNegative, NonNegativeProfile
+from protocol.settings import MAX_MAGNITUDE, NonNegative, NonNegativeProfile, per_slot
 
 WATER_KWH_PER_LITRE_C = 4.186 / 3600
-_USUAL_SETPOINT_C = 60.0
 _USUAL_DAILY_KWH = 6.0
 # A made-up household's hot water, in percent for each hour from midnight.
 _HOURLY_USE = np.array(
@@ -26,6 +25,8 @@ class WaterHeater(Heater):
     `demand_kw` is the heat that leaves through the taps. Without it, `daily_kwh` is spread over a
     morning and an evening peak.
     """
+
+    usual_setpoint_c: ClassVar[float] = 60.0
 
     kind: str = "water_heater"
     tank_litres: float = Field(default=200.0, ge=1, le=MAX_MAGNITUDE)
@@ -42,21 +43,28 @@ class WaterHeater(Heater):
             raise ValueError("demand_kw and daily_kwh are both given; keep one")
         return self
 
-    def build(self, model: Model) -> None:
-        tank = ThermalMass(
+    @classmethod
+    def drawn(cls, draw: Draw) -> dict[str, Any]:
+        return {
+            "max_kw": draw.among(2.0, 3.0),
+            "tank_litres": draw.among(120.0, 200.0, 300.0),
+            "daily_kwh": draw.between(3, 8),
+        }
+
+    def thermal_mass(self, horizon: Horizon) -> ThermalMass:
+        return ThermalMass(
             self.tank_litres * WATER_KWH_PER_LITRE_C,
             self.loss_kw_per_c,
-            ambient_c=model.per_slot(self.ambient_c, "ambient_c"),
-            gains_kw=-self._demand_kw(model),
-            cop=np.ones(model.slots),
+            ambient_c=per_slot(self.ambient_c, horizon, "ambient_c"),
+            gains_kw=-self._demand_kw(horizon),
+            cop=np.ones(horizon.slots),
         )
-        self._heat(model, tank, _USUAL_SETPOINT_C)
 
-    def _demand_kw(self, model: Model) -> Floats:
+    def _demand_kw(self, horizon: Horizon) -> Floats:
         if self.demand_kw is not None:
-            return model.per_slot(self.demand_kw, "demand_kw")
+            return per_slot(self.demand_kw, horizon, "demand_kw")
         daily_kwh = _USUAL_DAILY_KWH if self.daily_kwh is None else self.daily_kwh
-        return daily_kwh * _shares_of_a_day(model.horizon) / model.slot_hours
+        return daily_kwh * _shares_of_a_day(horizon) / horizon.slot_hours
 
 
 def _shares_of_a_day(horizon: Horizon) -> Floats:

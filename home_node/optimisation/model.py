@@ -5,96 +5,75 @@ from datetime import time
 
 import numpy as np
 
-from home_node.optimisation.power_range import PowerRange
-from home_node.optimisation.program import (
-    Box,
-    DevicePart,
-    IntegerRules,
-    LogUtility,
-    Matrix,
-    Program,
-    Rows,
-    SoftBound,
-    join,
-)
+from home_node.optimisation.algebra import Numbers as Numbers
+from home_node.optimisation.algebra import Terms as Terms
+from home_node.optimisation.connection import Connection
+from home_node.optimisation.program import LogUtility, Matrix, SoftBound
+from home_node.optimisation.runs import Runs, Store
 from protocol.common.arrays import Floats, Ints
-from protocol.horizon import Horizon
-from protocol.settings import per_slot
-
-Numbers = float | Floats
-Terms = list[tuple[Numbers, Ints]]
+from protocol.horizon import same_time_on
+from protocol.settings import ProfileValue, per_slot
 
 
-class Model:
-    """Collects one home's problem, a device at a time. A variable is its index."""
+class Model(Connection):
+    """Collects one home's optimisation problem, a device at a time.
 
-    def __init__(self, horizon: Horizon) -> None:
-        self.horizon = horizon
-        self.slots = horizon.slots
-        self.slot_hours = horizon.slot_hours
-        self._count = 0
-        self._columns: list[Floats] = []
-        self._rows: list[Rows] = []
-        self._utilities: list[LogUtility] = []
-        self._switching = IntegerRules()
-        self._devices: list[DevicePart] = []
-        self._home_supplies: list[tuple[Ints, Ints]] = []
-        self._load = self.variables(self.slots, lower=-np.inf, upper=np.inf)
+    A variable is its index, and variables come as arrays of indices. Wherever a method takes
+    numbers for variables, it takes one number for all or an array with one for each.
 
-    def per_slot(self, profile: Numbers, key: str) -> Floats:
-        """One value for each slot; `key` names the setting if its length is wrong."""
-        return per_slot(profile, self.slots, key)
+    Attributes:
+        horizon: The slots that are planned.
+        slots: How many they are.
+        slot_hours: The length of each, in hours.
+    """
+
+    def per_slot(self, profile: ProfileValue, key: str) -> Floats:
+        """Return a setting as an array with one value for each slot.
+
+        Args:
+            profile: A number, a list by slot, a day's list or a schedule, in any unit.
+            key: The setting's name, for the error if its length is wrong.
+        """
+        return per_slot(profile, self.horizon, key)
 
     def span(self, opens: time | None, closes: time | None) -> tuple[float, float]:
-        """Where a daily window opens and closes within the horizon, counted in slots."""
-        begin, end = map(self.horizon.position, self.horizon.window(opens, closes))
+        """Return where a daily window opens and closes within the horizon, counted in slots.
+
+        Args:
+            opens: The local clock time at which it opens, or None for the horizon's start.
+            closes: The local clock time at which it closes, or None for the horizon's end.
+        """
+        window = self.horizon.window(opens, closes)
+        if (
+            closes is not None
+            and same_time_on(1, window[1], self.horizon.timezone) <= self.horizon.end
+        ):
+            self.note("only its first window is planned, and the horizon holds another")
+        begin, end = map(self.horizon.position, window)
         return max(begin, 0), min(end, self.slots)
 
     def slots_within(self, opens: time | None, closes: time | None) -> Ints:
-        """The slots that lie wholly inside a daily window."""
+        """Return the slots that lie wholly between the clock times `opens` and `closes`."""
         begin, end = self.span(opens, closes)
         return np.arange(math.ceil(begin), math.floor(end))
 
     def shares_within(self, opens: time | None, closes: time | None) -> tuple[Ints, Floats]:
-        """The slots that a daily window touches, and the share of each that lies inside it."""
+        """Return the slots that a daily window touches, and the share of each inside it.
+
+        `opens` and `closes` are clock times, as in `span`.
+        """
         shares = np.diff(np.clip(np.arange(self.slots + 1.0), *self.span(opens, closes)))
         slots = np.flatnonzero(shares > 0)
         return slots, shares[slots]
 
-    def variables(
-        self,
-        count: int,
-        *,
-        upper: Numbers,
-        lower: Numbers = 0.0,
-        cost: Numbers = 0.0,
-        uncontrolled: Numbers = 0.0,
-    ) -> Ints:
-        """New variables, with a cost per unit and their values when nobody controls the device."""
-        columns = np.empty((4, count))
-        columns[0], columns[1], columns[2], columns[3] = lower, upper, cost, uncontrolled
-        self._columns.append(columns)
-        self._count += count
-        return np.arange(self._count - count, self._count)
-
-    def constrain(
-        self, terms: Terms, *, at_least: Numbers = -np.inf, at_most: Numbers = np.inf
-    ) -> None:
-        """One constraint for each entry of the terms' variables, or each row if they are 2-D."""
-        self._rows.append(_rows(terms, at_least, at_most))
-
-    def equate(self, terms: Terms, value: Numbers = 0.0) -> None:
-        self.constrain(terms, at_least=value, at_most=value)
-
-    def total(self, variables: Ints, factor: float, *, upper: float, lower: float = 0.0) -> Ints:
-        """A new variable that equals `factor` times the sum of some others."""
-        uncontrolled = factor * np.hstack(self._columns)[3, variables].sum()
-        total = self.variables(1, lower=lower, upper=upper, uncontrolled=uncontrolled)
-        self.equate([(-1.0, total), (factor, variables[None, :])])
-        return total
-
     def draw(self, slots: Ints, variables: Ints, kw_per_unit: Numbers = 1.0) -> None:
-        """Each variable draws power in its slot; a negative factor feeds power in."""
+        """Let variables draw power from the home's supply.
+
+        Args:
+            slots: The slot in which each variable draws.
+            variables: One variable for each entry of `slots`.
+            kw_per_unit: The slot's mean power for each unit of the variable. Negative feeds in.
+        """
         is_inside = 0 <= np.min(slots, initial=0) <= np.max(slots, initial=0) < self.slots
         if np.shape(slots) != np.shape(variables) or not is_inside:
             raise ValueError("draw() needs one variable for each slot, inside the horizon")
@@ -107,11 +86,50 @@ class Model:
         )
 
     def supply_home(self, slots: Ints, variables: Ints, kw_per_unit: Numbers = 1.0) -> None:
-        """Each variable feeds power to the home, and is zero whenever the home exports."""
+        """Let variables feed the home, and hold them at zero whenever the home exports.
+
+        `slots`, `variables` and `kw_per_unit` are as in `draw`, but positive feeds in.
+        """
         self.draw(slots, variables, -kw_per_unit)
         self._home_supplies.append((slots, variables))
 
+    def draw_surplus(self, slots: Ints, variables: Ints) -> None:
+        """Let `variables`, in kW, draw only the home's own surplus in their `slots`.
+
+        They are held at zero whenever the home imports.
+        """
+        self.draw(slots, variables)
+        self._surplus_draws.append((slots, variables))
+
+    def charge_car(self, variables: Ints) -> None:
+        """Say that the power drawn by `variables` charges a car; see `keep_from_cars`."""
+        self._car_charges.append(variables)
+
+    def keep_from_cars(self, variables: Ints) -> None:
+        """While a car charges, let `variables` feed in no more than the rest of the home uses."""
+        self._kept_from_cars.append(variables)
+
+    def inverter_room_kw(self, most_kw: float) -> Floats:
+        """Return how much of `most_kw` the shared inverter can still draw in each slot."""
+        room_kw: Floats = np.minimum(self._inverter_room_kw[1], most_kw)
+        return room_kw
+
+    def share_inverter(self, wanted_kw: Floats) -> Floats:
+        """Put the device behind the home's shared inverter, if it has one.
+
+        Args:
+            wanted_kw: What it would draw in each slot with no control. Negative feeds in.
+
+        Returns:
+            The part of that which the devices before it have left room for.
+        """
+        self._behind_inverter.append(self._devices[-1])
+        fitting_kw: Floats = np.clip(wanted_kw, *self._inverter_room_kw)
+        self._inverter_room_kw -= [np.minimum(fitting_kw, 0), np.maximum(fitting_kw, 0)]
+        return fitting_kw
+
     def draw_fixed(self, power_kw: Floats) -> None:
+        """Draw `power_kw`, a mean for each slot that no plan can change. Negative feeds in."""
         self._devices[-1].fixed_kw = self._devices[-1].fixed_kw + power_kw
 
     def wish(
@@ -123,124 +141,72 @@ class Model:
         at_most: Numbers = np.inf,
         kwh_per_unit: float = 1.0,
     ) -> None:
-        """Bounds to keep if the home can; if not, the miss is reported as a shortfall `name`."""
+        """Add a soft constraint: bounds that the home keeps if it can, and else misses least.
+
+        Args:
+            name: The name under which a miss is reported as a shortfall.
+            variables: The variables to bound.
+            at_least: Their lower bounds, in their own unit.
+            at_most: Their upper bounds.
+            kwh_per_unit: The electricity that a miss of one unit stands for.
+        """
         ones = np.ones(len(variables))
         wish = SoftBound(name, variables, at_least * ones, at_most * ones, kwh_per_unit)
         self._devices[-1].wishes.append(wish)
 
     def report(self, name: str, variables: Ints) -> None:
-        """Show a state, such as a charge level at the end of each slot, in the device's plan."""
+        """Show a state in the device's plan, such as its state of charge.
+
+        Args:
+            name: The state's name, ending in its unit, as `level_kwh` and `temperature_c` do.
+            variables: One variable for the end of each slot.
+        """
         self._devices[-1].states[name] = variables
 
     def log_utility(self, variables: Ints, weights: Numbers, offsets: Numbers = 0.0) -> None:
-        """The home gains weight * log(offset + variable); keep the argument above zero."""
+        """Add a concave benefit: the home gains the sum of weight * log(offset + variable).
+
+        Args:
+            variables: The amounts that are valued.
+            weights: In the currency of the prices.
+            offsets: In the variables' unit. Each offset plus its variable must stay above zero.
+        """
         ones = np.ones(len(variables))
         self._utilities.append(LogUtility(variables, weights * ones, offsets * ones))
 
-    def one_of(self, variables: Ints) -> None:
-        """Each variable is 0 or 1. The device's own constraints let at most one be 1."""
-        self._switching.one_of.append(variables)
+    def run_times(
+        self,
+        variables: Ints,
+        least: float,
+        *,
+        min_on_minutes: float = 0.0,
+        min_off_minutes: float = 0.0,
+        was_on: bool = False,
+        store: Store | None = None,
+    ) -> None:
+        """Make a device on or off in each slot, with minimum up and down times.
 
-    def never_both(self, first: Ints, second: Ints) -> None:
-        """Of each pair, at most one is above zero."""
-        self._switching.never_both.append((first, second))
-        upper = np.maximum(np.hstack([columns[1] for columns in self._columns]), 1e-9)
-        self.cut([(1 / upper[first], first), (1 / upper[second], second)], at_most=1.0)
+        Args:
+            variables: One for each of some consecutive slots. A run may outlast the last.
+            least: What a variable is at least while the device is on, in its own unit.
+            min_on_minutes: The shortest run. It is rounded up to whole slots.
+            min_off_minutes: The shortest rest between two runs, likewise.
+            was_on: Whether a run is under way before the first slot, and may end at once.
+            store: The level that the variables feed, if any. It lets plans be found quickly.
+        """
+        on, off = (max(self.whole_slots(each), 1) for each in (min_on_minutes, min_off_minutes))
+        self.add_runs(Runs(variables, least, least, on, off, was_on, may_run_on=True, store=store))
 
-    def off_or_at_least(self, variables: Ints, least: float) -> None:
-        self._switching.off_or_at_least.append((variables, least))
+    def add_runs(self, rule: Runs) -> None:
+        """Add a `rule` on run times that `run_times` cannot spell, such as a car's."""
+        self._switching.runs.append(rule)
 
-    def cut(self, terms: Terms, *, at_most: Numbers) -> None:
-        """A constraint that follows from `never_both`, and so tightens the bound. Optional."""
-        self._switching.cuts.append(_rows(terms, -np.inf, at_most))
+    def whole_slots(self, minutes: float) -> int:
+        """Return the fewest slots that last at least `minutes`."""
+        return max(math.ceil(minutes / self.horizon.slot_minutes - 1e-9), 0)
 
-    def begin_device(self, kind: str, name: str) -> None:
-        no_power = Matrix(join([]), join([]), np.zeros(0), self.slots)
-        self._devices.append(DevicePart(kind, name, np.zeros(self.slots), no_power))
-
-    def compile(
-        self, base_load_kw: Floats, lowest_kw: Floats, highest_kw: Floats, fee_per_kwh: Floats
-    ) -> Program:
-        """Tie the devices to the home's load, its connection's limits and its import fee."""
-        powers = [device.power for device in self._devices]
-        power = Matrix(
-            join([part.rows for part in powers]),
-            join([part.columns for part in powers]),
-            np.concatenate([np.zeros(0), *(part.values for part in powers)]),
-            self.slots,
-        )
-        fixed_kw = base_load_kw + sum(device.fixed_kw for device in self._devices)
-        reach = PowerRange.of(power, fixed_kw, np.hstack(self._columns)[:2])
-        least_kw, most_kw = reach.least_kw(), reach.most_kw()
-        exports = self._keep_off_the_grid(reach)
-        balance = Matrix(
-            np.concatenate([self._load, power.rows]),
-            np.concatenate([self._load, power.columns]),
-            np.concatenate([np.ones(self.slots), -power.values]),
-            self.slots,
-        )
-        self._rows.append(Rows(balance, fixed_kw, fixed_kw))
-        imports = self._charge_fee(fee_per_kwh, least_kw, most_kw)
-        lower, upper, cost, uncontrolled = np.hstack(self._columns)
-        program = Program(
-            slots=self.slots,
-            slot_hours=self.slot_hours,
-            box=Box(lower, upper),
-            rows=Rows.stack(self._rows),
-            cost=cost,
-            utility=self._joined_utility(),
-            switching=self._switching,
-            devices=self._devices,
-            limits=reach.limits(lowest_kw, highest_kw, self.slot_hours),
-            fixed_kw=fixed_kw,
-            power=power,
-            imports=imports,
-            exports=exports,
-            swing_kw=np.clip(most_kw, lowest_kw, highest_kw)
-            - np.clip(least_kw, lowest_kw, highest_kw),
-            uncontrolled=uncontrolled,
-        )
-        uncontrolled[:] = program.completed(uncontrolled)
-        return program
-
-    def _keep_off_the_grid(self, reach: PowerRange) -> tuple[Ints, Ints]:
-        """Hold back what may supply only the home. Returns the exports that this adds."""
-        if not self._home_supplies:
-            return join([]), join([])
-        supplies = np.isin(reach.power.columns, join([each for _, each in self._home_supplies]))
-        most_export_kw = -reach.least_kw(~supplies)
-        supplied = np.unique(reach.power.rows[supplies])
-        self.constrain([(1.0, supplied[most_export_kw[supplied] <= 0])], at_least=0.0)
-        # Where something else can export, the home does one or the other.
-        slots = supplied[most_export_kw[supplied] > 0]
-        exported = self.variables(len(slots), upper=most_export_kw[slots])
-        self.constrain([(1.0, exported), (1.0, slots)], at_least=0.0)
-        self._rows.append(reach.within_consumption(supplies, slots))
-        for own_slots, variables in self._home_supplies:
-            _, own, shared = np.intersect1d(own_slots, slots, return_indices=True)
-            if len(own):
-                self.never_both(variables[own], exported[shared])
-        return slots, exported
-
-    def _charge_fee(self, fee_per_kwh: Floats, least: Floats, most: Floats) -> tuple[Ints, Ints]:
-        fee = self.slot_hours * fee_per_kwh
-        self._columns[0][2] = np.where(least >= 0, fee, 0)
-        either_way = np.flatnonzero((least < 0) & (most > 0) & (fee > 0))
-        imported = self.variables(len(either_way), upper=most[either_way], cost=fee[either_way])
-        if len(either_way):
-            self.constrain([(1.0, imported), (-1.0, either_way)], at_least=0.0)
-        return either_way, imported
-
-    def _joined_utility(self) -> LogUtility:
-        return LogUtility(
-            join([term.variables for term in self._utilities]),
-            np.concatenate([np.zeros(0), *(term.weights for term in self._utilities)]),
-            np.concatenate([np.zeros(0), *(term.offsets for term in self._utilities)]),
-        )
-
-
-def _rows(terms: Terms, at_least: Numbers, at_most: Numbers) -> Rows:
-    ones = np.ones(len(terms[0][1]))
-    if any(len(variables) != len(ones) for _, variables in terms):
-        raise ValueError("each term of a constraint needs the same number of variables, or of rows")
-    return Rows.of(terms, at_least * ones, at_most * ones)
+    def note(self, text: str) -> None:
+        """Tell the owner, in a `text` with no full stop, of something that is not as was asked."""
+        device = self._devices[-1]
+        if (note := f"{device.name or device.kind}: {text}") not in self._notes:
+            self._notes.append(note)

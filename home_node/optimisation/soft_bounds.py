@@ -4,10 +4,14 @@ What cannot be had is given up once, as little of it as possible. Every plan and
 then about the same set of plans, and no penalty distorts the cost.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from home_node.optimisation.program import TOLERANCE, Box, Program, Rows, SoftBound
-from home_node.optimisation.solvers.linear import LinearSolver, solve_switched
+from home_node.optimisation.run_search import round_runs
+from home_node.optimisation.solvers.linear import LinearSolver, SolverError, solve_switched
 from protocol.common.arrays import Floats
 
 # A kWh over the connection's limit trips a fuse; a kWh short in a car does not.
@@ -24,7 +28,7 @@ def attainable(program: Program) -> tuple[Box, Floats]:
     eager = program.uncontrolled
     if program.allows(eager, wished) and not program.switching.broken_by(eager):
         return _widened(wished, eager, program.box), eager
-    nearest = program.completed(_least_missed(program))
+    nearest = program.completed(_least_missed(program, wished))
     return _widened(wished, nearest, program.box), nearest
 
 
@@ -35,7 +39,7 @@ def _widened(wished: Box, values: Floats, hard: Box) -> Box:
     return Box(np.maximum(lower, hard.lower), np.minimum(upper, hard.upper))
 
 
-def _least_missed(program: Program) -> Floats:
+def _least_missed(program: Program, wished: Box) -> Floats:
     width = count = len(program.cost)
     blocks, costs = [program.rows], [np.zeros(width)]
     for wish in program.wishes:
@@ -51,9 +55,31 @@ def _least_missed(program: Program) -> Floats:
     )
     rows, cost = Rows.stack(blocks), np.concatenate(costs)
     values = LinearSolver(rows, box).solve(cost).values
-    if program.switching.broken_by(values):
-        values = solve_switched(rows, box, cost, program.switching, relative_gap=1e-9).values
-    return values[:width]
+    if not program.switching.broken_by(values):
+        return values[:width]
+    if program.switching.runs:
+        # An integer solve over a relay's slots takes a second, and is seldom needed.
+        for plan in _quick_plans(program, wished, program.completed(values[:width])):
+            held = box.copy()
+            for rule in program.switching.runs:
+                rule.hold(rule.is_on(plan), held)
+            for group in program.switching.one_of:
+                held.lower[group] = held.upper[group] = plan[group] > 0.5
+            with suppress(SolverError):
+                found = LinearSolver(rows, held).solve(cost).values
+                is_as_good = cost @ found <= cost @ values + TOLERANCE
+                if is_as_good and not program.switching.broken_by(found):
+                    return found[:width]
+    return solve_switched(rows, box, cost, program.switching, relative_gap=1e-9).values[:width]
+
+
+def _quick_plans(program: Program, wished: Box, relaxed: Floats) -> Iterator[Floats]:
+    """Plans whose on/off choices may miss no more than the relaxed plan that misses least."""
+    yield program.uncontrolled
+    for phase in (0.0, 0.5):
+        box = _widened(wished, relaxed, program.box)
+        if (rounded := round_runs(program, relaxed, box, phase)) is not None:
+            yield rounded
 
 
 def _weight(wish: SoftBound) -> float:

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from home_node.optimisation.program import TOLERANCE, Box, IntegerRules, Program
+from home_node.optimisation.run_search import round_runs
 from home_node.planning.planner import Planner
 from protocol.common.arrays import Bools, Floats
 
@@ -51,6 +52,10 @@ class Consolidator:
         planner, program = self.planner, self.planner.program
         for attempt in range(_FREE_DRAWS + _SOLVED_DRAWS):
             values, box = self._draw(relaxed)
+            if program.switching.runs:
+                if (rounded := round_runs(program, values, box, self.rng.random())) is None:
+                    continue
+                values = rounded
             if program.allows(values, box) and not program.switching.broken_by(values):
                 return Settled(values, box)
             if attempt >= _FREE_DRAWS or not program.switching.one_of:
@@ -131,6 +136,8 @@ def choices_of(values: Floats, box: Box, switching: IntegerRules) -> Box:
         is_on = values[variables] > least / 2
         box.lower[variables[is_on]] = least
         box.upper[variables[~is_on]] = 0
+    for rule in switching.runs:
+        rule.hold(rule.is_on(values), box)
     return box
 
 

@@ -76,7 +76,7 @@ def _home_plan(program: Program, values: Floats) -> HomePlan:
 
 
 def _device_plan(device: DevicePart, values: Floats) -> DevicePlan:
-    missed = {wish.name: kwh for wish in device.wishes if (kwh := wish.missed_kwh(values))}
+    missed = device.missed_kwh(values)
     return DevicePlan(
         kind=device.kind,
         name=device.name,

@@ -39,10 +39,12 @@ class PolicyDay:
         return np.random.default_rng((*self.seed, number, 1))
 
     def learning_rng(self, number: int) -> np.random.Generator:
+        """For the days on which a policy is trained."""
         return np.random.default_rng((*self.seed, number, 2))
 
     def per_slot(self, profile: float | Floats, key: str) -> Floats:
-        return per_slot(profile, self.horizon.slots, key)
+        """A setting with one value for each slot; `key` names it in an error."""
+        return per_slot(profile, self.horizon, key)
 
 
 class PolicyDevice(Device, ABC):
@@ -62,7 +64,8 @@ class PolicyDevice(Device, ABC):
 
 
 def on_day(home: Home, horizon: Horizon, price_per_kwh: Floats, slope: Floats, seed: int) -> Home:
-    """The home with its policy devices ready to plan, given the supply's prices and slope."""
+    """The home with its tariff and its policy devices ready, given the supply's price and slope."""
+    home = home.at_wholesale(price_per_kwh)
     own = {n: device for n, device in enumerate(home.devices) if isinstance(device, PolicyDevice)}
     if not own:
         return home
@@ -86,15 +89,15 @@ def on_day(home: Home, horizon: Horizon, price_per_kwh: Floats, slope: Floats, s
 def _day(
     home: Home, horizon: Horizon, price_per_kwh: Floats, slope: Floats, seed: int
 ) -> PolicyDay:
-    fee_per_kwh = per_slot(home.import_fee_per_kwh, horizon.slots, "import_fee_per_kwh")
-    tariff = LoadPrice(price_per_kwh + fee_per_kwh, slope / (2 * horizon.slot_hours))
-    base_load_kw = per_slot(home.base_load_kw, horizon.slots, "base_load_kw")
+    import_per_kwh, _ = home.retail_per_kwh(horizon, price_per_kwh)
+    tariff = LoadPrice(import_per_kwh, slope / (2 * horizon.slot_hours))
+    base_load_kw = per_slot(home.base_load_kw, horizon, "base_load_kw")
     draws = (seed, zlib.crc32(home.id.encode()), abs(int(horizon.start.timestamp())))
     return PolicyDay(horizon, tariff, base_load_kw, draws)
 
 
 def held(model: Model, values: Floats, uncontrolled: Floats, cost: float | Floats = 0.0) -> Ints:
-    """Variables that every plan keeps at a policy's values, but for the no-control baseline."""
+    """Variables that every plan keeps at a policy's values. Only the baseline differs."""
     return model.variables(
         len(values), lower=values, upper=values, cost=cost, uncontrolled=uncontrolled
     )

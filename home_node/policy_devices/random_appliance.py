@@ -60,6 +60,7 @@ class RandomAppliance(PolicyDevice):
 
     @property
     def demands(self) -> Demands:
+        """The day's demands, once they are drawn."""
         if self._demands is None:
             raise self._no_day()
         return self._demands
@@ -114,7 +115,7 @@ class RandomAppliance(PolicyDevice):
 
     def _appliance(self, horizon: Horizon) -> DeadlineAppliance:
         slots, longest = horizon.slots, self.max_delay_slots
-        chance = per_slot(self.arrival_chance, slots, "arrival_chance")
+        chance = per_slot(self.arrival_chance, horizon, "arrival_chance")
         delay_chance = np.full((slots + 1, longest), 1 / longest)
         if not self.may_overrun:
             for left in range(1, min(longest, slots + 1)):
@@ -124,7 +125,7 @@ class RandomAppliance(PolicyDevice):
             energy_kwh=self.energy_kwh,
             arrival_chance=np.append(chance, chance[0] * self.may_overrun),
             delay_chance=np.minimum(delay_chance, 1),
-            deferral_cost=per_slot(self.deferral_cost, slots, "deferral_cost"),
+            deferral_cost=per_slot(self.deferral_cost, horizon, "deferral_cost"),
             lost_arrival_cost=self.lost_arrival_cost,
         )
 

@@ -15,6 +15,7 @@ from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.load_price import LoadPrice
 from protocol.price_belief import Broadcast, UpdateRule
+from protocol.settings import per_slot
 
 
 class _Bidder:
@@ -78,7 +79,8 @@ class DecentralizedResponse(SteeringResponse):
             return None
         if rule not in tuple(UpdateRule):
             return None
-        self._period, fee_per_kwh = period, self.home.import_fee_per_kwh
+        self._period = period
+        fee_per_kwh = per_slot(self.home.import_fee_per_kwh, self.horizon, "import_fee_per_kwh")
         tariff = LoadPrice(profiles["base_per_kwh"] + fee_per_kwh, np.abs(profiles["slope"]))
         return Broadcast(
             period,

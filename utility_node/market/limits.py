@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.settings import per_slot
 
 TOLERANCE_KW = 1e-6  # loads are reported in whole milliwatts
@@ -25,11 +26,11 @@ class Limits:
     @classmethod
     def of(
         cls,
-        slots: int,
+        slots: Horizon | int,
         import_limit_kw: float | Floats | None = None,
         export_limit_kw: float | Floats | None = None,
     ) -> Self:
-        """Limits over `slots` slots.
+        """Limits over a horizon, or over a number of `slots`.
 
         `import_limit_kw` and `export_limit_kw` are each a positive number, one for each slot, or
         None for no limit.

@@ -24,6 +24,8 @@ _TANGENTS = np.concatenate([[0], 2.0 ** -np.arange(9), -(2.0 ** -np.arange(9))])
 
 
 class CentralStatus(StrEnum):
+    """How far the central solve got."""
+
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"  # a real plan, with the optimum between it and the bound
     RELAXED = "relaxed"  # no real plan was found in time; the load breaks on/off rules
@@ -32,6 +34,17 @@ class CentralStatus(StrEnum):
 
 @dataclass(frozen=True)
 class CentralSolution:
+    """The best plan that one solver found for all homes together.
+
+    Attributes:
+        status: Whether the plan is optimal, merely feasible, or relaxed, or there is none.
+        seconds: The wall time that the solve took.
+        objective: The plan's cost, in the currency of the prices.
+        lower_bound: No plan costs less.
+        load_kw: The feeder's load in each slot.
+        scale: The amount of money that a gap is a share of.
+    """
+
     status: CentralStatus
     seconds: float
     objective: float | None = None
@@ -47,7 +60,12 @@ class CentralSolution:
 
 
 def solve_central(scenario: Scenario, *, max_seconds: float = 20) -> CentralSolution:
-    """`max_seconds` limits the search among on/off choices."""
+    """Solve a whole scenario in one place, as a reference for the negotiation.
+
+    Args:
+        scenario: The homes and the supply.
+        max_seconds: The most wall time for the search among on/off choices.
+    """
     began = time.perf_counter()
     stack = stack_of(scenario)
     status, values, bound = _solve(stack, began + max_seconds)

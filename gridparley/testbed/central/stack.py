@@ -25,12 +25,14 @@ class Stack:
     guess: Floats
 
     def objective(self, values: Floats) -> float:
+        """The cost of supply plus the homes' own costs."""
         return float((self.cost + self.curvature * values / 2) @ values) - self.utility.value(
             values
         )
 
 
 def stack_of(scenario: Scenario) -> Stack:
+    """Join the homes' problems, and tie their loads to each tier's and the feeder's limits."""
     supply, slots = scenario.supply, np.arange(scenario.horizon.slots)
     planners = [Planner(home, scenario.horizon) for home in scenario.homes]
     programs = [planner.program for planner in planners]
@@ -61,11 +63,13 @@ def stack_of(scenario: Scenario) -> Stack:
 
 
 def joined(switchings: list[IntegerRules]) -> IntegerRules:
+    """All the homes' on/off rules as one set."""
     return IntegerRules(
-        [rule for each in switchings for rule in each.one_of],
-        [rule for each in switchings for rule in each.never_both],
-        [rule for each in switchings for rule in each.off_or_at_least],
-        [rule for each in switchings for rule in each.cuts],
+        one_of=[rule for each in switchings for rule in each.one_of],
+        never_both=[rule for each in switchings for rule in each.never_both],
+        off_or_at_least=[rule for each in switchings for rule in each.off_or_at_least],
+        runs=[rule for each in switchings for rule in each.runs],
+        cuts=[rule for each in switchings for rule in each.cuts],
     )
 
 
@@ -78,5 +82,6 @@ def _moved_rules(switching: IntegerRules, offset: int) -> IntegerRules:
         [group + offset for group in switching.one_of],
         [(first + offset, second + offset) for first, second in switching.never_both],
         [(variables + offset, least) for variables, least in switching.off_or_at_least],
+        [rule.moved(offset) for rule in switching.runs],
         [_moved(cut, offset) for cut in switching.cuts],
     )

@@ -117,6 +117,9 @@ def _switch_rows(box: Box, switching: IntegerRules) -> tuple[list[Rows], int]:
         on = np.arange(width, width := width + len(variables))
         at_most([(1.0, variables), (-box.upper[variables], on)], 0.0)
         at_most([(-1.0, variables), (least, on)], 0.0)
+    for rule in switching.runs:
+        rows, width = rule.integer_rows(box, width)
+        blocks += rows
     return blocks, width - len(box.lower)
 
 
