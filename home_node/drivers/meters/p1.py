@@ -8,8 +8,6 @@ from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 
-from dsmr_parser.parsers import TelegramParser, ValueParser
-
 from home_node.drivers.meters import obis
 from home_node.drivers.meters.framing import P1_END, P1_START, Splitter
 from home_node.drivers.meters.reading import Fault, MeterReading
@@ -22,10 +20,27 @@ WELL_FORMED = re.compile(r"[\x02\x03]?([0-9A-Z][-0-9A-Z:.*&]*)?(\([ -'*-~]*\))*"
 TIME_STAMP = re.compile(r"0-0:1\.0\.0(?:[*.]255)?\((\d{12})([SW]?)\)")
 # Only meters that must send a checksum state their version.
 VERSION = re.compile(r"1-3:0\.2\.8\(|0-0:96\.1\.4\(")
-Units = Mapping[str | None, int | Decimal]
-PER_KWH: Units = {None: 1, "kwh": 1, "wh": 1000, "mwh": Decimal("0.001")}
-PER_KW: Units = {None: 1, "kw": 1, "w": 1000}
-VALUE = ValueParser(Decimal)
+Units = Mapping[str, int | Decimal]
+PER_KWH: Units = {"": 1, "kwh": 1, "wh": 1000, "mwh": Decimal("0.001")}
+PER_KW: Units = {"": 1, "kw": 1, "w": 1000}
+
+
+def _crc_of_byte(crc: int) -> int:
+    for _ in range(8):
+        crc = crc >> 1 ^ (0xA001 if crc & 1 else 0)
+    return crc
+
+
+CRC_TABLE = tuple(map(_crc_of_byte, range(256)))
+
+
+def crc16(text: str) -> int:
+    """Return a telegram's checksum, which is CRC-16/ARC."""
+    # dsmr-parser has it too, but importing that takes a tenth of a home's memory.
+    crc = 0
+    for byte in text.encode("latin-1"):
+        crc = crc >> 8 ^ CRC_TABLE[(crc ^ byte) & 0xFF]
+    return crc
 
 
 class P1Decoder:
@@ -48,7 +63,7 @@ class P1Decoder:
         header, *lines = [line.strip(" \t") for line in LINE_END.split(body)]
         if checksum:
             sent = _as_sent(body, header, lines)
-            if not any(TelegramParser.crc16(text) == int(checksum, 16) for text in sent):
+            if not any(crc16(text) == int(checksum, 16) for text in sent):
                 return Fault.BAD_CHECKSUM
             self._meter_with_checksum = header
         elif header == self._meter_with_checksum or VERSION.search(body):
@@ -89,9 +104,8 @@ def _registers(lines: list[str], *, is_verified: bool) -> obis.Registers:
 def _scaled(text: str, units: Units) -> Decimal | None:
     if not QUANTITY.fullmatch(text):
         return None
-    parsed = VALUE.parse(text)
-    unit = parsed["unit"] and parsed["unit"].lower()
-    return Decimal(parsed["value"]) / units[unit] if unit in units else None
+    number, _, unit = text.lower().partition("*")
+    return Decimal(number) / units[unit] if unit in units else None
 
 
 def _meter_time(body: str, zone: tzinfo) -> datetime | None:
