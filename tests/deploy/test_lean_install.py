@@ -12,7 +12,7 @@ FULL, LEAN = (
     tomllib.loads((folder / "pyproject.toml").read_text())
     for folder in (ROOT, ROOT / "deploy/home")
 )
-# Imports every module of a home, and prints the distributions that the project's own code asked for.
+# Imports every module of a home, and prints the distributions that its own code asked for.
 IMPORTS = """
 import builtins, importlib, pkgutil, sys
 from importlib.metadata import packages_distributions
