@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 from datetime import timedelta
 
@@ -144,13 +145,15 @@ def test_the_manual_has_every_key_and_an_example_that_loads(tmp_path):
         "appliance",
         "heat_pump",
         "water_heater",
+        "air_conditioner",
         "elastic",
         "shiftable",
     ]
     models = [tables.HorizonTable, tables.SupplyTable, tables.PopulationTable, Home]
     models += [tables.AggregatorTable, tables.MechanismTable, *map(device_class, kinds)]
     keys = {field.alias or key for model in models for key, field in model.model_fields.items()}
-    assert {key for key in keys - {"device"} if f"`{key}`" not in manual} == set()
+    pages = manual + (ROOT / "docs" / "devices.md").read_text()
+    assert {key for key in keys - {"device"} if not re.search(f"`{key}[` ]", pages)} == set()
     example = manual.partition("```toml\n")[2].partition("```")[0]
     assert len(loaded(tmp_path, example).homes) == 11
 
