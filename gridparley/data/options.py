@@ -1,5 +1,9 @@
 """What a file may be unable to tell, how the user is asked for it, and how a series is named."""
 
+import json
+import re
+import shlex
+from collections import Counter
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
@@ -10,7 +14,8 @@ from protocol.common.errors import InputError
 from protocol.horizon import ZoneName
 from protocol.settings import Settings
 
-Name = Annotated[str, Field(min_length=1, max_length=300)]
+Name = Annotated[str, Field(min_length=1, max_length=2000)]
+_UNIT_IN_BRACKETS = re.compile(r"[(\[][^()\[\]]*wh", re.I)
 
 
 class ReadOptions(Settings):
@@ -43,15 +48,41 @@ def options_from_flags(**flags: object) -> ReadOptions:
         raise InputError(f"--{str(first['loc'][0]).replace('_', '-')}: {problem}") from None
 
 
-def ask(problem: str, option: str, example: object) -> InputError:
+class QuestionError(InputError):
+    """What a file cannot tell, with the option that settles it and the likeliest answer.
+
+    `otherwise` is a sentence on other answers. If the answer is `certain`, the reader takes it.
+    """
+
+    def __init__(
+        self, problem: str, option: str, answer: object, otherwise: str = "", certain: bool = False
+    ) -> None:
+        advice = f"{problem}; {remedy(option, answer)}"
+        super().__init__(f"{advice}. {otherwise}" if otherwise else advice)
+        self.problem, self.option, self.answer = problem, option, str(answer)
+        self.otherwise, self.certain = otherwise, certain
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[object, ...]]:
+        """Another process, such as a sweep's parent, needs only the text."""
+        return InputError, self.args
+
+    def proposing(self, answer: str) -> "QuestionError":
+        """The same question with another answer."""
+        return QuestionError(self.problem, self.option, answer, self.otherwise, self.certain)
+
+
+def ask(problem: str, option: str, example: object, otherwise: str = "") -> QuestionError:
     """An error that names both the flag and the scenario key that settle it."""
-    return InputError(f"{problem}; {remedy(option, example)}")
+    return QuestionError(problem, option, example, otherwise)
 
 
 def remedy(option: str, example: object) -> str:
-    """The advice to give an option, spelt as a flag and as a scenario's key."""
-    key = f'"{example}"' if isinstance(example, str) else str(example)
-    flag = key if any(mark in str(example) for mark in " ()|$") else example
+    """The advice to give an option, spelt so that a shell and a scenario take it as it stands."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(example))
+    key = json.dumps(text, ensure_ascii=False) if isinstance(example, str) else text
+    flag = shlex.quote(text)
+    if flag != text and not re.search(r'["$`!\\]', text):
+        flag = key
     return f"give --{option.replace('_', '-')} {flag}, or {option} = {key} in the scenario"
 
 
@@ -70,18 +101,25 @@ def find_series(name: str, available: Sequence[str]) -> list[int]:
 
 def short_name(header: str) -> str:
     """A column's name without its unit and what follows that."""
-    for opening in "[(":
-        name, _, rest = header.partition(opening)
-        if name.strip() and "wh" in rest.lower():
-            return name.strip()
-    return header
+    unit = _UNIT_IN_BRACKETS.search(header)
+    return (header[: unit.start()].strip() if unit else "") or header
 
 
-def which_series(available: Sequence[str], asked: str | None = None) -> InputError:
-    """The error that lists a file's series and asks for one."""
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """With #1, #2 and so on after the names that occur more than once."""
+    counts, seen = Counter(names), Counter[str]()
+    numbered = []
+    for name in names:
+        seen[name] += 1
+        numbered.append(f"{name} #{seen[name]}".strip() if counts[name] > 1 else name)
+    return numbered
+
+
+def which_series(available: Sequence[str], asked: str | None = None) -> QuestionError:
+    """The error that lists a file's series and proposes the first."""
     problem = f"{words.quote(asked)} does not name one series; " if asked else ""
     return ask(
         f"{problem}it holds {len(available)} series: {words.listing(available)}",
         "series",
-        words.quote(available[0])[1:-1],
+        available[0],
     )

@@ -1,7 +1,7 @@
 """What every reader hands over: one series' values, each with its home and its instant."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,24 @@ from numpy.typing import NDArray
 
 from gridparley.data.limits import MAX_HOMES
 from gridparley.data.units import Unit
-from protocol.common.arrays import Floats, Ints
+from gridparley.data.words import Doubt
+from protocol.common.arrays import Bools, Floats, Ints
 from protocol.common.errors import InputError
 
 Codes = NDArray[np.int32]
 SOLE_HOME = "home"
-NO_VALUES = "the series to be read has no values; choose another, or export the data again"
+
+
+class NoValuesError(InputError):
+    """The series is there, but every value of it is missing."""
+
+    def __init__(self, text: str = "") -> None:
+        advice = "choose another, or export the data again"
+        super().__init__(text or f"the series to be read has no values; {advice}")
+
+
+class LoneRegisterDoubt(Doubt):
+    """The doubt about one register of several, which falls away when it is part of a sum."""
 
 
 class Times(NamedTuple):
@@ -41,20 +53,26 @@ class Readings:
     notes: list[str]
     changes_only: bool = False  # a value holds until the next, however long that takes
     counts: dict[str, int] = field(default_factory=dict)
+    place: Callable[[int], str] = lambda _: ""  # a reading's line or row, where that is known
+
+    def keep(self, wanted: Bools) -> None:
+        """Forget all other readings."""
+        place = self.place
+        self.place = lambda reading: place(int(np.flatnonzero(wanted)[reading]))
+        self.times = self.times._replace(stamp=self.times.stamp[wanted])
+        self.home, self.values = self.home[wanted], self.values[wanted]
 
     def drop_unused(self) -> None:
         """Forget empty readings, then the stamps and homes that no reading is left for."""
-        stamp, starts, lengths, timezone = self.times
         if not self.changes_only and not (valued := ~np.isnan(self.values)).all():
-            stamp, self.home, self.values = stamp[valued], self.home[valued], self.values[valued]
+            self.keep(valued)
+        stamp, starts, lengths, timezone = self.times
         used, stamp = compact(stamp)
         self.times = Times(stamp, starts[used], lengths[used], timezone)
         used, self.home = compact(self.home)
-        if len(used) > MAX_HOMES:
-            raise InputError(
-                f"its {len(used):,} homes are over the limit of {MAX_HOMES:,}; split it"
-            )
         self.home_ids = [self.home_ids[home] for home in used]
+        if (homes := len(set(self.home_ids))) > MAX_HOMES:
+            raise too_many_homes(homes)
 
     def by_home(self) -> Iterator[tuple[Ints, Floats]]:
         """Each home's times, in seconds since 1970, and its values in that order."""
@@ -73,3 +91,45 @@ def compact(codes: Codes) -> tuple[Ints, Codes]:
     """The codes that are used, and each one's place among them."""
     used = np.bincount(codes) > 0
     return np.flatnonzero(used), (np.cumsum(used, dtype=np.int32) - np.int32(1))[codes]
+
+
+def too_many_homes(homes: int) -> InputError:
+    """The refusal of a file with more homes than the limit."""
+    return InputError(f"its {homes:,} homes are over the limit of {MAX_HOMES:,}; split it")
+
+
+def joined(parts: Sequence[Readings], *, share_homes: bool) -> Readings:
+    """Readings of one measure as one, in the first's unit.
+
+    Without `share_homes`, each part keeps homes of its own, so that an id may occur twice.
+    """
+    first, places = parts[0], [part.place for part in parts]
+    if len(parts) == 1:
+        return first
+    codes: dict[tuple[int, str], int] = {}
+    homes = []
+    for number, part in enumerate(parts):
+        keys = [(0 if share_homes else number, home) for home in part.home_ids]
+        homes.append(np.array([codes.setdefault(k, len(codes)) for k in keys], np.int32)[part.home])
+    stamps_before = np.cumsum([0, *(len(part.times.start_seconds) for part in parts)])
+    readings_before = np.cumsum([0, *(len(part.values) for part in parts)])
+
+    def place(reading: int) -> str:
+        part = int(np.searchsorted(readings_before, reading, side="right")) - 1
+        return places[part](reading - int(readings_before[part]))
+
+    times = Times(
+        np.concatenate([p.times.stamp + np.int32(stamps_before[n]) for n, p in enumerate(parts)]),
+        np.concatenate([part.times.start_seconds for part in parts]),
+        np.concatenate([part.times.length_seconds for part in parts]),
+        first.times.timezone,
+    )
+    return replace(
+        first,
+        home_ids=[home for _, home in codes],
+        home=np.concatenate(homes),
+        times=times,
+        values=np.concatenate([p.values * (p.unit.scale / first.unit.scale) for p in parts]),
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        place=place,
+    )

@@ -34,9 +34,15 @@ class _Grid:
         return f"{instant.astimezone(ZoneInfo(self.timezone)):%Y-%m-%d %H:%M}"
 
     def _uncovered(self, start: datetime, hours: float) -> str:
+        left_hours = (self.end - start).total_seconds() / 3600
+        remedy = "choose a start within that span"
+        if self.start <= start < self.end:
+            remedy = (
+                f"shorten the horizon to {left_hours:g} hours, start earlier, or use a longer file"
+            )
         return (
             f"it covers {self._clock(self.start)} to {self._clock(self.end)} ({self.timezone}), "
-            f"not the {hours:g} hours from {self._clock(start)}; choose a start within that span"
+            f"not the {hours:g} hours from {self._clock(start)}; {remedy}"
         )
 
     def _window(self, start: datetime, slot_minutes: int, slots: int) -> tuple[slice, Floats]:

@@ -1,5 +1,6 @@
 """What `inspect` says about a file, as plain data and as lines for people."""
 
+from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -9,14 +10,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridparley.data import words
-from gridparley.data.captures import describe_capture, is_capture
 from gridparley.data.options import ReadOptions
 from gridparley.data.read import DataFile, read_file
 from gridparley.data.text import read_head
 from gridparley.data.times.dates import DAY_SECONDS
 from gridparley.formatting import some
+from home_node.drivers.meters.capture import Capture, detect_format
+from home_node.drivers.meters.decoders import DEFAULT_TIMEZONE
+from home_node.drivers.meters.reading import Fault, MeterReading
 from protocol.common.arrays import Bools
-from protocol.common.errors import naming
+from protocol.common.errors import InputError, naming
 from protocol.horizon import instant_of
 
 SUMMARY_VERSION = 1
@@ -60,7 +63,7 @@ def _summarise(data: DataFile) -> dict[str, Any]:
         **data.counts,
     }
     figures = _prices(data, present) if data.unit.kind == "prices" else _loads(data, known)
-    return summary | figures | {"notes": list(data.notes)}
+    return summary | figures | {"notes": list(data.notes), "warnings": list(data.warnings)}
 
 
 def _start_utc(data: DataFile, column: int) -> str | None:
@@ -130,6 +133,7 @@ def summary_lines(summary: Summary) -> Iterator[str]:
     yield f"  {'format':<12}{summary['format']} ({summary['kind']})"
     yield from (f"  {label:<12}{text}" for label, text in facts if text)
     yield from (f"Note: {note}" for note in summary.get("notes", ()))
+    yield from (f"Warning: {doubt}" for doubt in summary.get("warnings", ()))
 
 
 def _series(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -171,3 +175,49 @@ def _capture(summary: Summary) -> Iterator[tuple[str, str]]:
     for end in ("first", "last"):
         values = (summary[end] or {}).items()
         yield end, ", ".join(f"{key} {value}" for key, value in values if value is not None)
+
+
+def is_capture(head: bytes) -> bool:
+    """Whether a file that begins with these bytes (give 4,096 or more) is a meter capture."""
+    return detect_format(head) is not None
+
+
+def describe_capture(path: str | Path, timezone: str | None = None) -> dict[str, object]:
+    """Count the sound frames and the others, and give the first and last as the meter sent them.
+
+    A frame that the start or the end of the recording cuts is neither.
+    """
+    capture = Capture(Path(path), timezone or DEFAULT_TIMEZONE)
+    faults: Counter[Fault] = Counter()
+    first = last = None
+    readings = empty = 0
+    for event in capture.events():
+        if isinstance(event, Fault):
+            faults[event] += 1
+        else:
+            first, last = first or event, event
+            readings += 1
+            empty += event.is_empty
+    if not readings and not faults:
+        raise InputError(f"{path} holds no whole frame; record the meter for 30 seconds or more")
+    return {
+        "kind": "meter",
+        "format": capture.format,
+        "readings": readings,
+        "rejected": faults.total() - faults[Fault.GARBAGE],
+        "faults": {fault.value: count for fault, count in sorted(faults.items())},
+        "readings_without_electricity": empty,
+        "first": _values(first),
+        "last": _values(last),
+    }
+
+
+def _values(reading: MeterReading | None) -> dict[str, object] | None:
+    if reading is None:
+        return None
+    return {
+        "import_kwh": reading.import_kwh,
+        "export_kwh": reading.export_kwh,
+        "power_kw": reading.power_kw,
+        "time_utc": reading.meter_time and f"{reading.meter_time:%Y-%m-%dT%H:%M:%SZ}",
+    }

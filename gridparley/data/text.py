@@ -3,10 +3,11 @@
 import codecs
 import io
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO
 
 from gridparley.data.limits import MAX_DOCUMENT_BYTES
 from protocol.common.errors import InputError, naming
@@ -19,12 +20,42 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"PK\x03\x04": "a workbook or a zip archive, not text; unpack it, or save it as text",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook, not text; save the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"%PDF": "a PDF document; download the data as CSV instead",
-    b"PAR1": "a Parquet file; export it as CSV",
+    b"PAR1": "a Parquet file, not text; export it as CSV",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!\x1a": "a RAR archive; unpack it first",
+    b"\xfd7zXZ": "compressed with xz; unpack it first",
 }
+
+
+class UnreadableError(InputError):
+    """A file is damaged or over a limit, so an archive that holds it cannot pass it over."""
+
+
+@dataclass(frozen=True)
+class Content:
+    """The bytes of a file, on disk or in an archive, which can be read any number of times."""
+
+    head: bytes
+    size_bytes: int
+    open: Callable[[], IO[bytes]]
+
+    @classmethod
+    def of(cls, path: Path) -> "Content":
+        """A file on disk. Errors leave naming the file to the caller."""
+        return cls(read_head(path), path.stat().st_size, lambda: path.open("rb"))
+
+
+def check_size(size_bytes: int, max_bytes: int) -> None:
+    """Refuse a file, or what it unpacks to, that is over its limit."""
+    if size_bytes > max_bytes:
+        raise UnreadableError(
+            f"its {size_bytes / 2**20:,.0f} MiB are over the limit of {max_bytes / 2**20:,.0f} MiB "
+            "for this kind of file; split it, or export a shorter span"
+        )
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -50,24 +81,23 @@ def read_head(path: Path) -> bytes:
         with path.open("rb") as stream:
             return stream.read(HEAD_BYTES)
     except FileNotFoundError:
-        raise InputError("there is no such file; check the path") from None
+        is_example = path.parts[:1] == ("examples",)
+        hint = ", or run `gridparley examples` to write the examples out" if is_example else ""
+        raise InputError(f"there is no such file; check the path{hint}") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"cannot be read ({reason}); check the path and permissions") from None
 
 
 @contextmanager
-def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
+def open_text(file: Path | Content, max_bytes: int) -> Iterator[TextIO]:
     """The file as a stream of text. Errors leave naming the file to the caller."""
-    encoding = _encoding(read_head(path))
-    if (size := path.stat().st_size) > max_bytes:
-        raise InputError(
-            f"its {size / 2**20:,.0f} MiB are over the limit of {max_bytes / 2**20:,.0f} MiB "
-            "for this kind of file; split it, or export a shorter span"
-        )
+    content = file if isinstance(file, Content) else Content.of(file)
+    encoding = _encoding(content.head)
+    check_size(content.size_bytes, max_bytes)
     errors = "gridparley-cp1252" if encoding == "utf-8-sig" else "replace"
     try:
-        with io.TextIOWrapper(path.open("rb"), encoding=encoding, errors=errors) as stream:
+        with io.TextIOWrapper(content.open(), encoding=encoding, errors=errors) as stream:
             yield stream
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the disk") from None

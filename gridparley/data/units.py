@@ -1,11 +1,12 @@
 """Units of price, power and energy, found in a header, a cell or an option."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from gridparley.data import words
 from gridparley.data.options import ask
+from protocol.common.errors import InputError
 
 Kind = Literal["prices", "loads"]
 UNKNOWN_CURRENCY = "XXX"  # ISO 4217's code for none
@@ -27,12 +28,22 @@ _CURRENCIES = {
     "zl": ("PLN", 1.0),
     "kc": ("CZK", 1.0),
 }
+# Roughly how many make a euro, where that is over three. Only the order of size matters.
+PER_EURO = {
+    **dict.fromkeys(["PLN", "RON", "BRL"], 5),
+    **dict.fromkeys(["DKK", "NOK", "SEK", "CNY"], 10),
+    **dict.fromkeys(["CZK", "ZAR", "MXN", "UAH", "TRY"], 30),
+    **dict.fromkeys(["ISK", "JPY", "RSD", "INR", "PHP"], 120),
+    "HUF": 400,
+    "KRW": 1500,
+}
 _ANY_CURRENCY = "|".join(map(re.escape, _CURRENCIES))
 _PRICE = re.compile(
     rf"(?<!\S)(?:(?P<cents>c|ct|cents?) (?=€|eur))?(?P<currency>{_ANY_CURRENCY}) "
     r"(?P<per>(?:per|pro|je|par|por|pr) )?(?P<prefix>[km])(?:wh(?: ?[er])?|(?:ilo|ega)watt ?hour)\b"
 )
 _LOAD = re.compile(r"(?<!per )\b(?P<prefix>k|m|kilo|mega)? ?(?:w|watts?)(?P<hours>h| ?hours?)?\b")
+_COMMONEST_UNITS = {"prices": "EUR/MWh", "loads": "kWh"}
 _PREFIXES = {"": ("", 0.001), "k": ("k", 1.0), "m": ("M", 1000.0)}
 
 
@@ -93,11 +104,9 @@ def given_unit(text: str | None) -> Unit | None:
     if text is None:
         return None
     if (unit := find_unit(text)) is None:
-        raise ask(
+        raise InputError(
             f"{words.quote(text)} is no unit such as kW, W, kWh, Wh, 'kWh (cumulative)', EUR/MWh, "
-            "ct/kWh or p/kWh",
-            "unit",
-            "kWh",
+            "ct/kWh or p/kWh; correct it"
         )
     return unit
 
@@ -109,14 +118,7 @@ def settle_unit(
     stated, usual = (unit if unit and unit.kind == kind else None for unit in (stated, usual))
     unit = stated or (given if given and given.kind == kind else usual)
     if unit is None:
-        if kind == "prices":
-            raise ask("it does not say what unit its prices are in", "unit", "EUR/MWh")
-        raise ask(
-            "it does not say whether its values are power (kW, W), energy for each interval "
-            "(kWh, Wh) or a counter ('kWh (cumulative)')",
-            "unit",
-            "kWh",
-        )
+        raise ask("it does not say what unit its values are in", "unit", _COMMONEST_UNITS[kind])
     if unit is usual:
         notes.append(f"The file names no unit; {unit} is the one this publisher uses.")
     if usual:
@@ -124,8 +126,17 @@ def settle_unit(
     if given:
         unit = _refined(unit, given)
         if not _alike(unit, given):
-            notes.append(f"The file is in {unit}, so the unit given ({given.symbol}) is not used.")
+            note = f"The file is in {unit}, so the unit given ({given.symbol}) is not used."
+            clash = len({unit.currency, given.currency} - {UNKNOWN_CURRENCY}) > 1
+            notes.append(words.Doubt(note) if clash else note)
     return unit
+
+
+def in_currency(unit: Unit, currency: str) -> Unit:
+    """A unit of price with another currency. Hundredths stay hundredths."""
+    per = unit.symbol.partition("/")[2]
+    is_minor = unit.scale * (1000 if per == "MWh" else 1) < 0.1
+    return replace(unit, symbol=f"{'c' if is_minor else currency}/{per}", currency=currency)
 
 
 def _alike(unit: Unit, other: Unit) -> bool:

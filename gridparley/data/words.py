@@ -1,4 +1,7 @@
-"""What column names mean, in the languages that exports come in. Patterns match folded text."""
+"""Names as plain words, and what column names mean in the languages that exports come in.
+
+The patterns match folded text.
+"""
 
 import re
 import unicodedata
@@ -16,6 +19,10 @@ _NOT_A_WORD = re.compile(r"[^\w€£$¢]+|_")
 _PLAIN_LETTERS = str.maketrans(
     {"ø": "o", "æ": "ae", "ł": "l", "/": " per ", **{sign: f" {sign} " for sign in "€£$¢"}}
 )
+
+
+class Doubt(str):
+    """A note that the values may be wrong. Users see it as a warning."""
 
 
 @lru_cache(maxsize=4096)
@@ -46,61 +53,57 @@ def count(number: int | np.integer, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _words(whole: str, parts: str = "") -> re.Pattern[str]:
-    """Any of some whole words, or of some parts of words."""
+def any_of(whole: str, parts: str = "") -> re.Pattern[str]:
+    """A pattern for any of some whole words, or of some parts of words."""
     return re.compile("|".join([rf"\b(?:{'|'.join(whole.split())})\b", *parts.split()]))
 
 
-START = _words("from von ab van fra fran desde dal od", "start begin debut inicio inizio alk[ua]")
-END = _words(
+START = any_of("from von ab van fra fran desde dal od", "start begin debut inicio inizio alk[ua]")
+END = any_of(
     "end ending ends ended to until till til bis ende tot fin fine hasta slut slutt he",
     "endtime enddate intervalend hourend periodend eind loppu",
 )
-TIME = _words(
+TIME = any_of(
     "ts tstp dt day tag dag jour dia data fecha mtu utc gmt epoch unix tid tijd aika hour hora "
     "period from to start end",
     "time date datum dato zeit horodat stamp heure changed",
 )
-BOOKKEEPING = _words("version", "updat creat publi modif issued reset revis")
-HOUR = _words("hours? hr he hora heure stunde uur ora time timme tunti godzina hodina", "hourend")
-PERIOD = _words("sp ptu isp slot interval quarter position", "period")
-MINUTE = _words("minutes? min minuto")
-ZONE = _words("tz", "time.?zone zeitzone")
-YEAR = _words("year jahr ano annee anno jaar")
-MONTH = _words("month monat mes mois mese maand")
-DAY = _words("day tag dia jour giorno dag")
+BOOKKEEPING = any_of("version", "updat creat publi modif issued reset revis")
+HOUR = any_of("hours? hr he hora heure stunde uur ora time timme tunti godzina hodina", "hourend")
+PERIOD = any_of("sp ptu isp slot interval quarter position", "period")
+MINUTE = any_of("minutes? min minuto")
+ZONE = any_of("tz", "time.?zone zeitzone")
+YEAR = any_of("year jahr ano annee anno jaar")
+MONTH = any_of("month monat mes mois mese maand")
+DAY = any_of("day tag dia jour giorno dag")
 
-HOME = _words(
+HOME = any_of(
     "id vid dataid lclid home house household haushalt customer client consumer user site building "
     "dwelling meter nmi mprn mpan cups ean prm pdl pod icp account",
     "zahlpunkt meteringpoint metering.point malepunkt mittauspiste esiid",
 )
-NOT_A_HOME = _words("type entity statistic serial status", "metertype")
-AREA = _words(
+NOT_A_HOME = any_of("type entity statistic serial status", "metertype")
+AREA = any_of(
     "area zone region node bzn country hub geoname location", "settlement.point pricearea"
 )
-UNIT = _words("units? uom einheit eenheid unite unidad enhed enhet", "maaleenhed")
-CURRENCY = _words("currency wahrung valuta devise moneda")
-PRICE = _words(
-    "rrp lmp lbmp smp mcp hoep pun pvpc rates? tariff spot cena hinta",
+UNIT = any_of("units? uom einheit eenheid unite unidad enhed enhet", "maaleenhed")
+CURRENCY = any_of("currency wahrung valuta devise moneda")
+PRICE = any_of(
+    "rrp lmp lbmp smp mcp hoep pun pvpc rates? tariff spot cena ceny hinta hind",
     "price preis prijs pris prix precio preco prezzo auction",
 )
-LOAD = _words(
+LOAD = any_of(
     "load usage use energy energie power demand import imported delivered offtake grid last",
-    "consum consom verbrauch verbruik forbru kulutus bezug afname prelev leistung puissance",
+    "consum consom verbrauch verbruik forbru kulutus bezug afname prelev leistung puissance "
+    r"\blevering spotreb zuzyci pobor",
 )
-VALUE = _words(
+VALUE = any_of(
     "values? wert valeur valor waarde volume state reading quantity menge maara maengde column mean"
 )
-# Beside the price or the consumption, these are never what is meant unless asked for.
-ASIDE = _words(
-    "costs? kosten coste voltage current temp temperature humidity pv solar received returned "
-    "losses congestion intraday postcode capacity quality status flag lat lon latitude longitude "
-    "kvarh? varh? duration",
-    "export generat produc produk erzeug einspeis inject teruglever reacti blind feed.?in surplus",
+COUNTER = any_of("counter index register", "cumul kumul zahlerstand meterstand")
+PART_OF_A_HOME = any_of(
+    r"l\d? t\d? f\d? phase tariff? sub channel circuit rate register column table"
 )
-COUNTER = _words("counter index register", "cumul kumul zahlerstand meterstand")
-PART_OF_A_HOME = _words(r"l\d? t\d? f\d? phase tariff? sub channel circuit rate register column")
-TOTAL = _words(
+TOTAL = any_of(
     "totals? subtotal sum summe gesamt totaal totale totalt average mean min max minimum maximum"
 )

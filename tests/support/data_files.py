@@ -28,3 +28,12 @@ def write_loads(path, kw_by_meter, start="2025-01-13T00:00Z", unit=" (kW)"):
     ]
     path.write_text("\n".join([f"meter id,start,load{unit}", *rows]), "utf-8")
     return path
+
+
+def hours(*values, day="2025-01-15", mark=","):
+    """Rows of a table, one for each hour from midnight UTC."""
+    return [f"{day}T{hour:02}:00Z{mark}{value}" for hour, value in enumerate(values)]
+
+
+def says(data, text):
+    return any(text in note for note in data.notes)

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from gridparley.data import words
+from gridparley.data import meaning, words
 from gridparley.data.limits import MAX_VALUE
 from gridparley.data.options import ReadOptions, find_series, which_series
 from gridparley.data.readings import Codes, Readings, Times
@@ -42,7 +42,7 @@ def from_blocks(
     if not found and len(available) == 1 and (not options.series or available == [""]):
         found = [0]
     if len(found) != 1:
-        raise which_series(available, options.series)
+        raise which_series(sorted(available, key=lambda name: name != usual_series), options.series)
     series = available[found[0]]
     if len(available) > 1 and not options.series:
         notes.append(f"Of {words.listing(available)}, only {series!r} is read (option series).")
@@ -50,6 +50,8 @@ def from_blocks(
     if len({(block.unit.measure, block.unit.currency) for block in chosen}) > 1:
         raise InputError("its unit changes on the way; export each part on its own")
     unit = settle_unit(chosen[0].unit.kind, chosen[0].unit, given_unit(options.unit), None, notes)
+    if unit.kind == "loads":
+        meaning.check_is_electricity(series, bool(options.series), notes)
     homes = {name: code for code, name in enumerate(dict.fromkeys(b.home_id for b in chosen))}
     sizes = [len(block.values) for block in chosen]
     values = np.concatenate([block.values for block in chosen])

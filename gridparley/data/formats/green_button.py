@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from gridparley.data import words
 from gridparley.data.formats.blocks import Block, xml_number
 from gridparley.data.readings import SOLE_HOME
-from gridparley.data.times.dates import DAY_SECONDS
 from gridparley.data.units import Unit
 
 # ESPI's codes for the unit, the direction of flow and the commodity.
@@ -17,14 +18,34 @@ _UNITS = {
     38: Unit("W", "power", 0.001),
 }
 _FLOWS = {4: "net", 19: "received"}
-_GAS = 7
+_NOT_ELECTRICITY = range(4, 19)  # commodities: air, gas, water, steam, waste and so on
+_RUNNING_TOTALS = (1, 2, 3, 9)  # accumulation behaviours
 
 
-def green_button_blocks(root: Element) -> list[Block]:
-    """The feed's electricity readings. Raises ValueError."""
-    blocks = list(_blocks(root))
-    # Daily or monthly totals beside the intervals would count the same energy twice.
-    return [block for block in blocks if block.length_seconds.min() < DAY_SECONDS - 3600] or blocks
+def green_button_blocks(root: Element, notes: list[str]) -> list[Block]:
+    """The feed's electricity readings. Raises ValueError.
+
+    Beside a flow's energy for each interval, its demand and its register are series of their own.
+    """
+    found = list(_blocks(root))
+    blocks = [block for block in found if block]
+    if len(blocks) < len(found):
+        skipped = words.count(len(found) - len(blocks), "block")
+        notes.append(f"Left out: {skipped} of gas, water or other quantities.")
+    forms = {(block.series, _form(block)) for block in blocks}
+    return [
+        block._replace(series=f"{block.series} {_form(block)}")
+        if any(series == block.series and form < _form(block) for series, form in forms)
+        else block
+        for block in blocks
+    ]
+
+
+def _form(block: Block) -> str:
+    """Names whose alphabetical order is that of preference."""
+    return (
+        "demand" if block.unit.measure == "power" else "" if block.unit.per_interval else "register"
+    )
 
 
 def _links(entry: Element, *relations: str) -> list[str]:
@@ -32,8 +53,11 @@ def _links(entry: Element, *relations: str) -> list[str]:
     return [link.get("href", "") for link in links if link.get("rel") in relations]
 
 
-def _blocks(root: Element) -> Iterator[Block]:
-    """Links tie blocks to a MeterReading, and that to a ReadingType; failing links, order does."""
+def _blocks(root: Element) -> Iterator[Block | None]:
+    """Links tie blocks to a MeterReading, and that to a ReadingType; failing links, order does.
+
+    A block of something other than electricity is None.
+    """
     entries = root.findall("entry") or [root]
     types = [(entry, each) for entry in entries for each in entry.iter("ReadingType")]
     if not types:
@@ -44,6 +68,12 @@ def _blocks(root: Element) -> Iterator[Block]:
             related = _links(entry, "related")
             for reading_type in [linked[href] for href in related if href in linked][:1]:
                 linked |= dict.fromkeys(related + _links(entry, "self"), reading_type)
+    other_services = {
+        href.rpartition("UsagePoint/")[2]
+        for entry in entries
+        if (entry.findtext(".//ServiceCategory/kind") or "0").strip() != "0"
+        for href in _links(entry, "self")
+    }
     latest = types[0][1]
     for entry in entries:
         latest = next(entry.iter("ReadingType"), latest)
@@ -51,15 +81,18 @@ def _blocks(root: Element) -> Iterator[Block]:
         parents = hrefs + [href.partition("/IntervalBlock")[0] for href in hrefs]
         reading_type = next((linked[href] for href in parents if href in linked), latest)
         point = "".join(hrefs[:1]).partition("UsagePoint/")[2].partition("/")[0]
-        if block := _block(entry, reading_type, point or SOLE_HOME):
-            yield block
+        if next(entry.iter("IntervalReading"), None) is not None:
+            is_other = point in other_services
+            yield None if is_other else _block(entry, reading_type, point or SOLE_HOME)
 
 
 def _block(entry: Element, reading_type: Element, home_id: str) -> Block | None:
     readings = list(entry.iter("IntervalReading"))
-    unit = _UNITS.get(int(xml_number(reading_type, "uom"))) if readings else None
-    if unit is None or xml_number(reading_type, "commodity", 0) == _GAS:
+    unit = _UNITS.get(int(xml_number(reading_type, "uom")))
+    if unit is None or xml_number(reading_type, "commodity", 0) in _NOT_ELECTRICITY:
         return None
+    if xml_number(reading_type, "accumulationBehaviour", 4) in _RUNNING_TOTALS:
+        unit = replace(unit, per_interval=False)  # the values then show whether they do run on
     power = xml_number(reading_type, "powerOfTenMultiplier", 0)
     if abs(power) > 12:
         raise ValueError(f"its powerOfTenMultiplier of {power:g} is beyond belief")

@@ -47,7 +47,15 @@ def read_nem12(file: DelimitedFile, options: ReadOptions) -> Readings:
     notes = ["NEM12 is in market time, which is UTC+10 all year."]
     if parser.estimated_days:
         notes.append(f"{parser.estimated_days:,} days hold estimated or substituted values.")
-    return from_blocks("nem12", parser.blocks, "E1", options.timezone or NEM_TIME, options, notes)
+    # A channel whose suffix starts with E is consumption, and one with B is export.
+    drawn = sorted({block.series for block in parser.blocks if block.series.startswith("E")})
+    if parser.blocks and not drawn and not options.series:
+        raise InputError(
+            "it has no E channel, which would hold the consumption; export that too. To read "
+            "another channel as a home all the same, name it in the option series"
+        )
+    zone = options.timezone or NEM_TIME
+    return from_blocks("nem12", parser.blocks, next(iter(drawn), "E1"), zone, options, notes)
 
 
 @dataclass

@@ -12,14 +12,16 @@ from protocol.common.errors import InputError
 
 
 def read_xml(text: str, options: ReadOptions) -> Readings:
+    """The prices or loads of an ENTSO-E document or a Green Button feed."""
     root = _parse(text)
     zone = options.timezone or "UTC"
     try:
         if root.tag in (PRICES, ACKNOWLEDGEMENT):
             return read_entsoe(root, options)
         if next(root.iter("IntervalReading"), None) is not None:
-            blocks = green_button_blocks(root)
-            return from_blocks("green-button-xml", blocks, "delivered", zone, options, [])
+            notes: list[str] = []
+            blocks = green_button_blocks(root, notes)
+            return from_blocks("green-button-xml", blocks, "delivered", zone, options, notes)
     except ValueError as error:
         raise InputError(f"{error}; correct it, or download the file again") from None
     raise InputError(

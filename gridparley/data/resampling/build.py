@@ -4,12 +4,12 @@ import numpy as np
 
 from gridparley.data.limits import FIRST_YEAR, LAST_YEAR
 from gridparley.data.options import ReadOptions, ask
-from gridparley.data.readings import NO_VALUES, Readings
+from gridparley.data.readings import NoValuesError, Readings
 from gridparley.data.resampling.counters import energy_or_counter
 from gridparley.data.resampling.grid import EARLIEST_SECONDS, LATEST_SECONDS, Grid
-from gridparley.data.resampling.intervals import from_intervals
+from gridparley.data.resampling.intervals import drop_totals, from_intervals
 from gridparley.data.resampling.samples import from_counters, from_samples
-from gridparley.data.times.spacing import commonest, commonest_step
+from gridparley.data.times.spacing import commonest, commonest_step, stretch_lengths
 from protocol.common.errors import InputError
 
 _ROUND_STEPS = (3600, 1800, 1200, 900, 600, 300, 120, 60)
@@ -20,9 +20,10 @@ def to_grid(readings: Readings, options: ReadOptions) -> Grid:
     readings.drop_unused()
     instants = readings.times.start_seconds
     if not len(instants):
-        raise InputError(NO_VALUES)
+        raise NoValuesError
     if instants.min() < EARLIEST_SECONDS or instants.max() > LATEST_SECONDS:
         raise InputError(f"it has times outside {FIRST_YEAR} to {LAST_YEAR}; correct them")
+    drop_totals(readings)
     if readings.unit.measure == "energy" and not readings.unit.per_interval:
         readings.unit = energy_or_counter(readings, options)
     step = _regular_step(readings, options)
@@ -48,7 +49,10 @@ def _regular_step(readings: Readings, options: ReadOptions) -> int | None:
     may_be_late = step % 60 and (step > 60 or len(readings.home_ids) > 1)
     if may_be_late and (round_step := _round_times(readings)):
         return round_step
-    weights, phases = np.bincount(times.stamp), times.start_seconds % min(step, 900)
+    # Where the resolution changes on the way, the finest stretch sets the grid.
+    finest = min(step, int(stretch_lengths(instants, step).min()))
+    grid_step = finest if finest % 60 == 0 and step % finest == 0 else step
+    weights, phases = np.bincount(times.stamp), times.start_seconds % min(grid_step, 900)
     on_grid = weights[phases == commonest(phases)].sum() >= 0.9 * weights.sum()
     fills = step >= 60 or len(instants) * step >= 0.02 * np.ptp(instants)
     return step if on_grid and fills and (step % 60 == 0 or 60 % step == 0) else None

@@ -12,17 +12,22 @@ from gridparley.data.units import Unit
 from protocol.common.arrays import Bools, Floats, Ints
 
 _GLITCH_READINGS = 3
+_FEWEST_RISES = 3
+_HOMES_TRIED = 8
 _MOST_A_HOME_DRAWS_KW = 100
 
 
 def energy_or_counter(readings: Readings, options: ReadOptions) -> Unit:
-    """Decide from the first home's values whether kWh are for each interval or a running total."""
+    """Whether kWh are for each interval or a running total, by the first home that varies."""
     unit = readings.unit
-    seconds, values = readings.in_order(np.flatnonzero(readings.home == 0))
+    for home in range(min(len(readings.home_ids), _HOMES_TRIED)):
+        seconds, values = readings.in_order(np.flatnonzero(readings.home == home))
+        if np.count_nonzero(np.diff(values)) >= _FEWEST_RISES:
+            break
     counter = replace(unit, measure="counter")
     if readings.changes_only:
         return counter
-    if not _keeps_rising(values):
+    if not keeps_rising(values):
         return unit
     if _is_surely_a_counter(seconds, values * unit.scale):
         readings.notes.append(
@@ -36,10 +41,11 @@ def energy_or_counter(readings: Readings, options: ReadOptions) -> Unit:
     return unit
 
 
-def _keeps_rising(values: Floats) -> bool:
+def keeps_rising(values: Floats) -> bool:
+    """Whether values in the order of time rise as a counter's do."""
     steps = np.diff(values)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
-    return rises >= 3 and falls <= rises // 10 and bool(np.median(values) > 0)
+    return rises >= _FEWEST_RISES and falls <= rises // 10 and bool(np.median(values) > 0)
 
 
 def _is_surely_a_counter(seconds: Ints, total_kwh: Floats) -> bool:
@@ -49,10 +55,12 @@ def _is_surely_a_counter(seconds: Ints, total_kwh: Floats) -> bool:
     return bool(level > 30 * np.median(steps[steps > 0]) and level > 30 * hours)
 
 
-def increments(seconds: Ints, total_kwh: Floats, faults: Counter[str]) -> tuple[Ints, Floats]:
+def increments(
+    seconds: Ints, total_kwh: Floats, symbol: str, faults: Counter[str]
+) -> tuple[Ints, Floats]:
     """The times of the sound readings, and the energy between them: NaN where it is unknown."""
     if (np.diff(total_kwh) < 0).sum() > max(3, len(total_kwh) // 4):
-        raise ask("its values fall too often to be a counter", "unit", "kWh per interval")
+        raise ask("its values fall too often to be a counter", "unit", f"{symbol} per interval")
     sound = ~_glitches(total_kwh)
     faults["glitches"] += int((~sound).sum())
     seconds, total_kwh = seconds[sound], total_kwh[sound]

@@ -11,6 +11,43 @@ from protocol.common.arrays import Floats, Ints
 from protocol.common.errors import InputError
 
 _MOST_CORRECTED = 0.05  # of the readings; more are another home or series, not corrections
+_SHORTEST_DAY_SECONDS = 23 * 3600
+
+
+def drop_totals(readings: Readings) -> None:
+    """Leave out the readings that span shorter ones of the same home, such as a month's total.
+
+    Among finer loads, a day or more is a total even where it covers no other reading.
+    """
+    stamp, starts, lengths, _ = readings.times
+    stated = lengths[lengths > 0]
+    if not stated.size or stated.min() == stated.max():
+        return
+    start, length = starts[stamp], lengths[stamp]
+    position = readings.home.astype(np.int64) * 2**34 + start  # homes lie far apart on one axis
+    is_total = np.zeros(len(stamp), dtype=np.bool_)
+    if readings.unit.kind == "loads" and stated.min() <= 3600:
+        is_total = length >= _SHORTEST_DAY_SECONDS
+    order = np.lexsort((-length, position))
+    position, length = position[order], length[order]
+    # A repeated row is judged like its last copy, by the next reading that differs.
+    differs = np.flatnonzero((np.diff(position) != 0) | (np.diff(length) != 0)) + 1
+    following = np.r_[differs, len(order) - 1][
+        np.searchsorted(differs, np.arange(len(order)), "right")
+    ]
+    room, next_length = position[following] - position, length[following]
+    spans_next = (next_length > 0) & (next_length < length) & (room + next_length <= length)
+    ends_on_summer_time = (room > 0) & (room == length - 3600)
+    is_total[order] |= spans_next & ~ends_on_summer_time
+    if is_total.any():
+        first = int(is_total.argmax())
+        where = readings.place(first) or utc_text(int(start[first]))
+        readings.notes.append(
+            f"Left out: {words.count(is_total.sum(), 'value')} for a longer span than the other "
+            f"readings, such as a total (the first: {where})."
+        )
+        readings.keep(~is_total)
+        readings.drop_unused()
 
 
 def from_intervals(readings: Readings, step: int) -> Grid:
@@ -29,13 +66,14 @@ def from_intervals(readings: Readings, step: int) -> Grid:
         values *= (3600 / lengths)[stamp]
     cells = column[stamp]
     cells += home.astype(np.int64) * len(grid.opens)
-    if (widths > 1).any():
-        cells, values = _spread(cells, values, widths[stamp])
     flat = grid.values.reshape(-1)
     flat[cells] = values
     grid.duplicates = len(cells) - int(np.count_nonzero(~np.isnan(flat)))
     if grid.duplicates:
         _report_duplicates(readings, grid, cells[flat[cells] != values], len(cells))
+    if (widths > 1).any():
+        cells, values = _spread(cells, values, widths[stamp])
+        flat[cells] = values
     if len(distinct := np.unique(lengths)) > 1:
         shown = ", ".join(f"{length / 60:g}" for length in distinct[:5])
         readings.notes.append(f"Intervals differ in length: {shown} minutes.")
@@ -48,7 +86,11 @@ def _starts_and_lengths(readings: Readings, step: int) -> tuple[Ints, Ints]:
     """Leaves out the odd reading between the others' times, unless the file gives its length."""
     times = readings.times
     if times.length_seconds.any():
-        return times.start_seconds, believed_lengths(times.start_seconds, times.length_seconds)
+        stated = times.length_seconds
+        lengths = believed_lengths(times.start_seconds, stated)
+        if len(readings.home_ids) > 1:  # one home's hour may well overlap another's quarters
+            lengths = np.where((stated > 0) & (stated <= 3600), stated, lengths)
+        return times.start_seconds, lengths
     instants, index = np.unique(times.start_seconds, return_inverse=True)
     if len(instants) == 1:
         return times.start_seconds, np.full(len(index), step)
@@ -62,7 +104,7 @@ def _starts_and_lengths(readings: Readings, step: int) -> tuple[Ints, Ints]:
         f"Left out: {words.count(stray.sum(), 'value')} between the regular times, the first at "
         f"{utc_text(first)}."
     )
-    readings.values = np.where(stray, np.nan, readings.values)
+    readings.keep(~stray)
     readings.drop_unused()
     return _starts_and_lengths(readings, step)
 
@@ -84,7 +126,7 @@ def _report_duplicates(readings: Readings, grid: Grid, conflicts: Ints, total: i
     if len(conflicts) > max(total * _MOST_CORRECTED, 1):
         raise InputError(
             f"{len(conflicts):,} readings have the time of another but a different value, {where}; "
-            "add a column named 'home' or 'area' that tells them apart"
+            "no column tells such rows apart, so export each meter or series on its own"
         )
     readings.notes.append(
         f"Of {words.count(grid.duplicates, 'repeated reading')}, {len(conflicts):,} had another "

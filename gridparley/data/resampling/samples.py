@@ -10,6 +10,7 @@ from gridparley.data.readings import Readings
 from gridparley.data.resampling import counters
 from gridparley.data.resampling.grid import Grid, empty_grid
 from protocol.common.arrays import Floats, Ints
+from protocol.common.errors import InputError
 
 _SAMPLED_STEP_MINUTES = 15
 
@@ -43,12 +44,7 @@ def _per_interval(grid: Grid, seconds: Ints, amounts: Floats) -> Floats:
 def from_samples(readings: Readings, options: ReadOptions) -> Grid:
     """Each value holds until the next."""
     if readings.unit.measure == "energy":
-        raise ask(
-            "its times are irregular, so energy for each interval cannot be placed; if it holds "
-            "power or a counter instead",
-            "unit",
-            "kWh (cumulative)",
-        )
+        raise _irregular_energy(readings)
     grid = _sampled_grid(readings, options)
     scale = readings.unit.scale if readings.unit.kind == "loads" else 1
     for row, (seconds, values) in zip(grid.values, readings.by_home(), strict=True):
@@ -56,6 +52,19 @@ def from_samples(readings: Readings, options: ReadOptions) -> Grid:
         total = _per_interval(grid, seconds, held * values[:-1])
         row[:] = scale * total / _per_interval(grid, seconds, held)
     return grid
+
+
+def _irregular_energy(readings: Readings) -> InputError:
+    problem = "its times are irregular, so energy for each interval cannot be placed"
+    symbol = readings.unit.symbol
+    if counters.keeps_rising(next(readings.by_home())[1]):
+        return ask(
+            f"{problem}, but its values rise like a counter's", "unit", f"{symbol} (cumulative)"
+        )
+    return InputError(
+        f"{problem}; export it at regular times, or with each interval's end. If the values are "
+        f"power, their unit is {symbol.removesuffix('h')}"
+    )
 
 
 def from_counters(readings: Readings, step: int | None, options: ReadOptions) -> Grid:
@@ -71,7 +80,9 @@ def from_counters(readings: Readings, step: int | None, options: ReadOptions) ->
         known = ~np.isnan(totals)
         if known.sum() > 1:
             total_kwh = totals[known] * readings.unit.scale
-            seconds, energy_kwh = counters.increments(times[known], total_kwh, faults)
+            seconds, energy_kwh = counters.increments(
+                times[known], total_kwh, readings.unit.symbol, faults
+            )
             row[:] = _per_interval(grid, seconds, energy_kwh) * 3600 / grid.step_seconds
             read_at |= np.isin(_edges(grid), seconds)
     if glitches := faults["glitches"]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from gridparley.data.options import ReadOptions, ask
 from gridparley.data.tables.publishers import Publisher
 from gridparley.data.tables.time_columns import TimeColumns, period_number
 from gridparley.data.times.dates import DAY_SECONDS, day_numbers
-from gridparley.data.times.stamps import Stamp, parse_stamp, split_range
+from gridparley.data.times.spacing import commonest_step
+from gridparley.data.times.stamps import LONGEST_DAY_SECONDS, Stamp, parse_stamp, split_range
 from protocol.common.arrays import Bools, Ints
 
 NONE = -(10**15)  # in place of a missing integer
@@ -26,6 +27,7 @@ class ClockTimes:
     offset_seconds: Ints
     length_seconds: Ints  # 0 where the file does not say
     counted: bool = False  # from numbered periods
+    whole_days: Bools | None = None  # the stamps that are a date alone, beside that day's times
 
     @property
     def readable(self) -> Bools:
@@ -62,7 +64,9 @@ def read_clock_times(
     if "end" in cells:
         ends = _parse(cells["end"])[0]
     dates = list(dict.fromkeys(s.day for s in starts + ends if isinstance(s.day, str)))
-    known = day_numbers(dates, options.date_order, publisher.date_order, notes)
+    is_american = any(re.search(r"(?i)\d ?[ap]m\b", " ".join(label)) for label in labels[:1])
+    is_american |= (options.timezone or "").startswith(("America/", "US/"))
+    known = day_numbers(dates, options.date_order, publisher.date_order, notes, is_american)
     day, end_day = (
         _ints([known[s.day] if isinstance(s.day, str) else s.day for s in stamps])
         for stamps in (starts, ends)
@@ -73,12 +77,25 @@ def read_clock_times(
         starts, range_ends = _parse(_plain_times(cells["time"]))
         ends = ends if "end" in cells else range_ends
     times = _with_lengths(day, starts, end_day, ends, cells.get("zone"))
+    ends_of_intervals = np.where(times.readable, times.seconds + times.length_seconds, 0)
+    if (ends_of_intervals == LONGEST_DAY_SECONDS).any() and times.seconds.max() >= DAY_SECONDS:
+        return _counted_to_25(times, notes)
+    times.seconds[times.seconds > DAY_SECONDS] = NONE
     closing, midnights = _closing_midnights(times), times.seconds == 0
     # One such midnight could be a row out of order, unless times are known to be ends.
     fewest = 1 if columns.marks_end or options.stamps == "end" else 2
     if not times.length_seconds.any() and closing.sum() >= max(fewest, midnights.sum() / 2):
         times.seconds[midnights] = DAY_SECONDS
     return times
+
+
+def _counted_to_25(times: ClockTimes, notes: list[str]) -> ClockTimes:
+    """Times that run to 25:00 count the hours since midnight. Without ranges, they are ends."""
+    notes.append("The times run to 25:00, so they are read as hours since midnight.")
+    if not times.length_seconds.any():
+        times.length_seconds[:] = step = commonest_step(times.seconds[times.readable])
+        times.seconds[times.readable] -= step
+    return replace(times, counted=True)
 
 
 def _ints(values: Sequence[int | None]) -> Ints:
@@ -121,7 +138,9 @@ def _period_minutes(count: int, hourly: bool, options: ReadOptions) -> int:
         if abs(count - periods) <= periods // 24 or (hourly and count <= 25):
             return minutes
     if options.interval_minutes is None:
-        raise ask(f"its {count} periods a day do not tell their length", "interval_minutes", 30)
+        longest = next((m for periods, m in _PERIOD_MINUTES.items() if periods >= count), 1)
+        problem = f"its {count} periods a day do not tell their length"
+        raise ask(problem, "interval_minutes", longest, "If they are shorter, give their minutes")
     return options.interval_minutes
 
 
@@ -160,13 +179,18 @@ def _with_lengths(
         end, offsets = np.where(offsets == NONE, NONE, -offsets), np.full_like(offsets, NONE)
     if zones:
         offsets = _ints([s.offset_seconds for s in _parse([f"0:00 {z}" for z in zones])[0]])
-    if (seconds != NONE).any():  # spreadsheets leave midnight out
-        seconds[[isinstance(s.day, str) and s.seconds is None for s in starts]] = 0
+    whole_days = np.zeros(len(day), dtype=np.bool_)
+    if (seconds != NONE).any():  # spreadsheets leave midnight out; beside one, a date is a total's
+        bare = np.array([isinstance(s.day, str) and s.seconds is None for s in starts])
+        whole_days = bare & np.isin(day, day[seconds == 0])
+        seconds[bare & ~whole_days] = 0
     dated = (end_day != NONE) & (day != NONE)
+    end[dated & (end == NONE) & (end_day > day)] = 0
     days = np.where(dated, end_day - day, 0)
     lengths = np.where(dated, days * DAY_SECONDS + end - seconds, (end - seconds) % DAY_SECONDS)
     end_offsets = _ints([s.offset_seconds for s in ends])
     lengths += np.where((offsets != NONE) & (end_offsets != NONE), offsets - end_offsets, 0)
     lengths += lengths % 60 == 59  # an end may be the last second or minute that is included
     lengths += 60 * (lengths % 300 == 240)
-    return ClockTimes(day, seconds, offsets, np.where((end != NONE) & (lengths > 0), lengths, 0))
+    lengths = np.where((end != NONE) & (lengths > 0), lengths, 0)
+    return ClockTimes(day, seconds, offsets, lengths, whole_days=whole_days)

@@ -4,13 +4,15 @@ import re
 from typing import NamedTuple
 
 from gridparley.data import words
-from gridparley.data.tables.table import Table
+from gridparley.data.tables.table import PART_COLUMN, Table
 from gridparley.data.tables.time_columns import TimeColumns
 from gridparley.data.units import find_unit
 from protocol.common.errors import InputError
 
 AREA_PREFIX = "BZN|"  # ENTSO-E's mark of a bidding zone, in a cell or over an empty column
 _IDENTIFIER_DIGITS = 11  # no meter has counted that far, even in Wh
+_CODE = re.compile(r"\w[\w/ -]*")  # such as the house numbers 12, 12A and 12-1
+_SERIES_NUMBER = words.any_of("channel kanal sequence direction obis geo.id ptid")
 
 
 class Columns(NamedTuple):
@@ -27,7 +29,11 @@ def sort_columns(table: Table, when: TimeColumns) -> Columns:
     for column, (name, cells) in enumerate(zip(table.header, table.types, strict=True)):
         if column in when.spent:
             continue
-        if cells == "text" or (cells == "number" and _is_identifier(table, when, column)):
+        if (
+            cells == "text"
+            or name == PART_COLUMN
+            or (cells == "number" and _is_identifier(table, when, column))
+        ):
             labels.append(column)
         elif cells == "number" or (name and not name.upper().startswith(AREA_PREFIX)):
             values.append(column)
@@ -41,9 +47,9 @@ def sort_columns(table: Table, when: TimeColumns) -> Columns:
 
 def _is_identifier(table: Table, when: TimeColumns, column: int) -> bool:
     name, cells = table.folded[column], table.cells(column)
-    if not all(cell.isdecimal() for cell in cells):
+    if not all(_CODE.fullmatch(cell) and not find_unit(cell) for cell in cells):
         return False
-    if min(map(len, cells)) >= _IDENTIFIER_DIGITS:
+    if min(map(len, cells)) >= _IDENTIFIER_DIGITS or _SERIES_NUMBER.fullmatch(name):
         return True
     if when.across:
         return column == 0 or bool(words.HOME.search(name))
@@ -61,7 +67,7 @@ def _home_column(table: Table, when: TimeColumns, labels: list[int]) -> int | No
         and not _numbers_the_rows(table, when, column)
     ]
     if when.across and not when.roles:
-        named = named or labels
+        named = named or [column for column in labels if table.header[column] != PART_COLUMN]
     # A connection keeps its number when its meter is replaced.
     return min(named, key=lambda column: table.folded[column] in ("id", "meter"), default=None)
 

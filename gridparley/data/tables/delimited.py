@@ -8,10 +8,11 @@ from itertools import accumulate, islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridparley.data.limits import MAX_COLUMNS, MAX_LINE_CHARS, MAX_TABLE_BYTES
-from gridparley.data.tables.heading import find_heading
-from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table
-from gridparley.data.text import open_text
+from gridparley.data.limits import MAX_COLUMNS, MAX_HOMES, MAX_LINE_CHARS, MAX_TABLE_BYTES
+from gridparley.data.readings import too_many_homes
+from gridparley.data.tables.heading import table_under_heading
+from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table, cell_type
+from gridparley.data.text import Content, open_text
 from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _HEAD_CHARS = 300_000
 _FEWEST_HEAD_LINES = 20
 _MOST_RECORD_LINES = 10
+_PLAIN_NUMBER = re.compile(r"[-+.,\d]+")
 # Each with a sign of it. A comma before a digit may be a decimal mark, so it counts last.
 _SEPARATORS = (("\t", "\t"), (";", ";"), (",", r",[^ \d]"), ("|", r"\|"), (",", ","))
 
@@ -27,7 +29,7 @@ _SEPARATORS = (("\t", "\t"), (";", ";"), (",", r",[^ \d]"), ("|", r"\|"), (",", 
 class DelimitedFile:
     """A text file of separated values. `head` holds its first rows."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | Content) -> None:
         self._path = path
         self._records = _whole_records(self._first_lines())
         texts = list(self._records.values())
@@ -80,23 +82,19 @@ class DelimitedFile:
 
     def table(self) -> Table:
         """The table under whatever title the file has."""
-        head = zip(self._records, self.head, strict=True)
-        filled = {line: row for line, row in head if any(map(str.strip, row))}
-        if not filled:
-            raise InputError("it is empty; export the data again")
-        lines, rows = list(filled), list(filled.values())
-        heading = find_heading(rows)
-        width, skip_lines = len(heading.header), lines[heading.rows]
-        table = Table(
-            syntax="csv",
-            header=heading.header,
-            title=heading.title,
-            sample=[(row + [""] * width)[:width] for row in rows[heading.rows :]],
-            rows=partial(self.rows, skip_lines),
-            place=partial(self.place, skip_lines),
-            usual_decimal=None if self.separator == ";" else "point",
-        )
-        return table.on_day(heading.date) if heading.date else table
+        head = dict(zip(self._records, self.head, strict=True))
+        _check_homes(self.head)
+        usual_decimal = None if self.separator == ";" else "point"
+        return table_under_heading("csv", head, self.rows, self.place, usual_decimal)
+
+
+def _check_homes(head: Sequence[Row]) -> None:
+    """Refuse too many homes as columns before any time goes into telling what each one holds."""
+    for row in head:
+        if len(row) > MAX_HOMES + 1 and "date" in map(cell_type, row[:5]):
+            homes = sum(map(bool, map(_PLAIN_NUMBER.fullmatch, row)))
+            if homes > MAX_HOMES:
+                raise too_many_homes(homes)
 
 
 def _whole_records(lines: Sequence[str]) -> dict[int, str]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridparley.data import words
-from gridparley.data.options import ReadOptions, ask, short_name
-from gridparley.data.readings import NO_VALUES, SOLE_HOME, Codes, Readings, Times, compact
+from gridparley.data.options import ReadOptions, ask
+from gridparley.data.readings import SOLE_HOME, Codes, NoValuesError, Readings, Times, compact
 from gridparley.data.series import UNDATED_START
 from gridparley.data.tables.clock_times import ClockTimes, read_clock_times
 from gridparley.data.tables.columns import Columns, sort_columns
@@ -15,8 +15,11 @@ from gridparley.data.tables.instants import ClockColumn
 from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.publishers import Publisher, publisher_of
 from gridparley.data.tables.scan import Scan, check_values, home_rows, listed_rows, scan, timed_rows
-from gridparley.data.tables.selection import Selection
-from gridparley.data.tables.stated_units import likely_kinds, series_unit
+from gridparley.data.tables.selection.columns import choose_columns, columns_named, shown_names
+from gridparley.data.tables.selection.request import Request
+from gridparley.data.tables.selection.rows import RowChoice
+from gridparley.data.tables.selection.stacked import section_labels
+from gridparley.data.tables.stated_units import BIDDING_ZONE, UnitEvidence, likely_kinds
 from gridparley.data.tables.table import Table
 from gridparley.data.tables.time_columns import TimeColumns, find_time_columns
 from gridparley.data.units import Kind, given_unit
@@ -44,65 +47,68 @@ class _Reader:
     notes: list[str]
 
     def read(self, wanted: Kind | None) -> Readings:
-        table, publisher, options, notes = self.table, self.publisher, self.options, self.notes
-        selection = Selection(table, publisher, options, notes)
-        kind = self._kind(selection, wanted)
-        home_column = self.columns.home if kind == "loads" else None
-        columns = list(self.when.across) or selection.value_columns(
-            self.columns.values, kind, one_home=home_column is None
+        table, publisher, notes = self.table, self.publisher, self.notes
+        request = Request(table, publisher, self.options, notes)
+        kind, is_kind_known = self._kind(request, wanted)
+        home_column = self.columns.home if kind == "loads" and not publisher.one_home else None
+        columns = list(self.when.across) or choose_columns(
+            request, self.columns.values, kind, one_home=home_column is None
         )
 
         body = self._scan(columns)
         times, row_stamp, is_data = self._times(body, home_column)
-        keep, home_column = selection.rows(body.texts, row_stamp, home_column, is_data, kind)
-        check_values(table, columns, body.values, keep)
-        given = given_unit(options.unit)
-        unit = series_unit(
-            table, columns, body, keep, kind=kind, given=given, publisher=publisher, notes=notes
-        )
+        if self.when.roles and (sections := section_labels(table, body, row_stamp, is_data)):
+            body.texts[len(table.header)] = sections
+        rows = RowChoice(request, body, row_stamp, is_data, home_column, kind)
+        rows.choose()
+        check_values(table, columns, body.values, rows.keep)
+        evidence = UnitEvidence(table, columns, body, rows.keep, publisher)
+        unit = evidence.settle(kind, is_kind_known, given_unit(self.options.unit), notes)
 
         # In a log of changes, 'unavailable' is a reading too: it ends the value before it.
         is_log = publisher.changes_only and unit.measure != "counter"
-        valued = keep[:, None] & (~np.isnan(body.values) | is_log)
+        valued = rows.keep[:, None] & (~np.isnan(body.values) | is_log)
         if not valued.any():
-            raise InputError(NO_VALUES)
-        home_ids, homes = self._homes(body, home_column, columns)
+            raise NoValuesError
+        home_ids, homes = self._homes(body, rows.home, columns, kind)
         stamp, home = _where(valued, self._stamps(row_stamp)), _where(valued, homes)
-        values = body.values[valued]
+        exists = None
         if times is None:
             placed = self._undated(stamp)
         else:
             used, stamp = compact(stamp)
-            clock = ClockColumn(self.when, publisher, options, notes)
+            whole = times.take(np.flatnonzero(times.readable))
+            clock = ClockColumn(self.when, publisher, self.options, notes, whole)
             placed, exists = clock.place(times.take(used), stamp, home, unit)
-            if not exists.all():
-                placed = placed._replace(stamp=placed.stamp[exists])
-                home, values = home[exists], values[exists]
-        rows = int(keep.sum())
-        return Readings(
+        kept = int(rows.keep.sum())
+        readings = Readings(
             format=publisher.format,
-            series=next(iter(selection.chosen), ""),
-            available_series=selection.available,
+            series=next(iter(request.chosen), ""),
+            available_series=request.available,
             unit=unit,
             home_ids=home_ids,
             home=home,
             times=placed,
-            values=values,
+            values=body.values[valued],
             notes=notes,
             changes_only=publisher.changes_only,
-            counts={"data_rows": rows, "rows_without_value": rows - int(valued.any(axis=1).sum())},
+            counts={"data_rows": kept, "rows_without_value": kept - int(valued.any(axis=1).sum())},
+            place=lambda reading: table.place(int(np.flatnonzero(valued)[reading]) // len(columns)),
         )
+        if exists is not None and not exists.all():
+            readings.keep(exists)
+        return readings
 
-    def _kind(self, selection: Selection, wanted: Kind | None) -> Kind:
-        asked = selection.columns_named(self.columns.values)
+    def _kind(self, request: Request, wanted: Kind | None) -> tuple[Kind, bool]:
+        """What to read the table as, and whether anything says so."""
+        asked = columns_named(request, self.columns.values)
         likely = likely_kinds(self.table, self.columns, asked, self.publisher)
         given = given_unit(self.options.unit)
         for kind in (wanted, given.kind if given else None, *likely):
             if kind and (not likely or kind in likely):
-                return kind
-        raise ask(
-            "it names no unit, such as kW or kWh for loads, or EUR/MWh for prices", "unit", "kWh"
-        )
+                return kind, True
+        names = (self.table.header[column] for column in self.columns.values)
+        return ("prices" if any(map(BIDDING_ZONE.fullmatch, names)) else "loads"), False
 
     def _scan(self, columns: list[int]) -> Scan:
         table = self.table
@@ -123,7 +129,7 @@ class _Reader:
                 body.times.labels, self.when, self.publisher, self.options, self.notes
             )
         if times is not None and self.when.roles:
-            is_data = timed_rows(self.table, body, times.readable, self.notes)
+            is_data = timed_rows(self.table, body, times, self.notes)
             return times, body.times.codes, is_data
         if self.when.across:
             if times is not None and not times.readable.all():
@@ -139,19 +145,19 @@ class _Reader:
             )
         return None, np.arange(len(body.values), dtype=np.int32), listed_rows(body)
 
-    def _homes(self, body: Scan, column: int | None, columns: list[int]) -> tuple[list[str], Codes]:
+    def _homes(
+        self, body: Scan, column: int | None, columns: list[int], kind: Kind
+    ) -> tuple[list[str], Codes]:
         """The homes' ids, and an index into them that broadcasts over the values."""
         if column is not None:
             coded = body.texts[column]
             return [label or SOLE_HOME for label in coded.labels], coded.codes[:, None]
-        if self.when.across and not self.when.roles:
+        if self.when.across and not self.when.roles and not (kind == "loads" and body.texts):
             rows = np.arange(len(body.values), dtype=np.int32)
             return [f"row {row + 1}" for row in rows], rows[:, None]
         if self.when.across or len(columns) == 1:
             return [SOLE_HOME], np.zeros((1, 1), np.int32)
-        names = [short_name(self.table.header[place]) for place in columns]
-        if len(set(names)) < len(names):
-            raise InputError("two of its columns have the same name; give each home its own")
+        names = shown_names(self.table, columns)
         return names, np.arange(len(columns), dtype=np.int32)[None, :]
 
     def _stamps(self, row_stamp: Codes) -> Codes:
@@ -162,7 +168,14 @@ class _Reader:
     def _undated(self, stamp: Codes) -> Times:
         minutes = self.options.interval_minutes or self.publisher.interval_minutes
         if minutes is None:
-            raise ask("it has no dates, so its interval is unknown", "interval_minutes", 15)
+            count = int(stamp.max()) + 1
+            whole_days = [each for each in (15, 30, 60) if count % (1440 // each) == 0]
+            raise ask(
+                f"it has no dates, so the interval of its {count:,} values is unknown",
+                "interval_minutes",
+                next(iter(whole_days), 15),
+                "That is a guess, so give the minutes that its source states",
+            )
         if not self.options.interval_minutes:
             self.notes.append(f"The file has no times; this publisher uses {minutes} minutes.")
         steps = np.arange(stamp.max() + 1)

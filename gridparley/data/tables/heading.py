@@ -1,13 +1,14 @@
-"""Where a CSV file's data starts, and which of the rows above it are header, units or title."""
+"""Where the data of a CSV file or a sheet starts, and which rows are header, units or title."""
 
 import re
-from collections.abc import Sequence
-from itertools import islice, pairwise
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import accumulate, islice, pairwise
 from typing import NamedTuple
 
 from gridparley.data import words
 from gridparley.data.tables.publishers import header_under
-from gridparley.data.tables.table import CellType, Row, cell_type, column_types
+from gridparley.data.tables.table import CellType, Row, Table, cell_type, column_types
 from gridparley.data.units import find_currency, find_unit
 from protocol.common.errors import InputError
 
@@ -24,16 +25,54 @@ class Heading(NamedTuple):
     date: str | None  # of one day's table that has its date only in the title
 
 
+def table_under_heading(
+    syntax: str,
+    head: Mapping[int, Row],
+    rows: Callable[[int], Iterator[Row]],
+    place: Callable[[int, int], str],
+    usual_decimal: str | None,
+) -> Table:
+    """The table in a file whose first rows, by line, are `head`.
+
+    `rows` and `place` take the number of lines to skip as their first argument.
+    """
+    filled = {line: row for line, row in head.items() if any(map(str.strip, row))}
+    if not filled:
+        raise InputError("it is empty; export the data again")
+    lines, first_rows = list(filled), list(filled.values())
+    heading = find_heading(first_rows)
+    width, skip_lines = len(heading.header), lines[heading.rows]
+    table = Table(
+        syntax=syntax,
+        header=heading.header,
+        title=heading.title,
+        sample=[(row + [""] * width)[:width] for row in first_rows[heading.rows :]],
+        rows=partial(rows, skip_lines),
+        place=partial(place, skip_lines),
+        usual_decimal=usual_decimal,
+    )
+    return table.on_day(heading.date) if heading.date else table
+
+
 def find_heading(rows: Sequence[Row]) -> Heading:
     """`rows` are a file's first ones that are not empty."""
     types = column_types(rows[(len(rows) + 1) // 2 :] or rows)
     first = _first_data_row(rows, types)
     header, title = _header(rows[:first], rows[first:], types)
     dates = {cell for cell in re.split("; |\n", title) if cell_type(cell) == "date"}
-    numbers = [re.sub(r"\D", "", name) for name in header]
-    has_periods = len(header) <= _MOST_COLUMNS_OF_A_DAY and _counts_up(numbers)
-    is_one_day = len(dates) == 1 and "date" not in types and ("time" in types or has_periods)
-    return Heading(first, header, title, dates.pop() if is_one_day else None)
+    dates = dates or {word for word in title.split() if cell_type(word.strip(";,")) == "date"}
+    is_one_day = len(dates) == 1 and "date" not in types and _has_periods(header, types)
+    return Heading(first, header, title, dates.pop().strip(";,") if is_one_day else None)
+
+
+def _has_periods(header: Row, types: Sequence[CellType]) -> bool:
+    """Whether a table without dates has times of day, or numbers its hours down or across."""
+    if len(header) > _MOST_COLUMNS_OF_A_DAY:
+        return "time" in types
+    names = [words.fold(name) for name in header]
+    counts_down = any(p.fullmatch(name) for name in names for p in (words.HOUR, words.PERIOD))
+    counts_down &= not any(words.DAY.fullmatch(name) for name in names)
+    return "time" in types or counts_down or _counts_up([re.sub(r"\D", "", n) for n in header])
 
 
 def _filled(row: Row) -> int:
@@ -112,7 +151,36 @@ def _header(
             f"{name} [{unit.strip(' []()')}]" if find_unit(unit) else name
             for name, unit in zip(above[index], units, strict=False)
         ]
+    elif index and _is_under_groups(header, above[index - 1], types):
+        index -= 1
+        header = _with_groups(header, above[index])
     return [" ".join(name.split()) for name in header], _as_text(above[:index])
+
+
+def _is_under_groups(row: Row, above: Row, types: Sequence[CellType]) -> bool:
+    """Whether the header has two rows, of which the upper has cells merged over several columns."""
+    above = above + [""] * len(row)
+    cells = list(zip(above, row, types, strict=False))
+    values = [name for _, name, each in cells if each == "number" and name.strip()]
+    groups = [group for group, _, each in cells if each == "number" and group.strip()]
+    if not groups or any(cell_type(group) != "text" for group in groups):
+        return False
+    return (len(groups) > 1 and len(set(values)) < len(values)) or any(
+        each in ("date", "time")
+        and upper.strip()
+        and name.strip() in ("", upper.strip())
+        and words.TIME.search(words.fold(upper))
+        for upper, name, each in cells
+    )
+
+
+def _with_groups(row: Row, above: Row) -> Row:
+    padded = [cell.strip() for cell in above] + [""] * len(row)
+    groups: Iterator[str] = accumulate(padded, lambda last, cell: cell or last)
+    return [
+        name if group == name else f"{group} {name}"
+        for group, name in zip(groups, row + [""] * (len(above) - len(row)), strict=False)
+    ]
 
 
 def _is_units_row(row: Row, above: Row, types: Sequence[CellType]) -> bool:

@@ -39,15 +39,17 @@ class ClockColumn:
     publisher: Publisher
     options: ReadOptions
     notes: list[str]
+    whole_table: ClockTimes  # a series with many blanks shows too little of the clock by itself
 
     def place(
         self, times: ClockTimes, stamp: Codes, home: Codes, unit: Unit
     ) -> tuple[Times, Bools]:
         """The readings' instants, and which of the readings have one."""
         clock_zone, shown_zone = self._zones(times)
+        times = _mended_at_clock_changes(times, clock_zone)
         ways = [_by_the_clock(times, stamp, home, clock_zone)]
         if times.counted:
-            ways.insert(0, _from_midnight(times, stamp, clock_zone))
+            ways = [_best_by_day(times, _from_midnight(times, stamp, clock_zone), ways[0])]
         elif unit.measure != "counter" and self._marks_end(times, unit):
             length, ends = self._lengths_before(times), ways[0]
             starts = np.where(ends.instants == NONE, NONE, ends.instants - np.tile(length, 2))
@@ -75,7 +77,13 @@ class ClockColumn:
             stated = None  # 'CET' may mean winter time all year, and only the user can know
         zone = stated or given or usual
         if zone is None:
-            raise ask("it does not say which zone its times are in", "timezone", "Europe/Berlin")
+            is_american = "mdy" in (self.options.date_order, self.publisher.date_order)
+            raise ask(
+                "it does not say which zone its times are in",
+                "timezone",
+                "America/New_York" if is_american else "Europe/Berlin",
+                "That is only an example, so name the zone of the meter or the market",
+            )
         if given and given != zone and zone != "UTC":
             self.notes.append(f"The file's times are in {zone}; {given} only sets the days.")
         elif not given and not stated:
@@ -89,13 +97,18 @@ class ClockColumn:
             return self.options.stamps == "end"
         if self.columns.marks_end or self.columns.marks_start:
             return self.columns.marks_end
-        step, wall = commonest_step(_comparable(times)), times.wall
-        shifted = wall.min() % DAY_SECONDS == step > 0 and wall.max() % DAY_SECONDS == 0
+        step = self._step(times)
+        shifted = any(
+            wall.min() % DAY_SECONDS == step > 0 and wall.max() % DAY_SECONDS == 0
+            for wall in (times.wall, self.whole_table.wall)
+        )
         # A day of hourly prices in Finland and the Baltic states does start at 01:00.
         shifted &= unit.kind == "loads" or step < 3600
-        if self.publisher.stamps:
+        if self.publisher.ends_if_under_an_hour and 0 < step < 3600:
+            ends, reason = True, "as this publisher means them in real-time files"
+        elif self.publisher.stamps:
             ends, reason = self.publisher.stamps == "end", "as this publisher means them"
-        elif (times.seconds == DAY_SECONDS).any():
+        elif (self.whole_table.seconds == DAY_SECONDS).any():
             ends, reason = True, "since they run to 24:00"
         elif shifted:
             ends, reason = True, "since the last is midnight and the first is one interval past it"
@@ -105,9 +118,13 @@ class ClockColumn:
         self.notes.append(f"Times are read as each interval's {side}, {reason} (option stamps).")
         return ends
 
+    def _step(self, times: ClockTimes) -> int:
+        step = commonest_step(_comparable(times))
+        return step if 0 < step <= 3600 else commonest_step(_comparable(self.whole_table))
+
     def _lengths_before(self, times: ClockTimes) -> Ints:
         """For stamps at the end: the step, or the longer one of a coarser stretch of the file."""
-        step = commonest_step(_comparable(times)) or 60 * (self.options.interval_minutes or 0)
+        step = self._step(times) or 60 * (self.options.interval_minutes or 0)
         instants, index = np.unique(_comparable(times), return_inverse=True)
         if len(instants) < 2:
             return np.full(len(index), step)
@@ -116,6 +133,36 @@ class ClockColumn:
 
 def _comparable(times: ClockTimes) -> Ints:
     return times.wall - times.offset_seconds if times.has_offsets else times.wall
+
+
+def _mended_at_clock_changes(times: ClockTimes, zone: str) -> ClockTimes:
+    """Give an interval that has its start and end on different clocks the others' length.
+
+    In '02:00 to 01:15' the start is on the old clock, so it is moved to the new one.
+    """
+    lengths = times.length_seconds
+    if times.counted or times.has_offsets or not lengths.any() or np.ptp(lengths) == 0:
+        return times
+    wall = times.wall
+    change = utc_offsets(wall + 7200, zone)[1] - utc_offsets(wall - 7200, zone)[0]
+    true_length = (lengths - change) % DAY_SECONDS
+    crosses = (change != 0) & (true_length > 0) & (true_length <= 3600)
+    crosses &= np.isin(true_length, lengths) & ((lengths == 0) | (lengths > 3600))
+    (first, second), moved = utc_offsets(wall, zone), utc_offsets(wall + change, zone)
+    on_old_clock = (first < second) | ((first == second) & (moved[0] > moved[1]))
+    return replace(
+        times,
+        seconds=times.seconds + np.where(crosses & on_old_clock, change, 0),
+        length_seconds=np.where(crosses, true_length, lengths),
+    )
+
+
+def _best_by_day(times: ClockTimes, counted: _Placing, by_clock: _Placing) -> _Placing:
+    """Count each day's periods from midnight, unless they then outrun it and the clock's do not."""
+    overrun = np.isin(times.day, times.day[counted.instants == NONE])
+    stamp = np.where(overrun[counted.stamp], by_clock.stamp + len(times.day), counted.stamp)
+    mixed = _Placing(stamp.astype(np.int32), np.r_[counted.instants, by_clock.instants])
+    return max([counted, mixed, by_clock], key=_Placing.distinct_instants)
 
 
 def _by_the_clock(times: ClockTimes, stamp: Codes, home: Codes, zone: str) -> _Placing:

@@ -7,6 +7,7 @@ from typing import Any
 
 from gridparley.data import words
 from gridparley.data.limits import MAX_READINGS
+from gridparley.data.tables.numbers import TypedNumber
 from gridparley.data.tables.table import SAMPLE_ROWS, Table, cell_type
 from gridparley.data.times.stamps import parse_stamp
 from protocol.common.errors import InputError
@@ -137,7 +138,9 @@ def _is_time(key: str, value: Any) -> bool:
 def _flatten(node: Any, path: str, depth: int) -> dict[str, str]:
     """A record's plain values as text, by their keys joined with line feeds."""
     if not isinstance(node, dict | list):
-        return {path: "" if node is None else str(node)}
+        return {
+            path: TypedNumber(node) if type(node) is float else "" if node is None else str(node)
+        }
     if isinstance(node, list):
         return _flatten(node[0], path, depth - 1) if depth and len(node) == 1 else {}
     flat: dict[str, str] = {}

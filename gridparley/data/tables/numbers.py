@@ -27,6 +27,15 @@ _WELL_FORMED = {
 }
 
 
+class TypedNumber(str):
+    """The text of a cell that a file stores as a number, so its point is a decimal point."""
+
+
+def typed_number(value: float) -> str:
+    """A stored number as text. A whole one has no decimals, as it may count hours or homes."""
+    return str(int(value)) if value.is_integer() and abs(value) < 1e19 else TypedNumber(value)
+
+
 def is_blank(cell: str) -> bool:
     """Whether a cell is empty or holds a mark for no value, such as n/a."""
     return _NO_VALUE.fullmatch(cell.strip()) is not None
@@ -68,7 +77,8 @@ class NumberReader:
         """Settle the decimal mark from these cells, if it is open and they show it."""
         if self.mark:
             return
-        fits = [_fitting_marks(match) for match in map(_match, set(cells)) if match]
+        written = {cell for cell in cells if type(cell) is not TypedNumber}
+        fits = [_fitting_marks(match) for match in map(_match, written) if match]
         commas, points = fits.count(["comma"]), fits.count(["point"])
         if commas or points:
             self.mark = "comma" if commas > points else "point"
@@ -76,7 +86,7 @@ class NumberReader:
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN where a cell has no value, `UNREADABLE` where it has something else."""
         self.learn(cells)
-        if self.mark:
+        if self.mark == "point" or (self.mark and TypedNumber not in map(type, cells)):
             with suppress(ValueError):
                 return self._read_plain(cells)
         known = {cell: self._read_one(cell) for cell in dict.fromkeys(cells)}
@@ -91,7 +101,7 @@ class NumberReader:
         return np.fromiter(map(float, plain), float, len(plain))
 
     def _read_one(self, cell: str) -> float:
-        if self.mark == "point":
+        if self.mark == "point" or type(cell) is TypedNumber:
             with suppress(ValueError):
                 return float(cell)
         if not (match := _match(cell)):
@@ -110,8 +120,10 @@ class NumberReader:
             return "point"
         if self._usual_mark and _MARKS[self._usual_mark][0] in digits:
             return self._usual_mark
+        mark, other = ("comma", "point") if "," in digits else ("point", "comma")
         raise ask(
             f"{digits} could have a decimal mark or a thousands mark, and no other value tells",
             "decimal",
-            "comma" if "," in digits else "point",
+            mark,
+            f"If it means {re.sub('[.,]', '', digits)}, make that {other}",
         )

@@ -23,6 +23,8 @@ class Publisher:
     series: tuple[str, ...] = ()  # the column and labels to read unless others are asked for
     date_order: str | None = None
     stamps: Literal["start", "end"] | None = None
+    ends_if_under_an_hour: bool = False  # hourly stamps are starts, and real-time ones are ends
+    one_home: bool = False  # whatever rows of the usual series it has are shares of one home
     interval_minutes: int | None = None
     tariff_suffix: str = ""  # a pattern; labels that differ only in this are one series
     changes_only: bool = False  # a log, in which a value holds until the next
@@ -83,7 +85,7 @@ PUBLISHERS = (
               date_order="dmy"),
     Publisher("tibber-json", ("starts at", "total"), unit="{currency}/kWh", series=("total",)),
     Publisher("nyiso-csv", ("time stamp", "ptid", "lbmp.*"), timezone=_EASTERN, unit="USD/MWh",
-              date_order="mdy"),
+              date_order="mdy", ends_if_under_an_hour=True),
     Publisher("pjm-csv", ("datetime beginning utc", "pnode name"), timezone=_EASTERN,
               unit="USD/MWh", date_order="mdy", series=("total_lmp_da", "total_lmp_rt")),
     Publisher("caiso-csv", ("intervalstarttime gmt", "lmp type"), timezone="America/Los_Angeles",
@@ -114,6 +116,11 @@ PUBLISHERS = (
               date_order="dmy"),
     Publisher("datadis-csv", ("cups", "fecha", "hora"), timezone="Europe/Madrid",
               date_order="dmy", stamps="end", unit="kWh", series=("AE_kWh",)),
+    Publisher("e-redes", ("data", "hora", "consumo (registado|medido).*"), timezone="Europe/Lisbon",
+              stamps="end"),
+    Publisher("dsmr-reader-csv", ("hour start", "electricity 1 .*"), unit="kWh per interval"),
+    Publisher("home-assistant-energy", ("entity id", "type", "unit"), series=("grid_consumption",),
+              one_home=True),
     Publisher("home-assistant-history", ("entity id", "state", "last changed"), changes_only=True,
               series=("state",)),
 )

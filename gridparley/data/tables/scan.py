@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, count, islice
+from itertools import chain, count, islice, takewhile
 from operator import itemgetter
 from typing import Generic, TypeVar
 
@@ -14,6 +14,7 @@ import numpy as np
 from gridparley.data import words
 from gridparley.data.limits import FIRST_YEAR, LAST_YEAR, MAX_INTERVALS, MAX_READINGS, MAX_VALUE
 from gridparley.data.readings import Codes
+from gridparley.data.tables.clock_times import ClockTimes
 from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.table import Row, Table
 from protocol.common.arrays import Bools, Floats
@@ -21,6 +22,7 @@ from protocol.common.errors import InputError
 
 Label = TypeVar("Label")
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\0\u200b\ufeff]")
+_MOST_TITLE_ROWS = 20
 _CHUNK_CELLS = 6000  # small enough to stay in the processor's cache
 
 
@@ -120,16 +122,23 @@ def _trimmed(column: Coded[str]) -> Coded[str]:
     return column.renamed([" ".join(x.split()).removeprefix('="').strip('"') for x in names])
 
 
-def timed_rows(table: Table, body: Scan, readable: Bools, notes: list[str]) -> Bools:
-    """The rows whose time is `readable`. Any other with a number must be a total or a footer."""
+def timed_rows(table: Table, body: Scan, times: ClockTimes, notes: list[str]) -> Bools:
+    """The rows whose time can be read. Any other with a number must be a total or a footer."""
     labels, codes = body.times.labels, body.times.codes
-    is_data: Bools = np.asarray(readable.reshape(len(labels), -1).all(axis=1))[codes]
+    is_data: Bools = np.asarray(times.readable.reshape(len(labels), -1).all(axis=1))[codes]
     untimed = ~is_data & np.isfinite(body.values).any(axis=1)
     data_end = len(is_data) - int(is_data[::-1].argmax())
-    for row in np.flatnonzero(untimed & ~_totals(body, list(body.texts))).tolist():
+    is_total = _totals(body, list(body.texts))
+    if times.whole_days is not None and len(times.whole_days) == len(labels):
+        is_total |= times.whole_days[codes]
+    for row in np.flatnonzero(untimed & ~is_total).tolist():
         text = " ".join(labels[codes[row]]).strip()
         is_footer = row >= data_end and not any(map(str.isdigit, text))
-        if not is_footer and not words.TOTAL.search(words.fold(text)):
+        if (
+            not is_footer
+            and not _heads_a_table(table, body, row, is_data)
+            and not words.TOTAL.search(words.fold(text))
+        ):
             raise InputError(
                 f"{table.place(row)}: {words.quote(text)} is not a date and time from "
                 f"{FIRST_YEAR} to {LAST_YEAR}; correct it, or remove the row"
@@ -137,6 +146,16 @@ def timed_rows(table: Table, body: Scan, readable: Bools, notes: list[str]) -> B
     if untimed.any():
         notes.append(f"Left out: {words.count(untimed.sum(), 'row')} of totals or other figures.")
     return is_data
+
+
+def _heads_a_table(table: Table, body: Scan, row: int, is_data: Bools) -> bool:
+    """Whether a row is in the title of a stacked table, with the header repeated below it."""
+    names = set(table.header) - {""}
+    below = range(row + 1, min(row + _MOST_TITLE_ROWS, len(is_data)))
+    return any(
+        names.intersection(map(str.strip, body.times.labels[body.times.codes[each]]))
+        for each in takewhile(lambda each: not is_data[each], below)
+    )
 
 
 def home_rows(body: Scan, home_column: int | None) -> Bools:

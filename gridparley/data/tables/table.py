@@ -13,6 +13,8 @@ from gridparley.data.times.stamps import parse_stamp, split_range
 Row = list[str]
 CellType = Literal["blank", "number", "date", "time", "text"]
 SAMPLE_ROWS = 200
+PART_COLUMN = "(part)"  # added by the reader: the sheet or archived file that a row is from
+SECTION_COLUMN = "(table)"  # likewise: which of several stacked tables
 
 
 @lru_cache(maxsize=4096)
@@ -41,7 +43,7 @@ def column_types(rows: Sequence[Row]) -> list[CellType]:
 class Table:
     """A header and rows of text. `rows` reads them anew at each call."""
 
-    syntax: Literal["csv", "json"]
+    syntax: str  # csv, json, workbook or parquet
     header: Row
     title: str  # whatever stands above or around the table
     sample: list[Row]  # the first rows, as wide as the header

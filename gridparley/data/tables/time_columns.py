@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from gridparley.data import words
-from gridparley.data.tables.table import Table, cell_type
+from gridparley.data.tables.table import PART_COLUMN, Table, cell_type
 from gridparley.data.times.dates import DAY_SECONDS
 from gridparley.data.times.stamps import OFFSET_HOURS, Stamp, parse_stamp, split_range
 from gridparley.data.times.zones import zone_named_in
@@ -79,7 +79,10 @@ def _date_columns(table: Table) -> list[int]:
     dates = [
         column
         for column, name in enumerate(table.folded)
-        if table.types[column] == "date" or (words.TIME.search(name) and numeric_dates(column, 5))
+        if table.header[column] != PART_COLUMN
+        and (
+            table.types[column] == "date" or (words.TIME.search(name) and numeric_dates(column, 5))
+        )
     ]
     if dates or words.HOME.search(table.folded[0]):
         return dates

@@ -32,6 +32,8 @@ def date_fields(text: str) -> tuple[tuple[int, ...], tuple[str, ...]] | None:
             return None
         return (int(fields[0]), month, int(fields[1])), ("ymd" if len(fields[0]) > 2 else "dmy",)
     numbers = tuple(map(int, fields))
+    if len(fields[0]) == len(fields[2]) == 1:  # an OBIS code such as 1.8.0
+        return None
     if len(fields[0]) > 2:
         return numbers, ("ymd",)
     return numbers, ("dmy", "mdy") if len(fields[2]) > 2 else ("dmy", "mdy", "ymd")
@@ -51,9 +53,16 @@ def _day_number(text: str, order: str) -> int | None:
 
 
 def day_numbers(
-    dates: Sequence[str], given_order: str | None, usual_order: str | None, notes: list[str]
+    dates: Sequence[str],
+    given_order: str | None,
+    usual_order: str | None,
+    notes: list[str],
+    is_american: bool = False,
 ) -> dict[str, int | None]:
-    """Days since 1970 for each written date; None for one that no calendar has."""
+    """Days since 1970 for each written date; None for one that no calendar has.
+
+    `is_american` only decides which order is proposed, if the user has to be asked.
+    """
     orders = [given_order] if given_order else ["dmy", "mdy", "ymd"]
     readings = {order: [_day_number(text, order) for text in dates] for order in orders}
     fewest = min(days.count(None) for days in readings.values())
@@ -63,14 +72,17 @@ def day_numbers(
             possible[order] = days
     order = next(iter(possible))
     if len(possible) > 1 and not fewest:
-        order, reason = _likely_order(dates, possible, usual_order)
+        order, reason = _likely_order(dates, possible, usual_order, is_american)
         first = {"dmy": "day", "mdy": "month", "ymd": "year"}[order]
         notes.append(f"Dates are read with the {first} first, {reason} (option date_order).")
     return dict(zip(dates, possible[order], strict=True))
 
 
 def _likely_order(
-    dates: Sequence[str], possible: dict[str, list[int | None]], usual_order: str | None
+    dates: Sequence[str],
+    possible: dict[str, list[int | None]],
+    usual_order: str | None,
+    is_american: bool,
 ) -> tuple[str, str]:
     def unbroken(days: list[int | None]) -> bool:
         known = {day for day in days if day is not None}
@@ -85,5 +97,6 @@ def _likely_order(
     raise ask(
         f"the date {words.quote(dates[0])} could be in the order {' or '.join(possible)}",
         "date_order",
-        next(iter(possible)),
+        "mdy" if is_american and "mdy" in possible else next(iter(possible)),
+        "The letters stand for day, month and year, so check that this is the file's order",
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gridparley.data.times.dates import DAY_SECONDS, date_fields
 
+LONGEST_DAY_SECONDS = DAY_SECONDS + 3600  # some publishers count the autumn day on to 25:00
 _SPREADSHEET_DAYS_TO_1970 = 25569
 OFFSET_HOURS = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
@@ -28,7 +29,8 @@ _TIME = re.compile(
     r"(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?\)?"
     r"(?:\[[\w/]+\]| \([^\d()]+ Time\))?)"
 )
-_BEFORE_TIME = re.compile(r"^[T_,:. ]*(?:(?:at|um|kl\.?|klo) )?")
+_BEFORE_TIME = re.compile(r"^[T_,:. ]*(?:(?:at|um|kl\.?|klo) )?", re.I)
+_WHOLE_HOURS = re.compile(r"(?<![^ T])(\d\d?) ?- ?(\d\d?)$")
 _RANGE = re.compile(r" (?:-|to|bis|à) | ?[–—~] ?|/(?=\d{4}-)|(?<=:\d\d)-(?=\d+[-./]\d+[-./])")
 
 
@@ -41,8 +43,11 @@ class Stamp(NamedTuple):
 
 
 def split_range(text: str) -> tuple[str, str]:
-    """The start and the end in '00:00 - 01:00'; the end is empty if there is none."""
+    """The start and the end in '00:00 - 01:00' or '00-01'; the end is empty if there is none."""
     plain = unicodedata.normalize("NFKC", text[:120].replace("&nbsp;", " "))
+    hours = _WHOLE_HOURS.search(plain) if "-" in plain[-4:] else None
+    if hours and (int(hours[2]) - int(hours[1])) % 24 == 1 and int(hours[1]) < 25:
+        plain = f"{plain[: hours.start()]}{hours[1]}:00 - {hours[2]}:00"
     parts = _RANGE.split(" ".join(plain.split()), maxsplit=1)
     return parts[0].strip("'=\""), parts[1] if len(parts) > 1 else ""
 
@@ -84,7 +89,7 @@ def _time_of_day(text: str) -> Stamp | None:
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"] in "Pp")
     seconds = hour * 3600 + minute * 60 + second
-    if minute > 59 or second > 59 or seconds > DAY_SECONDS:
+    if minute > 59 or second > 59 or seconds > LONGEST_DAY_SECONDS:
         return None
     offset = OFFSET_HOURS[match["zone"]] * 3600 if match["zone"] else None
     if match["sign"]:

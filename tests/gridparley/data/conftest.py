@@ -2,6 +2,7 @@ import pytest
 
 from gridparley.data.options import ReadOptions
 from gridparley.data.read import read_file
+from tests.support.advice import follow_advice
 
 
 @pytest.fixture
@@ -14,3 +15,15 @@ def read(tmp_path):
         return read_file(path, ReadOptions(**options))
 
     return write_and_read
+
+
+@pytest.fixture
+def advised(tmp_path):
+    """Read lines, giving each flag just as a message proposes it, until no question is left."""
+
+    def write_and_follow(*lines, **options):
+        path = tmp_path / "data.csv"
+        path.write_text("\n".join(lines), "utf-8")
+        return follow_advice(path, **options)
+
+    return write_and_follow

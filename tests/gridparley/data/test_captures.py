@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridparley.data.captures import describe_capture, is_capture
+from gridparley.data.summary import describe_capture, is_capture
 from home_node.drivers.meters.capture import MAX_CAPTURE_BYTES
 from protocol.common.errors import InputError
 from tests.support.environment import shared_file

@@ -8,14 +8,7 @@ from numpy import nan
 from numpy.testing import assert_allclose
 
 from protocol.common.errors import InputError
-
-
-def hours(*values, day="2025-01-15", mark=","):
-    return [f"{day}T{hour:02}:00Z{mark}{value}" for hour, value in enumerate(values)]
-
-
-def says(data, text):
-    return any(text in note for note in data.notes)
+from tests.support.data_files import hours, says
 
 
 @pytest.mark.parametrize(
@@ -65,7 +58,7 @@ def test_the_files_own_unit_stands_and_the_other_is_reported(read):
         (["time,kWh"], "no rows"),
         (["1," * 200_000], "over the limit of 100,100 columns"),
         ([""], "empty"),
-        ([b"PK\x03\x04"], "save the sheet as CSV"),
+        ([b"%PDF-1.7"], "download the data as CSV"),
         (["<!DOCTYPE html><html/>"], "web page"),
         (['{"data": [1, 2'], "line 1, column 15 is not valid JSON"),
         (["[" * 100_000], "nested too deeply"),
@@ -198,6 +191,6 @@ def test_a_mistyped_year_is_refused_before_memory_is_taken(read):
 
 
 def test_a_file_over_the_size_limit_is_refused_unread(read, monkeypatch):
-    monkeypatch.setattr("gridparley.data.read.MAX_TABLE_BYTES", 20)
+    monkeypatch.setattr("gridparley.data.containers.parts.MAX_TABLE_BYTES", 20)
     with pytest.raises(InputError, match="over the limit"):
         read("time,kW", *hours(1, 2))
