@@ -225,6 +225,8 @@ class _Follower:
         store, share = self._store, self._shares[slot]
         idle = store.kept * state[0] + self._drift[slot]
         behind_slots: float = (self._targets[slot] - idle) / self._added[slot]
+        if store.fills and state[0] >= self._course.full - _SLACK:
+            return False
         if store.fills and slot >= self._last_wanted:
             return behind_slots > _NO_SHARE
         if not _NO_SHARE < share < 1 - _NO_SHARE:
