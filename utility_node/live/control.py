@@ -14,6 +14,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Protocol
 
+import numpy as np
 from pydantic import Field
 
 from protocol.horizon import Horizon
@@ -139,10 +140,9 @@ class LiveControl:
         horizon, plans = announcement.horizon, self.planner.plans.by_member
         for name, report in reports.items():
             plans.setdefault(name, MemberPlan(announcement.negotiation, horizon, report.load_kw))
-        total_kw = [
-            sum(kw) for kw in zip(*(each.load_kw for each in reports.values()), strict=True)
-        ]
-        self.limits.planned = (horizon, total_kw) if total_kw else None
+        if reports:
+            total_kw = np.sum([each.load_kw for each in reports.values()], axis=0)
+            self.planner.follow(self._roster, horizon, set(reports), total_kw)
         self.accounts.slot_s = 60 * horizon.slot_minutes
 
     def with_shares(self, commitments: Mapping[str, Commitment]) -> dict[str, Commitment]:

@@ -46,6 +46,19 @@ class LimitPlanner:
         self.plans.forget_leavers(roster, horizon)
         return self._free(roster, set(roster.online()), horizon)[0]
 
+    def follow(
+        self, roster: Roster, horizon: Horizon, present: set[str], total_kw: Floats
+    ) -> tuple[Limits, Floats]:
+        """Take this total of the members `present` as the plan in force.
+
+        Returns the limits that it should keep, and the import and export reserves within them.
+        """
+        free, reserves_kw, rooms_kw = self._free(roster, present, horizon)
+        self._limits.planned = horizon, total_kw.tolist()
+        usual_kw = self.errors.spread_kw(horizon)[1]
+        self._margins = _Margins(horizon, reserves_kw[0], usual_kw, rooms_kw)
+        return free, reserves_kw
+
     def share_out(
         self,
         roster: Roster,
@@ -55,14 +68,11 @@ class LimitPlanner:
     ) -> dict[str, Commitment]:
         """The commitments with shares of the limits, and of an aggregator's own shares `above`."""
         total_kw = np.sum([each.load_kw for each in commitments.values()], axis=0)
-        free, reserves_kw, rooms_kw = self._free(roster, set(commitments), horizon)
+        free, reserves_kw = self.follow(roster, horizon, set(commitments), total_kw)
         is_over = np.abs(free.excess_kw(total_kw)) > 0.01 + reserves_kw.max(axis=0) / 2
         if is_over.any() and reserves_kw.any() and self._fixed_kw is None:
             self._dropped_until = horizon.slot_start(int(np.flatnonzero(is_over)[-1]) + 1)
             self.wants_retry = True
-        self._limits.planned = horizon, total_kw.tolist()
-        usual_kw = self.errors.spread_kw(horizon)[1]
-        self._margins = _Margins(horizon, reserves_kw[0], usual_kw, rooms_kw)
 
         def to_share(span: Horizon, limits: Limits) -> tuple[Horizon, Limits]:
             limits = less(limits, *self._reserves_kw(span, limits))

@@ -28,6 +28,10 @@ def test_room_is_kept_for_an_enrolled_home_that_was_never_heard_of():
     feeder.join("ab")
     feeder.run(2)
     assert feeder.planned_kw().max() + 3.7 + 0.35 <= 9
+    feeder.start()
+    for home in feeder.homes.values():
+        home.flexible_kw = 3.7
+    assert feeder.run(3)[-1] + 3.7 + 0.35 <= 9
 
 
 @pytest.mark.parametrize("group", ["utility", "north"])
