@@ -45,7 +45,8 @@ _EXPORT = words.any_of(
 )
 _SUB_METER = words.any_of(
     r"device appliance sub ev charger wallbox battery batterie heat.?pump boiler heater fridge "
-    r"freezer dishwasher washing dryer oven hvac plug self.consum\w+",
+    r"freezer refrigerator dishwasher washing dryer oven microwave furnace hvac plug kitchen "
+    r"laundry lights lighting self.consum\w+",
     "submeter warmepumpe warmtepomp eigenverbrauch eigendeckung diverter",
 )
 _CONSUMPTION = words.any_of(
@@ -66,9 +67,10 @@ _SECONDARY = words.any_of(
 _REGISTER = words.any_of(
     r"(?:t|f|tariff?|tarief|tarifa|rate|register).?\d 1.8.[1-9] (?:off|on|mid).?peak peak "
     r"shoulder low normal high day night dag nacht laag hoog normaal dal piek ht nt hp hc "
-    r"(?:hoch|nieder)tarif pleines creuses punta llano valle vazio ponta cheias"
+    r"(?:hoch|nieder|hoog|laag|normaal|dal|piek|dag|nacht)tarie?f "
+    r"pleines creuses punta llano valle vazio ponta cheias"
 )
-_PHASE = words.any_of(r"l.?[123] (?:ph|f)ase.?[123abc]")
+_PHASE = words.any_of(r"l.?[123] (?:ph|f)ase.?[123abc] mains.?[123abc] (?<=wh.)[abc]$")
 _TOTAL_OR_TARIFF = words.any_of(r"totals? sum gesamt totaal tariff? tarief rate 1.8.0")
 
 
@@ -195,7 +197,7 @@ def look_like_homes(names: Sequence[str]) -> bool:
         words.PART_OF_A_HOME.search(stem) or is_secondary(stem) for stem in stems
     ):
         return False
-    if are_registers(names) or any(map(is_no_home, names)):
+    if are_registers(names) or are_phases(names) or any(map(is_no_home, names)):
         return False
     return len(stems) == 1 or all(
         words.HOME.match(stem) and not words.LOAD.search(stem) for stem in stems

@@ -61,7 +61,7 @@ def any_of(whole: str, parts: str = "") -> re.Pattern[str]:
 START = any_of("from von ab van fra fran desde dal od", "start begin debut inicio inizio alk[ua]")
 END = any_of(
     "end ending ends ended to until till til bis ende tot fin fine hasta slut slutt he",
-    "endtime enddate intervalend hourend periodend eind loppu",
+    "endtime enddat enduhr endzeit intervalend hourend periodend eind loppu",
 )
 TIME = any_of(
     "ts tstp dt day tag dag jour dia data fecha mtu utc gmt epoch unix tid tijd aika hour hora "
@@ -95,7 +95,7 @@ PRICE = any_of(
 LOAD = any_of(
     "load usage use energy energie power demand import imported delivered offtake grid last",
     "consum consom verbrauch verbruik forbru kulutus bezug afname prelev leistung puissance "
-    r"\blevering spotreb zuzyci pobor",
+    r"\blevering spotreb zuzyci pobor pobran",
 )
 VALUE = any_of(
     "values? wert valeur valor waarde volume state reading quantity menge maara maengde column mean"

@@ -77,6 +77,7 @@ def _likeliest(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None)
         lambda part: any(_has_column(part, term) for term in terms),
         lambda part: _may_hold(part, wanted),
         lambda part: not _is_aside(part),
+        lambda part: wanted == "prices" and any(kind == wanted for _, kind in _value_names(part)),
     ):
         left = [part for part in left if fits(part)] or left
     groups: dict[Hashable, list[Part]] = defaultdict(list)

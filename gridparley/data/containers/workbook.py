@@ -30,7 +30,7 @@ def sheets_of(content: Content) -> dict[str, Callable[[], Table]]:
     if done.returncode:
         raise _failure(done.stderr.decode(errors="replace"))
     return {
-        name: partial(_table, _unmerged(cells, start, merged), start[0])
+        name: partial(_table, name, _unmerged(cells, start, merged), start[0])
         for name, start, merged, cells in pickle.loads(done.stdout)
     }
 
@@ -61,7 +61,7 @@ def _unmerged(
     return cells
 
 
-def _table(cells: list[list[Any]], rows_above: int) -> Table:
+def _table(name: str, cells: list[list[Any]], rows_above: int) -> Table:
     def rows(skip: int) -> Iterator[Row]:
         return (list(map(_text, row)) for row in islice(cells, skip, None))
 
@@ -71,6 +71,7 @@ def _table(cells: list[list[Any]], rows_above: int) -> Table:
         rows,
         lambda skip, row: f"row {rows_above + skip + row + 1}",
         usual_decimal=None,
+        name=name,
     )
 
 

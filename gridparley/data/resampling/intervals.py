@@ -11,6 +11,7 @@ from protocol.common.arrays import Floats, Ints
 from protocol.common.errors import InputError
 
 _MOST_CORRECTED = 0.05  # of the readings; more are another home or series, not corrections
+_DOUBTFUL_CORRECTION = 10  # times the value that it replaces
 _SHORTEST_DAY_SECONDS = 23 * 3600
 
 
@@ -70,7 +71,18 @@ def from_intervals(readings: Readings, step: int) -> Grid:
     flat[cells] = values
     grid.duplicates = len(cells) - int(np.count_nonzero(~np.isnan(flat)))
     if grid.duplicates:
-        _report_duplicates(readings, grid, cells[flat[cells] != values], len(cells))
+        replaced = flat[cells] != values
+        _report_duplicates(readings, grid, cells[replaced], len(cells))
+        dwarfed = (values != 0) & (np.abs(flat[cells]) > _DOUBTFUL_CORRECTION * np.abs(values))
+        if dwarfed.any():
+            later = int(np.flatnonzero(cells == cells[dwarfed.argmax()])[-1])
+            where = readings.place(later) or utc_text(int(starts[stamp[later]]))
+            readings.notes.append(
+                words.Doubt(
+                    f"A value ({where}) replaces a far smaller one for the same time; "
+                    "if it is a total, remove it."
+                )
+            )
     if (widths > 1).any():
         cells, values = _spread(cells, values, widths[stamp])
         flat[cells] = values

@@ -105,7 +105,8 @@ def _ints(values: Sequence[int | None]) -> Ints:
 def _cells_by_role(labels: Sequence[tuple[str, ...]], columns: TimeColumns) -> dict[str, list[str]]:
     roles = list(columns.roles)
     if columns.across:
-        roles.append("period" if columns.numbered else "time" if roles else "date")
+        has_date = "date" in roles or "year" in roles
+        roles.append("period" if columns.numbered else "time" if has_date else "date")
         labels = [(*cells, name) for cells in labels for name in columns.across.values()]
     cells = {role: [label[place] for label in labels] for place, role in enumerate(roles)}
     if "year" in cells:

@@ -31,16 +31,18 @@ def table_under_heading(
     rows: Callable[[int], Iterator[Row]],
     place: Callable[[int, int], str],
     usual_decimal: str | None,
+    name: str = "",
 ) -> Table:
     """The table in a file whose first rows, by line, are `head`.
 
-    `rows` and `place` take the number of lines to skip as their first argument.
+    `rows` and `place` take the number of lines to skip as their first argument. A sheet's `name`
+    may be its date.
     """
     filled = {line: row for line, row in head.items() if any(map(str.strip, row))}
     if not filled:
         raise InputError("it is empty; export the data again")
     lines, first_rows = list(filled), list(filled.values())
-    heading = find_heading(first_rows)
+    heading = find_heading(first_rows, name)
     width, skip_lines = len(heading.header), lines[heading.rows]
     table = Table(
         syntax=syntax,
@@ -54,21 +56,31 @@ def table_under_heading(
     return table.on_day(heading.date) if heading.date else table
 
 
-def find_heading(rows: Sequence[Row]) -> Heading:
+def find_heading(rows: Sequence[Row], name: str = "") -> Heading:
     """`rows` are a file's first ones that are not empty."""
     types = column_types(rows[(len(rows) + 1) // 2 :] or rows)
     first = _first_data_row(rows, types)
     header, title = _header(rows[:first], rows[first:], types)
-    dates = {cell for cell in re.split("; |\n", title) if cell_type(cell) == "date"}
-    dates = dates or {word for word in title.split() if cell_type(word.strip(";,")) == "date"}
-    is_one_day = len(dates) == 1 and "date" not in types and _has_periods(header, types)
-    return Heading(first, header, title, dates.pop().strip(";,") if is_one_day else None)
+    is_one_day = "date" not in types and _has_periods(header, types)
+    return Heading(first, header, title, _date_in(title, name) if is_one_day else None)
+
+
+def _date_in(title: str, name: str) -> str | None:
+    """The title's only date: alone on a line, in a cell, or among words. Failing that, the name."""
+    lines, cells = title.split("\n"), re.split("; |\n", title)
+    alone = [line for line in lines if " " not in line]
+    for texts in (alone, cells, re.split(r"[;,]?\s", title), [name]):
+        if dates := {text for text in texts if cell_type(text) == "date"}:
+            return dates.pop() if len(dates) == 1 else None
+    return None
 
 
 def _has_periods(header: Row, types: Sequence[CellType]) -> bool:
     """Whether a table without dates has times of day, or numbers its hours down or across."""
     if len(header) > _MOST_COLUMNS_OF_A_DAY:
         return "time" in types
+    if any(cell_type(name) == "date" for name in header):
+        return False
     names = [words.fold(name) for name in header]
     counts_down = any(p.fullmatch(name) for name in names for p in (words.HOUR, words.PERIOD))
     counts_down &= not any(words.DAY.fullmatch(name) for name in names)
@@ -99,6 +111,8 @@ def _first_data_row(rows: Sequence[Row], types: Sequence[CellType]) -> int:
         whole = "number" in fits(row) or ("number" not in types and fits(row))
         following = rows[index + 1 : index + 2]
         is_header = _counts_up(row) and (index == 0 or not any(map(_counts_up, following)))
+        # Where hours are only numbered, a few named figures above them are no part of the table.
+        is_header |= "date" not in types and types[0] != "text" == cell_type(row[0])
         if whole and not is_header and all(map(fits, following)):
             while index and fits(rows[index - 1]) and not _counts_up(rows[index - 1]):
                 index -= 1

@@ -30,6 +30,7 @@ from protocol.common.errors import InputError
 _MOST_LABELS_SEARCHED = 100
 _MOST_VALUES_JUDGED = 1000
 BIDDING_ZONE = re.compile(r"(NO|SE|DK)[1-5]|FI|DE-LU|SYS")
+_NODAL_PRICE = words.any_of("lb?mps? locational")
 _POWER = words.any_of("power demand load", "leistung puissance vermogen potencia")
 _TARIFF = words.any_of("tariff rates?")
 
@@ -169,6 +170,8 @@ class UnitEvidence:
             per = "kWh" if size < 2 * PER_EURO.get(currency, 1) else "MWh"
             if zone and zone[1] and per == "kWh":  # a retailer's, and so in crowns
                 currency = currency or f"{zone[1]}K"
+            if _NODAL_PRICE.search(" ".join([*self.table.folded, words.fold(self.table.title)])):
+                currency = currency or "USD"
             return ask(
                 "it does not say what unit its prices are in",
                 "unit",

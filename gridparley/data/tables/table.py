@@ -1,6 +1,6 @@
 """A table of text, from CSV or JSON, and what a sample of its rows shows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import islice
@@ -76,11 +76,20 @@ class Table:
         return next(islice(self.rows(), row, None))[column]
 
     def on_day(self, date: str) -> "Table":
-        """With a first column that gives every row this date."""
+        """With a first column of dates: this one, until a row holds only another."""
+
+        def dated(rows: Iterable[Row]) -> Iterator[Row]:
+            day = date
+            for row in rows:
+                filled = [cell for cell in row if cell.strip()]
+                if len(filled) == 1 and cell_type(filled[0]) == "date":
+                    day, row = filled[0], [""] * len(row)
+                yield [day, *row]
+
         return replace(
             self,
             header=["date", *self.header],
-            sample=[[date, *row] for row in self.sample],
-            rows=lambda: ([date, *row] for row in self.rows()),
+            sample=list(dated(self.sample)),
+            rows=lambda: dated(self.rows()),
             notes=(f"The date, {words.quote(date)}, is taken from above the table.",),
         )

@@ -55,7 +55,9 @@ def find_time_columns(table: Table) -> TimeColumns:
         found.roles = {"date": _best(table, dates)}
     elif len(calendar) == 3:
         found.roles = calendar
-    if found.roles and not found.across:
+    if not dated and _are_days(table, found.across):
+        _find_time_of_day(table, found)
+    elif found.roles and not found.across:
         if timed:
             _set_start_and_end(table, found, "date", timed)
         else:
@@ -63,6 +65,13 @@ def find_time_columns(table: Table) -> TimeColumns:
     _find_zone(table, found)
     found.spent |= {*found.across, *found.roles.values()}
     return found
+
+
+def _are_days(table: Table, across: dict[int, str]) -> bool:
+    """Whether each column is a day, whose hours run down the rows."""
+    stamps = (parse_stamp(name) for name in across.values())
+    has_hours = "time" in table.types or bool(_counting_columns(table))
+    return bool(across) and has_hours and all(s and s.day and not s.seconds for s in stamps)
 
 
 def _stamps(table: Table, column: int) -> list[Stamp]:
@@ -140,7 +149,8 @@ def _best(table: Table, columns: Sequence[int]) -> int:
         stamps = _stamps(table, column)
         offsets = {stamp.offset_seconds for stamp in stamps} - {None}
         absolute = bool(offsets) or zone_named_in(table.header[column]) == "UTC"
-        return len(set(stamps)) > 1, not _is_end(table, column), absolute
+        is_first_day = words.START.search(table.folded[column]) and not _has_times(table, column)
+        return len(set(stamps)) > 1 or bool(is_first_day), not _is_end(table, column), absolute
 
     return max(columns, key=rank)
 
@@ -226,6 +236,8 @@ def _find_zone(table: Table, found: TimeColumns) -> None:
 def _columns_named_by_time(table: Table, dated: bool) -> dict[int, str]:
     """Times of day if the rows are `dated`, and otherwise dates with their times."""
     labels = _labels(table)
+    for column in _counting_columns(table) if not dated else ():
+        labels.pop(column, None)
     wanted = "time" if dated else "date"
     named = {column: label for column, label in labels.items() if cell_type(label) == wanted}
     if len(named) < _FEWEST_PERIODS and not 1 < len(named) == len(labels):

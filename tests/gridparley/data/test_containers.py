@@ -204,3 +204,29 @@ def test_a_home_imports_no_reader_of_packed_files():
     modules = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "gridparley.data.text" in modules
     assert not any(name in modules for name in ("calamine", "arro3", "gridparley.data.containers"))
+
+
+DAYS = ("15.01.2025", "16.01.2025")
+PRICES = [(hour + 1, 100 + hour) for hour in range(24)]
+RANGES = [(f"{hour - 1:02}:00 - {hour % 24:02}:00", price) for hour, price in PRICES]
+INDICES = [("Index", "EUR/MWh"), ("BASE LOAD", 9.5), ("PEAK LOAD", 9.5), ()]
+MARKET_REPORTS = {
+    "a sheet for each day": {day: [("Hour", "EUR/MWh"), *PRICES] for day in DAYS},
+    "indices above": {
+        f"Results {n}": [[f"Results - {day}"], *INDICES, ("Hour", "Price (EUR/MWh)"), *PRICES]
+        for n, day in enumerate(DAYS)
+    },
+    "a date above each day": {
+        "a": [row for day in DAYS for row in ([day], ("MTU", "[EUR/MWh]"), *RANGES, ())]
+    },
+    "a column for each day": {
+        "a": [["Prices in EUR/MWh"], ("Hour", *DAYS), *((h, p, p) for h, p in PRICES)]
+    },
+}
+
+
+@pytest.mark.parametrize("name", MARKET_REPORTS)
+def test_a_market_reports_days_are_found(read, name):
+    data = read(workbook(MARKET_REPORTS[name]), timezone="UTC")
+    assert data.start == START.replace(tzinfo=UTC)
+    assert_allclose(data.grid.values, [[*range(100, 124)] * 2])

@@ -294,3 +294,29 @@ def test_a_repeated_long_interval_counts_as_one_row(read):
     data = read("time,kW", *(f"{start + timedelta(minutes=n)},1" for n in minutes))
     assert data.grid.duplicates == 1
     assert_allclose(data.grid.values, [[1] * 215])
+
+
+def test_a_days_total_is_known_by_its_resolution_or_its_bare_date(read):
+    by_resolution = ["time,resolution,kWh", *rows("PT1H", 1, 2, 1), *rows("P1D", 40)]
+    for lines in (by_resolution, ["time,kWh", *hours(1, 2, 1), "2025-01-15,40"]):
+        assert_allclose(read(*lines).grid.values, [[1, 2, 1]])
+
+
+def test_a_repeat_that_dwarfs_the_first_value_raises_a_doubt(read):
+    assert "(line 5)" in read("time,kWh", *hours(0.3, 0.4, 0.3), *hours(7)).warnings[0]
+
+
+def test_a_homes_circuits_are_no_homes(advised):
+    header = "time,Home-Mains_A (kWh),Home-Mains_B (kWh),Home-Kitchen (kWh)"
+    assert_allclose(advised(header, *hours("1,1,9", "2,1,9")).grid.values, [[2, 3]])
+
+
+def test_a_description_outweighs_a_code(read):
+    data = read("time,code,rate,kWh", *rows("B1,Solar", 7, 8), *rows("E1,General", 1, 2))
+    assert_allclose(data.grid.values, [[1, 2]])
+
+
+def test_one_days_start_date_is_not_mistaken_for_its_end_date(read):
+    lines = ["15.01.2025;22:00;15.01.2025;23:00;1", "15.01.2025;23:00;16.01.2025;00:00;2"]
+    data = read("Startdatum;Startuhrzeit;Enddatum;Enduhrzeit;kWh", *lines, timezone="UTC")
+    assert_allclose(data.grid.values, [[1, 2]])

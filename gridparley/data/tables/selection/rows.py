@@ -25,6 +25,8 @@ _TELLS_THE_KIND = words.any_of(
     "channel entity sensor measure(?:ment)? obis(?:code)? units? uom einheit eenheid unite unidad",
     "energieart maleenhed",
 )
+_TELLS_THE_SPAN = words.any_of("resolution resolutie duration granularity aggregation auflosung")
+_LONG_SPAN = re.compile(r"P\d+[DWMY]|(1 ?)?(day|daily|(week|month|year)(ly)?)", re.I)
 _DESCRIBES_THE_HOME = words.any_of(
     "heating heat has tariff? tarief rate plan address street city status quality comments? notes? "
     "group customer household dwelling building"
@@ -103,6 +105,9 @@ class RowChoice:
                 continue
             tells_kind = bool(_TELLS_THE_KIND.search(header))
             present = self._present(coded)
+            if _TELLS_THE_SPAN.search(header):
+                self._drop_totals(coded, present)
+                continue
             test: Callable[[str], object] = meaning.aside if tells_kind else _is_plain_aside
             if is_home:
                 test = partial(meaning.is_no_home, under=header)
@@ -112,6 +117,13 @@ class RowChoice:
             elif present and not wanted and (tells_kind or is_home):
                 first = next(iter(present.values()))
                 meaning.check_is_electricity(first, bool(named - {None}) or is_home, request.notes)
+
+    def _drop_totals(self, coded: Coded[str], present: dict[int, str]) -> None:
+        totals = {code: name for code, name in present.items() if _LONG_SPAN.fullmatch(name)}
+        if 0 < len(totals) < len(present):
+            listed = words.listing(list(totals.values()))
+            self.request.notes.append(f"Left out: the totals for each {listed}.")
+            self._keep_only(coded, [code for code in present if code not in totals])
 
     def _check_title(self) -> None:
         """A line such as 'Service: Gas' may be all that tells a gas export from an electric one."""
@@ -155,10 +167,15 @@ class RowChoice:
         scores = {column: distinct(texts[column].codes[keep]) for column in varied}
         best = max(
             varied,
-            key=lambda c: (scores[c], c not in added, not texts[c].labels[0].isdecimal()),
+            key=lambda c: (scores[c], c not in added, self._says_most(texts[c])),
             default=None,
         )
         return best if best is not None and scores[best] > 1.05 * without else None
+
+    def _says_most(self, coded: Coded[str]) -> tuple[bool, bool]:
+        """Of columns that part the rows alike, 'Solar' says more than 'B1', and that than '2'."""
+        has_aside = self.kind == "loads" and any(map(meaning.aside, coded.labels[:_MOST_KINDS]))
+        return has_aside, not coded.labels[0].isdecimal()
 
     def _choose_label(self, column: int, coded: Coded[str]) -> None:
         request, present = self.request, self._present(coded)
@@ -179,6 +196,7 @@ class RowChoice:
         request.available = names = list(present.values())
         if len(left) > 1:
             likely = [present[code] for code in left]
+            likely.sort(key=lambda name: is_loads and not words.LOAD.search(words.fold(name)))
             raise request.question(likely, addable=is_loads, may_be_homes=may_be_homes)
         name = present[left[0]]
         request.notes.append(
