@@ -3,6 +3,8 @@
 `round_runs` follows a relaxed plan by error diffusion, and backtracks where that would break a
 rule. `cheapest_runs` is a dynamic programme over the time since the last switching and the level
 of the store. Neither proves anything, and either may find nothing where a plan exists.
+`least_run_cost` is a second dynamic programme, which rounds in the device's favour, and so proves
+a lower bound.
 """
 
 from dataclasses import dataclass
@@ -18,6 +20,7 @@ _SLACK = TOLERANCE / 10
 _STEPS_PER_SLOT = 60  # of the backtracking search, before it gives up
 _LEVELS_PER_SLOT = 8  # that the searches tell apart within what one slot adds
 _MOST_LEVELS = 128
+_BOUND_CELLS = 8000  # into which the bound divides the widest range of levels
 _NO_SHARE = 1e-3  # of a slot
 _LONG_AGO = 10**6  # slots
 
@@ -112,6 +115,55 @@ def cheapest_runs(rule: Runs, cost: Floats, box: Box) -> Floats | None:
     for slot in reversed(range(len(cost))):
         values[slot], best = history[slot][1][best], history[slot][0][best]
     return values
+
+
+def least_run_cost(rule: Runs, cost: Floats, box: Box) -> float:
+    """A lower bound on `cost` @ values of the rule's variables, in every real plan in the box.
+
+    It holds for any costs, so `cost @ values >= bound` is a valid cut. It is minus infinity where
+    the relaxed problem is as good: for a store that fills, and for a device that modulates.
+
+    With the leak divided out, the level is the sum of what the slots that are on have added. Each
+    addition is rounded up to a grid, and the upper bounds give way by as much as that can be.
+    """
+    cost = cost if len(cost) == len(rule.variables) else cost[rule.variables]
+    course, count = _Course.of(rule, box, True), len(rule.variables)
+    store = course.store
+    shrunk = store.kept ** np.arange(1.0, count + 1)
+    is_binary = (course.upper <= rule.least + _SLACK).all() and rule.last_least == rule.least
+    if store.fills or not is_binary or shrunk[-1] < _NO_SHARE or len(set(store.gain > 0)) > 1:
+        return -np.inf
+    idle, added = _levels(store, np.zeros(count)), np.abs(store.gain) * course.upper / shrunk
+    ends = np.sign(store.gain[0]) * (np.array([course.lowest, course.highest]) - idle) / shrunk
+    lowest, highest = np.maximum(ends.min(axis=0), 0), np.minimum(ends.max(axis=0), added.cumsum())
+    cell = max(float((highest - lowest).max()), float(added.max())) / _BOUND_CELLS or 1.0
+    steps = np.ceil(added / cell)
+    firsts = np.floor(lowest / cell).astype(int).tolist()
+    lasts = np.ceil(highest / cell + np.cumsum(steps - added / cell)).astype(int).tolist()
+    on, rested = rule.min_on - 1, rule.min_on + rule.min_off - 1  # the states that may switch
+    best, first = np.full((rested + 1, 1), np.inf), 0
+    best[on if rule.was_on else rested] = 0.0
+    for slot, step in enumerate(steps.astype(int).tolist()):
+        after = np.full((rested + 1, max(lasts[slot] - firsts[slot] + 1, 0)), np.inf)
+        if course.upper[slot] > 0:
+            source, target = _overlap(best, after, first + step - firsts[slot])
+            target[0], target[1 : on + 1] = source[rested], source[:on]
+            np.minimum(target[on], source[on], out=target[on])
+            target[: on + 1] += cost[slot] * course.upper[slot]
+        if course.lower[slot] <= 0:
+            source, target = _overlap(best, after, first - firsts[slot])
+            target[on + 1 :] = source[on:rested]
+            np.minimum(target[rested], source[rested], out=target[rested])
+        best, first = after, firsts[slot]
+    least = float(best.min(initial=np.inf))
+    return least if least < np.inf else -np.inf
+
+
+def _overlap(source: Floats, target: Floats, shift: int) -> tuple[Floats, Floats]:
+    """Views of the columns that meet when the source's are moved `shift` to the right."""
+    begin = max(shift, 0)
+    end = max(min(source.shape[1] + shift, target.shape[1]), begin)
+    return source[:, begin - shift : end - shift], target[:, begin:end]
 
 
 @dataclass(frozen=True, slots=True)
