@@ -58,3 +58,53 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over 24 hours the meters were {{ $value | humanizePercentage }} off the plan.
+
+      - alert: LimitExceeded
+        expr: gridparley_utility_overload_seconds > 300
+        labels: {severity: critical, by: live}
+        annotations:
+          summary: The feeder has been outside its limit for {{ $value | humanizeDuration }}.
+
+      - alert: FeederMeterSilent
+        expr: gridparley_utility_feeder_meter_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The feeder's meter is silent, so only the homes' own reports are used.
+
+      # An hour and a half allows for the slot, for its readings to come, and for a fresh start.
+      - alert: NoReadings
+        expr: gridparley_utility_homes_metered == 0 and gridparley_utility_homes_reporting > 0
+        for: 90m
+        labels: {severity: warning}
+        annotations:
+          summary: Homes report their health, but no meter reading is arriving.
+
+      - alert: HomeFault
+        expr: gridparley_utility_homes_with_fault{fault!="certificate"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $value }} home(s) have the fault "{{ $labels.fault }}".
+            `gridparley status` names them.
+
+      - alert: CertificateExpires
+        expr: gridparley_utility_certificate_left_seconds < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: A certificate has under 30 days left. `gridparley status --homes` lists the homes'.
+
+      - alert: HomesLeftShort
+        expr: gridparley_utility_homes_short > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: In {{ $value }} home(s) a device will not get, or has not got, its energy in time.
+
+      - alert: VtnFailing
+        expr: gridparley_utility_vtn_failing == 1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: The OpenADR server cannot be read, so a new limit would be missed.

@@ -22,6 +22,9 @@ COMMANDS = (
     "status",
     "curtail",
     "report",
+    "verify",
+    "export",
+    "erase",
     "sweep",
     "init",
     "examples",
@@ -29,6 +32,7 @@ COMMANDS = (
     "provision",
 )
 EXIT_BAD_INPUT = 2
+_PACKAGES = ("gridparley", "home_node", "protocol", "utility_node")
 
 
 def _show_version(is_asked: bool) -> None:
@@ -77,4 +81,13 @@ def main() -> None:
         build_app(asked or COMMANDS)(prog_name="gridparley")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
+        sys.exit(EXIT_BAD_INPUT)
+    except ModuleNotFoundError as error:
+        if (error.name or _PACKAGES[0]).partition(".")[0] in _PACKAGES:
+            raise
+        print(
+            f"error: this command needs {error.name}, which is not installed (a home's lean "
+            "install leaves it out); run `pip install .` in the clone",
+            file=sys.stderr,
+        )
         sys.exit(EXIT_BAD_INPUT)

@@ -25,19 +25,27 @@ def command(
 
     Example: gridparley report results
     """
-    from gridparley.output_files import write_text, writing
+    from gridparley.output_files import write_text
     from gridparley.report.folder import REPORT
-    from gridparley.report.page import is_page, page_html
+    from gridparley.report.page import page_html
     from gridparley.report.stored import stored_view
     from gridparley.report.terminal import say
 
     view = stored_view(source, negotiation)
-    out = out or (source if source.is_dir() else source.parent)
-    if out.suffix.lower() not in (".html", ".htm"):
-        out /= REPORT
-    with writing(out):
-        if out.exists() and not is_page(out):
-            raise InputError(f"{out}: it is no report of gridparley's; give --out another file")
+    out = page_path(out or (source if source.is_dir() else source.parent), REPORT)
     write_text(out, page_html(view))
     say(view["answer"])
     say(f"The report is {out}")
+
+
+def page_path(out: Path, usual_name: str) -> Path:
+    """The file for a page, given one or its folder. Raises InputError if another file is there."""
+    from gridparley.output_files import writing
+    from gridparley.report.page import is_page
+
+    if out.suffix.lower() not in (".html", ".htm"):
+        out /= usual_name
+    with writing(out):
+        if out.exists() and not is_page(out):
+            raise InputError(f"{out}: it is no report of gridparley's; give --out another file")
+    return out

@@ -15,9 +15,10 @@ def command(
     url: Annotated[
         str | None, typer.Option(help="Where it listens; default http://127.0.0.1:9470.")
     ] = None,
+    homes: Annotated[bool, typer.Option("--homes", help="List each home's health too.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Show who is online, the last negotiation and the next. Exits with 1 if the utility is down.
+    """Show who is online, the plan, the meters and the homes' health. Exits with 1 if it is down.
 
     Example: gridparley status --config utility.toml
     """
@@ -29,4 +30,6 @@ def command(
         print(status.model_dump_json())
     else:
         say("\n".join(status.lines()))
+        if homes and status.running:
+            say("\n".join(["", *status.health_table()]))
     raise typer.Exit(0 if status.running else 1)

@@ -2,19 +2,40 @@
 
 import json
 import threading
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 from gridparley.report.page import chart_library, page_html
 from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, run_view, waiting_view
 from gridparley.result import Result
+from gridparley.runtime.hosting import Snapshots
 from gridparley.runtime.http_server import Page, Pages
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.summary import scenario_fields
+from protocol.horizon import Horizon
+from utility_node.market.limits import Limits
+from utility_node.market.supply import Supply
 from utility_node.records import NegotiationRecord
 from utility_node.rounds.negotiation import Negotiation
 from utility_node.utility import Phase, Utility
+
+HTML = "text/html; charset=utf-8"
+
+
+class LiveMeters(Protocol):
+    """What a utility in the field adds to the report of its negotiations."""
+
+    def limits(self, horizon: Horizon) -> Limits:
+        """The true limits, which a negotiation's own are below by the reserve."""
+
+    def stamp(self) -> str:
+        """It changes whenever what is added does."""
+
+    def added_to(self, view: View) -> View:
+        """The view with what was metered."""
 
 
 def live_pages(
@@ -23,19 +44,24 @@ def live_pages(
     *,
     currency: str = "",
     earlier: NegotiationRecord | None = None,
+    cores: Executor | None = None,
+    meters: LiveMeters | None = None,
 ) -> Pages:
     """The live report's pages, by their paths.
 
     Single homes are shown only if they are a scenario's, as the port asks for no password. After a
-    restart, `earlier` is shown until the next negotiation opens.
+    restart, `earlier` is shown until the next negotiation opens. The utility is read on the
+    thread `cores`, if it runs on one.
     """
     labels = scenario_fields(scenario) if scenario else {"currency": currency}
     names = {home.id: home.name for home in scenario.homes} if scenario else {}
-    live, html = _Live(utility, labels, names, earlier), "text/html; charset=utf-8"
+    live = _Live(utility, labels, names, earlier, meters)
+    view: Callable[[], View] = Snapshots(cores, live.view) if cores else live.view
+    stamp: Callable[[], str] = Snapshots(cores, live.stamp) if cores else live.stamp
     return {
-        "/": lambda: Page(page_html(live.view(), is_live=True).encode(), html),
-        "/report.json": lambda: Page(json.dumps(live.view()).encode(), "application/json"),
-        "/report.stamp": lambda: Page(live.stamp().encode()),
+        "/": lambda: Page(page_html(view(), is_live=True).encode(), HTML),
+        "/report.json": lambda: Page(json.dumps(view()).encode(), "application/json"),
+        "/report.stamp": lambda: Page(stamp().encode()),
         "/plotly.js": lambda: Page(chart_library(), "text/javascript; charset=utf-8"),
     }
 
@@ -48,11 +74,15 @@ class _Live:
     labels: dict[str, Any]
     names: dict[str, str]  # of the homes that may be shown
     earlier: NegotiationRecord | None
+    meters: LiveMeters | None
     _view: View = field(default_factory=dict)
     _turn: threading.Lock = field(default_factory=threading.Lock)
 
     def stamp(self) -> str:
         """It changes whenever the view does."""
+        return self._stamp_of_negotiation() + (f" {self.meters.stamp()}" if self.meters else "")
+
+    def _stamp_of_negotiation(self) -> str:
         utility, negotiation = self.utility, self.utility.negotiation
         if negotiation is None:
             return f"{utility.phase} {utility.group.roster.homes_online}"
@@ -61,7 +91,10 @@ class _Live:
     def view(self) -> View:
         with self._turn:
             if self._view.get("stamp") != (stamp := self.stamp()):
-                self._view = self._fresh_view() | {"stamp": stamp}
+                view = self._fresh_view()
+                self._view = (self.meters.added_to(view) if self.meters else view) | {
+                    "stamp": stamp
+                }
             return self._view
 
     def _fresh_view(self) -> View:
@@ -69,7 +102,8 @@ class _Live:
         if (negotiation := utility.negotiation) is not None:
             return self._view_of(negotiation)
         if record is not None and record.decision is not None:
-            parts = (record.announcement, record.supply, record.history, record.decision)
+            supply = self._true(record.supply, record.announcement.horizon)
+            parts = (record.announcement, supply, record.history, record.decision)
             return run_view(self._as_shown(result_so_far(*parts, **self.labels)))
         expected = f" of {utility.homes_expected:,}" if utility.homes_expected else ""
         online = f"{utility.group.roster.homes_online:,}{expected}"
@@ -82,7 +116,7 @@ class _Live:
             decision = None
         result = result_so_far(
             announcement,
-            negotiation.task.supply,
+            self._true(negotiation.task.supply, announcement.horizon),
             list(negotiation.history),
             decision,
             unacknowledged=utility.group.unacknowledged if utility.phase is Phase.IDLE else [],
@@ -91,6 +125,9 @@ class _Live:
             **self.labels,
         )
         return run_view(self._as_shown(result), is_open=decision is None)
+
+    def _true(self, supply: Supply, horizon: Horizon) -> Supply:
+        return replace(supply, limits=self.meters.limits(horizon)) if self.meters else supply
 
     def _as_shown(self, result: Result) -> Result:
         homes = {

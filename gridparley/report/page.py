@@ -8,10 +8,10 @@ from markupsafe import Markup
 
 from gridparley.report.view import View
 
-_SCRIPTS = ("charts.js", "rounds.js", "homes.js", "page.js")
+_SCRIPTS = ("charts.js", "rounds.js", "homes.js", "panels.js", "page.js")
 
 
-def page_html(view: View, *, is_live: bool = False) -> str:
+def page_html(view: View, *, is_live: bool = False, has_charts: bool = True) -> str:
     """A stored page holds all that it needs. A live one fetches the library, and fresh views."""
     environment = Environment(
         loader=PackageLoader("gridparley.report", "assets"),
@@ -22,7 +22,7 @@ def page_html(view: View, *, is_live: bool = False) -> str:
     return environment.get_template("page.html").render(
         view=view,
         is_live=is_live,
-        library="" if is_live else Markup(chart_library().decode()),
+        library="" if is_live or not has_charts else Markup(chart_library().decode()),
         style=Markup(_asset("page.css")),
         script=Markup("\n".join(map(_asset, _SCRIPTS))),
     )

@@ -104,6 +104,20 @@ class Database:
         with self._turn, self._explained():
             return self._sql.execute(query, parameters).fetchall()
 
+    def each_row(self, query: str, *parameters: object) -> Iterator[Any]:
+        """The rows of a query that may have millions. Use it within `reading`."""
+        return self._sql.execute(query, parameters)
+
+    def rewrite(self) -> None:
+        """Write the file anew and empty its log, so that nothing that was deleted is left."""
+        self.rows("VACUUM")
+        ((is_held_up, _, _),) = self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
+        if is_held_up:
+            raise StoreLockedError(
+                f"{self.path}: another program is reading it, so deleted data is still in the "
+                "file; end that program, and do this again"
+            )
+
     @contextmanager
     def reading(self) -> Iterator[None]:
         """The `rows` within see one state, and a stored value that will not parse is damage."""

@@ -100,3 +100,83 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: Over 24 hours the meters were 60% off the plan.}
+
+  - name: live power over the limit for longer than shedding needs, and a silent feeder meter
+    interval: 1m
+    input_series:
+      - {series: gridparley_utility_overload_seconds, values: 0+60x7 0}
+      - {series: gridparley_utility_feeder_meter_ok, values: 1 0x7}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: LimitExceeded}
+      - {eval_time: 5m, alertname: FeederMeterSilent}
+      - eval_time: 6m
+        alertname: LimitExceeded
+        exp_alerts:
+          - exp_labels: {severity: critical, by: live}
+            exp_annotations: {summary: The feeder has been outside its limit for 6m 0s.}
+      - eval_time: 6m
+        alertname: FeederMeterSilent
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The feeder's meter is silent, so only the homes' own reports are used.
+      - {eval_time: 8m, alertname: LimitExceeded}
+
+  - name: readings are expected of field homes, and not of simulated ones
+    interval: 1m
+    input_series:
+      - {series: 'gridparley_utility_homes_metered{instance="field"}', values: 0x100}
+      - {series: 'gridparley_utility_homes_reporting{instance="field"}', values: 3x100}
+      - {series: 'gridparley_utility_homes_metered{instance="simulated"}', values: 0x100}
+      - {series: 'gridparley_utility_homes_reporting{instance="simulated"}', values: 0x100}
+    alert_rule_test:
+      - {eval_time: 89m, alertname: NoReadings}
+      - eval_time: 91m
+        alertname: NoReadings
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: field}
+            exp_annotations: {summary: "Homes report their health, but no meter reading is arriving."}
+
+  - name: a lasting fault in a home, a certificate near its end, and a car left short
+    interval: 1m
+    input_series:
+      - {series: 'gridparley_utility_homes_with_fault{fault="meter"}', values: 2x20}
+      - {series: 'gridparley_utility_homes_with_fault{fault="clock"}', values: 1x5 0x15}
+      - {series: 'gridparley_utility_homes_with_fault{fault="certificate"}', values: 1x20}
+      - {series: gridparley_utility_certificate_left_seconds, values: 2592300-60x20}
+      - {series: gridparley_utility_homes_short, values: 1x20}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: CertificateExpires}
+      - {eval_time: 14m, alertname: HomeFault}
+      - {eval_time: 14m, alertname: HomesLeftShort}
+      - eval_time: 16m
+        alertname: HomeFault
+        exp_alerts:
+          - exp_labels: {severity: warning, fault: meter}
+            exp_annotations:
+              summary: 2 home(s) have the fault "meter". `gridparley status` names them.
+      - eval_time: 6m
+        alertname: CertificateExpires
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A certificate has under 30 days left. `gridparley status --homes` lists the homes'.
+      - eval_time: 16m
+        alertname: HomesLeftShort
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: In 1 home(s) a device will not get, or has not got, its energy in time.
+
+  - name: a VTN that stays out of reach
+    interval: 1m
+    input_series:
+      - {series: gridparley_utility_vtn_failing, values: 0 1x12}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: VtnFailing}
+      - eval_time: 12m
+        alertname: VtnFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The OpenADR server cannot be read, so a new limit would be missed.

@@ -37,7 +37,8 @@ def queries():
     yield from (target["expr"] for panel in dashboard["panels"] for target in panel["targets"])
     # An alert has data only while it fires, so what it is made of is asked for.
     (group,) = yaml.safe_load((DEPLOY / "prometheus" / "alerts.yml").read_text())["groups"]
-    yield from (name for rule in group["rules"] for name in SELECTOR.findall(rule["expr"]))
+    names = {name for rule in group["rules"] for name in SELECTOR.findall(rule["expr"])}
+    yield from sorted(names - {"gridparley_utility_feeder_meter_ok"})  # the cluster has no meter
 
 
 def check_what_prometheus_saw(cluster, began):

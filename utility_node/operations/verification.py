@@ -1,49 +1,21 @@
-"""What the meters measured, against what those same homes committed to."""
+"""What the meters measured in the last day, against the plans and the limits."""
 
 import logging
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 
 from protocol.common.arrays import Floats
-from protocol.horizon import Horizon
-from protocol.messages import Announcement, Reading, Report
 from utility_node.market.limits import Limits
-from utility_node.operations.timetable import local
+from utility_node.operations.timetable import Timetable, local
+from utility_node.records import feeder
+from utility_node.records.feeder import FeederTotals, SlotGrid
+from utility_node.store import UtilityStore
 
 _log = logging.getLogger("gridparley.utility")
-KEPT = timedelta(days=2)  # how late a reading may come
-_MOST_PLANS = 16
 _SILENCE = timedelta(hours=2)
-
-
-@dataclass(frozen=True)
-class MeteredSlot:
-    """Sums over the members that have reported, so a silent meter is no deviation."""
-
-    start: datetime
-    lowest_kw: float
-    highest_kw: float
-    planned_kw: float = 0.0
-    metered_kw: float = 0.0
-    reporters: int = 0  # a bit for each member
-
-    @property
-    def homes(self) -> int:
-        """How many members have reported this slot."""
-        return self.reporters.bit_count()
-
-    @property
-    def deviation_kw(self) -> float:
-        """The metered load less the planned load."""
-        return self.metered_kw - self.planned_kw
-
-    @property
-    def overload_kw(self) -> float:
-        """How far the metered load lay outside the limits."""
-        return max(self.metered_kw - self.highest_kw, self.lowest_kw - self.metered_kw, 0)
 
 
 @dataclass(frozen=True)
@@ -59,113 +31,101 @@ class PlanDeviation:
     planned_kw: float = 0.0
     metered_kw: float = 0.0
     overload_kw: float = 0.0
+    # Of all the slots again.
+    unplanned_kwh: float = 0.0  # the part of metered_kwh for which a home had no plan
+    overload_minutes: int = 0
+    worst_overload_kw: float = 0.0
 
 
 @dataclass(frozen=True)
-class _Plan:
-    horizon: Horizon
+class MeteredSlots:
+    """The feeder in some slots, as the homes' readings have it."""
+
+    grid: SlotGrid
+    totals: FeederTotals
     limits: Limits
-    load_kw: dict[str, Floats]  # by member
 
+    @cached_property
+    def overload_kw(self) -> Floats:
+        """How far the metered load lay outside the limits in each slot."""
+        return feeder.excess_kw(self.limits, self.totals.metered_kw)
 
-class Verification:
-    """Compares the last two days' readings with the plans that they were taken under."""
-
-    def __init__(self, slot_minutes: int) -> None:
-        self._slot = timedelta(minutes=slot_minutes)
-        self._logged: set[datetime] = set()
-        self.unmatched = 0  # readings that fit no slot of a plan of their sender's
-        self._slots: dict[datetime, MeteredSlot] = {}
-        self._plans: dict[str, _Plan] = {}  # by negotiation, the oldest first
-        self._bits: dict[str, int] = {}
-
-    def expect(
-        self, announcement: Announcement, limits: Limits, plans: Mapping[str, Report]
-    ) -> None:
-        """Note what each member has committed to, and the limits of those slots."""
-        load_kw = {name: np.array(plan.load_kw) for name, plan in plans.items()}
-        self._plans[announcement.negotiation] = _Plan(announcement.horizon, limits, load_kw)
-        while len(self._plans) > _MOST_PLANS:
-            del self._plans[next(iter(self._plans))]
-
-    def add(self, name: str, reading: Reading, now: datetime) -> None:
-        """Count a reading. Only a member's first of a slot counts, so repeats do no harm."""
-        plan = self._plans.get(reading.negotiation)
-        if plan is None or name not in plan.load_kw:
-            self.unmatched += 1
-            return
-        # Half a slot's grace is for a home whose clock is ahead.
-        latest = now - timedelta(minutes=plan.horizon.slot_minutes / 2)
-        means_kw = _whole_slots(reading, plan.horizon, now - KEPT, latest)
-        self.unmatched += not means_kw
-        bit = self._bits.setdefault(name, 1 << len(self._bits))
-        for number, mean_kw in means_kw.items():
-            start = plan.horizon.slot_start(number)
-            limits_kw = float(plan.limits.lowest_kw[number]), float(plan.limits.highest_kw[number])
-            slot = self._slots.get(start) or MeteredSlot(start, *limits_kw)
-            if not slot.reporters & bit:
-                self._slots[start] = replace(
-                    slot,
-                    planned_kw=slot.planned_kw + float(plan.load_kw[name][number]),
-                    metered_kw=slot.metered_kw + mean_kw,
-                    reporters=slot.reporters | bit,
-                )
-
-    def review(self, now: datetime, timezone: str) -> None:
-        """Log each slot once its readings have had time to come, and forget the old ones."""
-        self._slots = {at: slot for at, slot in self._slots.items() if abs(now - at) <= KEPT}
-        self._logged &= self._slots.keys()
-        for slot in self._settled(now):
-            if slot.start not in self._logged:
-                self._logged.add(slot.start)
-                level = logging.WARNING if slot.overload_kw else logging.INFO
-                _log.log(level, "metered at %s: %s", local(slot.start, timezone), _verdict(slot))
-
-    def comparison(self, now: datetime) -> PlanDeviation:
-        """Metered against planned load in the 24 hours before `now`."""
-        slots = self._settled(now)
-        if not slots:
+    def summary(self) -> PlanDeviation:
+        """The slots in a few figures."""
+        grid, (homes, metered_kw, planned_kw, deviation_kw) = self.grid, self.totals
+        if not (reported := np.flatnonzero(homes)).size:
             return PlanDeviation()
-        hours, last = self._slot / timedelta(hours=1), slots[-1]
-        size_kw = sum(abs(slot.planned_kw) for slot in slots)
         day = PlanDeviation(
-            slots=len(slots),
-            planned_kwh=hours * sum(slot.planned_kw for slot in slots),
-            metered_kwh=hours * sum(slot.metered_kw for slot in slots),
-            deviation_ratio=sum(abs(slot.deviation_kw) for slot in slots) / max(size_kw, 1e-3),
+            slots=len(reported),
+            planned_kwh=grid.hours * float(planned_kw.sum()),
+            metered_kwh=grid.hours * float(metered_kw.sum()),
+            deviation_ratio=float(np.abs(deviation_kw).sum() / max(np.abs(planned_kw).sum(), 1e-3)),
+            unplanned_kwh=round(
+                grid.hours * float((metered_kw - planned_kw - deviation_kw).sum()), 6
+            ),
+            overload_minutes=grid.minutes * int(np.count_nonzero(self.overload_kw)),
+            worst_overload_kw=float(self.overload_kw.max()),
         )
-        if now - last.start > 2 * self._slot + _SILENCE:
+        last = int(reported[-1])
+        if (grid.count - 1 - last) * timedelta(minutes=grid.minutes) > _SILENCE:
             return day
         return replace(
             day,
-            homes=last.homes,
-            planned_kw=last.planned_kw,
-            metered_kw=last.metered_kw,
-            overload_kw=last.overload_kw,
+            homes=round(homes[last]),
+            planned_kw=float(planned_kw[last]),
+            metered_kw=float(metered_kw[last]),
+            overload_kw=float(self.overload_kw[last]),
         )
 
-    def _settled(self, now: datetime) -> list[MeteredSlot]:
+
+class Verification:
+    """Reads the archive, so that it outlasts a restart and takes in readings however late."""
+
+    def __init__(self, store: UtilityStore, timetable: Timetable) -> None:
+        self._store, self._timetable = store, timetable
+        self._slot_s = 60 * timetable.slot_minutes
+        self._origin_s = int(timetable.horizon(datetime.now().astimezone()).start.timestamp())
+        self._logged_s: int | None = None
+        self._last_day: tuple[tuple[int, int], MeteredSlots] | None = None
+
+    def review(self, now: datetime) -> None:
+        """Log a slot once its readings have had time to come."""
+        end_s = self._settled_until_s(now)
+        if end_s == self._logged_s or not _log.isEnabledFor(logging.WARNING):
+            return
+        self._logged_s = end_s
+        slots = self._slots(end_s, 1)
+        if (slot := slots.summary()).homes:
+            level = logging.WARNING if slot.overload_kw else logging.INFO
+            start = local(slots.grid.start(0), self._timetable.timezone)
+            _log.log(level, "metered at %s: %s", start, _verdict(slot))
+
+    def last_day(self, now: datetime) -> MeteredSlots:
         """A day of the slots that ended at least a slot ago."""
-        slots, last = self._slots.copy(), now - 2 * self._slot
-        return [slots[at] for at in sorted(slots) if last - timedelta(days=1) < at <= last]
+        key = (self._settled_until_s(now), self._store.archive.batches_of_readings)
+        if self._last_day is None or self._last_day[0] != key:
+            self._last_day = key, self._slots(key[0], 86400 // self._slot_s)
+        return self._last_day[1]
+
+    def _settled_until_s(self, now: datetime) -> int:
+        now_s = int(now.timestamp())
+        return now_s - (now_s - self._origin_s) % self._slot_s - self._slot_s
+
+    def _slots(self, end_s: int, count: int) -> MeteredSlots:
+        timetable, database = self._timetable, self._store.database
+        start_s = end_s - count * self._slot_s
+        grid = SlotGrid(start_s, timetable.slot_minutes, count, timetable.timezone)
+        with database.reading():
+            totals, limits = (
+                feeder.feeder_totals(database, grid),
+                feeder.limits_over(database, grid),
+            )
+        return MeteredSlots(grid, totals, limits)
 
 
-def _verdict(slot: MeteredSlot) -> str:
+def _verdict(slot: PlanDeviation) -> str:
     over = f", {slot.overload_kw:.2f} kW outside the limit" if slot.overload_kw else ""
     return (
         f"{slot.metered_kw:.2f} kW against a plan of {slot.planned_kw:.2f} kW "
-        f"({slot.deviation_kw:+.2f}) from {slot.homes} home(s){over}"
+        f"({slot.metered_kw - slot.planned_kw:+.2f}) from {slot.homes} home(s){over}"
     )
-
-
-def _whole_slots(
-    reading: Reading, horizon: Horizon, earliest: datetime, latest: datetime
-) -> dict[int, float]:
-    """Mean power in each slot that the reading covers whole, and that starts between the two."""
-    width = reading.slot_minutes / horizon.slot_minutes
-    edges = horizon.position(reading.start) + width * np.arange(len(reading.load_kw) + 1)
-    first = max(0, int(np.ceil(max(edges[0], horizon.position(earliest)) - 1e-9)))
-    stop = min(horizon.slots, int(np.floor(min(edges[-1], horizon.position(latest) + 1) + 1e-9)))
-    integral = np.concatenate([[0], width * np.cumsum(reading.load_kw)])
-    means_kw = np.diff(np.interp(np.arange(first, stop + 1), edges, integral))
-    return dict(enumerate(means_kw.tolist(), start=first))

@@ -53,6 +53,8 @@ class Archive:
 
     def __init__(self, database: Database) -> None:
         self._database = database
+        self.batches_of_readings = 0  # since it was opened
+        self.refused_readings = 0  # in slots
         self._notes: dict[str, tuple[list[Override], list[Shortfall]]] = {}  # as last stored
 
     def add_readings(self, readings: Iterable[tuple[str, MeterData]], now: datetime) -> int:
@@ -72,10 +74,18 @@ class Archive:
     ) -> int:
         """As `add_readings`, but refuse the slots that do not begin in this span."""
         start_s, end_s = start.timestamp(), end.timestamp()
+        readings = list(readings)
         rows = [row for member, data in readings for row in _reading_rows(member, data)]
         kept = [row for row in rows if start_s <= row[0] < end_s]
         with self._database.writing(durable=durable) as sql:
             sql.executemany("REPLACE INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)", kept)
+            for _, data in readings:
+                # A released home says which plan it followed, but not what that plan was.
+                if data.negotiation is not None and data.planned_kw is None:
+                    span_s = (_seconds(at) or 0 for at in (data.start, data.receipt().end))
+                    add_planned_load(sql, data.home, *span_s)
+        self.batches_of_readings += 1
+        self.refused_readings += len(rows) - len(kept)
         return len(rows) - len(kept)
 
     def keep_prices(self, per_kwh: Mapping[datetime, float], slot_minutes: int) -> None:
@@ -216,6 +226,36 @@ def archive_plans(
         *([kw if math.isfinite(kw) else None for kw in limit_kw] for limit_kw in limits_kw),
     )
     sql.executemany("INSERT INTO negotiated_slots VALUES (?, ?, ?, ?, ?, ?, ?, ?)", slots)
+
+
+def add_planned_load(sql: sqlite3.Connection, home: str, start_s: int, end_s: int) -> None:
+    """Give a home's readings in a span the load of the plan that was in force, if they lack it."""
+    plans = sql.execute(
+        f"""SELECT start_s, minutes, load_kw FROM plans WHERE member = ? AND start_s < ?
+        AND start_s + 60 * minutes * length(load_kw) / {PLAN_DTYPE.itemsize} > ? ORDER BY id""",
+        (home, end_s, start_s),
+    ).fetchall()
+    if not plans:
+        return
+    first_s = min(start_s - 60, *(plan[0] for plan in plans)) // 60 * 60
+    by_minute = np.full((end_s - first_s) // 60 + 1, np.nan)
+    for plan_start_s, minutes, load_kw in plans:
+        later = by_minute[(plan_start_s - first_s) // 60 :]
+        planned_kw = np.repeat(np.frombuffer(load_kw, PLAN_DTYPE), minutes)[: len(later)]
+        later[: len(planned_kw)] = planned_kw
+    lacking = sql.execute(
+        "SELECT start_s, minutes FROM readings WHERE start_s > ? AND start_s < ? AND member = ? "
+        "AND planned_kw IS NULL",
+        (start_s - 60, end_s, home),
+    ).fetchall()
+    # SQLite stores the NaN of a slot that no plan covers as NULL.
+    sql.executemany(
+        "UPDATE readings SET planned_kw = ? WHERE start_s = ? AND member = ?",
+        (
+            (round(float(by_minute[(at_s - first_s) // 60 :][:minutes].mean()), 9), at_s, home)
+            for at_s, minutes in lacking
+        ),
+    )
 
 
 _ReadingRow = tuple[int, str, int, float, str | None, float | None, float | None]

@@ -5,7 +5,7 @@ import sqlite3
 
 from protocol.common.database import Schema
 from protocol.messages import Announcement, Status
-from utility_node.records.archive import archive_plans
+from utility_node.records.archive import add_planned_load, archive_plans
 from utility_node.records.negotiations import supply_from
 
 _NEGOTIATIONS = """
@@ -84,4 +84,13 @@ def _archive_earlier_negotiations(sql: sqlite3.Connection) -> None:
         sql.execute("INSERT INTO published_prices SELECT * FROM prices WHERE per_kwh NOT NULL")
 
 
-SCHEMA = Schema("utility", [_NEGOTIATIONS, _ARCHIVE, _archive_earlier_negotiations])
+def _add_plans_to_earlier_readings(sql: sqlite3.Connection) -> None:
+    query = "SELECT member, min(start_s), max(start_s + 60 * minutes) FROM readings GROUP BY member"
+    for home, start_s, end_s in sql.execute(query).fetchall():
+        add_planned_load(sql, home, start_s, end_s)
+
+
+SCHEMA = Schema(
+    "utility",
+    [_NEGOTIATIONS, _ARCHIVE, _archive_earlier_negotiations, _add_plans_to_earlier_readings],
+)

@@ -63,6 +63,7 @@ async function show(view) {
   byId("caveats").textContent = view.caveats.join(" ");
   byId("comparison").hidden = !view.comparison;
   byId("run").hidden = !view.runs.length;
+  await showPanels(view);
   if (view.comparison) await showComparison(view);
   if (view.runs.length) await showRun(view, view.runs[Math.max(byId("mechanism").selectedIndex, 0)]);
   document.body.dataset.drawn = "";

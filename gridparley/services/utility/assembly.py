@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from gridparley.services.utility.monitoring.status import NegotiationStatus
 from gridparley.services.utility.setup import UtilitySetup
 from gridparley.services.utility.sources.download import in_background
 from gridparley.services.utility.sources.event_file import EventFile
+from gridparley.services.utility.sources.vtn_events import VtnWatcher
 from gridparley.services.utility.store import ServiceStore
 from protocol.common.database import StoreError
-from protocol.messages import Announcement, Commitment, HomeStatus, MeterData, Reading, Status
+from protocol.messages import Announcement, Commitment, HomeStatus, MeterData, Status
 from protocol.node import Node
 from protocol.topics import Topics
 from utility_node.leader.roster import MAX_MEMBERS, Roster
@@ -27,7 +29,7 @@ from utility_node.live.events import Curtailment, LimitSchedule
 from utility_node.market.limits import Limits
 from utility_node.operations.pacing import Paced
 from utility_node.operations.price_cache import PriceCache, Priced
-from utility_node.operations.price_poller import PriceFetch, PricePoller
+from utility_node.operations.price_poller import PricePoller
 from utility_node.operations.scheduler import Scheduler, TriggerObserver
 from utility_node.operations.timetable import span
 from utility_node.operations.triggers import Triggers
@@ -39,7 +41,6 @@ from utility_node.store import UtilityStore
 from utility_node.utility import Observer, Utility
 
 _log = logging.getLogger("gridparley.utility")
-_RECALLED_NEGOTIATIONS = 4  # whose readings may still come after a restart
 _BEAT_S, _SHORTEST_BEAT_S, _CLOCK_SECONDS_PER_BEAT = 1.0, 0.02, 15.0
 
 
@@ -56,7 +57,7 @@ class UtilityService(Observer):
         store: UtilityStore,
         *,
         clock: ServiceClock | None = None,
-        start_fetch: Callable[[Callable[[], PriceFetch]], Future[PriceFetch]] | None = None,
+        start_fetch: Callable[[Callable[[], Any]], Future[Any]] | None = None,
         beat_s: float | None = None,
         feeder_kw: Callable[[], float | None] | None = None,
     ) -> None:
@@ -74,7 +75,7 @@ class UtilityService(Observer):
         )
         self._control_store.restore(self.live)
         self.memory = ServiceStore(store, site.timetable.slot_minutes)
-        self.metering = Verification(site.timetable.slot_minutes)
+        self.metering = Verification(store, site.timetable)
         self.event_file = config.openadr and EventFile(config.openadr, config.supply.currency)
         self.last: NegotiationStatus | None = None
         self.triggers = Triggers(
@@ -89,6 +90,14 @@ class UtilityService(Observer):
             poll=timedelta(minutes=config.supply.poll_minutes),
             may_estimate=config.supply.if_late == "estimate",
             on_change=self._keep_prices,
+        )
+        self.vtn = site.prices.ven and VtnWatcher(
+            site.prices.ven,
+            config.supply,
+            site.timetable,
+            self.limits,
+            self.poller,
+            start_fetch or in_background,
         )
         roster = Roster(*site.enrolment) if site.enrolment else Roster()
         self.utility = Utility(
@@ -108,7 +117,7 @@ class UtilityService(Observer):
             clock=self.clock.now,
             task_for=self._task_for,
             new_enrolment=site.new_enrolment,
-            on_beat=lambda now: self.metering.review(now, site.timetable.timezone),
+            on_beat=self._on_beat,
             beat_s=beat_s or max(_SHORTEST_BEAT_S, usual_beat_s),
         )
         self._keep_terms()
@@ -143,22 +152,13 @@ class UtilityService(Observer):
         self.last = NegotiationStatus.of(decision, self.triggers.last)
         level = logging.INFO if decision.status is Status.CONVERGED else logging.WARNING
         _log.log(level, "%s: %s", decision.announcement.negotiation, self.last.verdict())
-        if commitments:
-            limits = self.limits.over(decision.announcement.horizon)
-            self.metering.expect(decision.announcement, limits, decision.reports)
-            if self.event_file:
-                self.event_file.write(decision)
+        if commitments and self.event_file:
+            self.event_file.write(decision)
 
     def meter_data(self, batch: Sequence[tuple[str, MeterData]]) -> None:
         now = self.clock.now()
         if refused := self.store.archive.add_readings(batch, now):
             _log.warning("%d metered slots are dated too far from now, and are not kept", refused)
-        for member, data in batch:
-            if data.negotiation is not None and member == data.home:
-                fields = data.model_dump(
-                    include={"negotiation", "start", "slot_minutes", "load_kw"}
-                )
-                self.metering.add(member, Reading(round=1, **fields), now)
 
     def home_status(self, status: HomeStatus) -> None:
         now = self.clock.now()
@@ -172,6 +172,11 @@ class UtilityService(Observer):
     def closed(self, unacknowledged: list[str]) -> None:
         if unacknowledged:
             _log.warning("not yet acknowledged by %s", some(unacknowledged))
+
+    def _on_beat(self, now: datetime) -> None:
+        self.metering.review(now)
+        if self.vtn:
+            self.vtn.tick(now)
 
     def _task_for(self, priced: Priced) -> NegotiationTask:
         warm_start = self.store.warm_start(priced.horizon)
@@ -195,14 +200,9 @@ class UtilityService(Observer):
         return self._control_store.limits(record.negotiation) or record.supply.limits
 
     def _recall(self, store: UtilityStore) -> None:
-        for entry in reversed(store.entries(_RECALLED_NEGOTIATIONS)):
-            record = store.load(entry.negotiation)
-            if record and record.decision:
-                decision = self.utility.last_decision = record.decision
-                self.last = NegotiationStatus.of(decision, self.memory.attempt(record))
-                self.metering.expect(
-                    record.announcement, self._true_limits(record), decision.reports
-                )
+        if (record := store.load()) and record.decision:
+            self.utility.last_decision = record.decision
+            self.last = NegotiationStatus.of(record.decision, self.memory.attempt(record))
 
     def _resume(self, store: UtilityStore) -> None:
         record = store.in_force()
@@ -216,7 +216,6 @@ class UtilityService(Observer):
             return
         _log.info("the stored plan is in force: %s", span(record.announcement.horizon))
         self.triggers.invite(dict.fromkeys(record.decision.reports, math.inf))
-        self.metering.expect(record.announcement, limits, record.decision.reports)
         if self.event_file:
             self.event_file.write(record.decision)
         self.utility.resume_from(store)

@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 from pydantic import ValidationError
 
 from gridparley.runtime.access import read_secret
-from gridparley.services.utility.config import UtilityHttpTable, read_config
+from gridparley.services.utility.config import read_config
 from gridparley.services.utility.curtailment import CurtailAnswer, CurtailRequest
-from gridparley.services.utility.monitoring.client import _base, _own_base
+from gridparley.services.utility.monitoring.client import address
 from protocol.common.errors import InputError
 
 _TIMEOUT_S = 30
@@ -28,7 +28,7 @@ def send(
             raise InputError("give --config, or --secret-file with a copy of the utility's secret")
         if not (secret_file := config.secret_file).exists():
             raise InputError(f"there is no {secret_file}; the utility makes it when it is started")
-    base = _base(url) if url else _own_base(config.http if config else UtilityHttpTable())
+    base = address(config, url)
     status, body = _post(f"{base}/curtail", request.model_dump_json(), read_secret(secret_file))
     if status in (HTTPStatus.BAD_REQUEST, HTTPStatus.TOO_MANY_REQUESTS):
         raise InputError(body.decode(errors="replace").strip()[:500])

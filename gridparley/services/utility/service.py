@@ -7,16 +7,16 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from gridparley.report.live import live_pages
 from gridparley.report.terminal import say
-from gridparley.runtime.hosting import Host, Snapshots
+from gridparley.runtime.hosting import Host
 from gridparley.runtime.http_server import Action, Page, Pages
 from gridparley.runtime.links import cores_thread
 from gridparley.runtime.process import run_until_stopped, start_logging
 from gridparley.services.utility.assembly import UtilityService
 from gridparley.services.utility.check import findings
 from gridparley.services.utility.curtailment import carry_out, own_secret
-from gridparley.services.utility.monitoring.live_status import service_metrics, status_of
+from gridparley.services.utility.monitoring.live_status import service_metrics
+from gridparley.services.utility.monitoring.pages import service_pages
 from gridparley.services.utility.setup import UtilitySetup
 from protocol.topics import UTILITY
 from protocol.transport.certificates import expiry_warning
@@ -49,12 +49,10 @@ async def _serve(site: UtilitySetup, store: UtilityStore) -> None:
         done = cores.submit(lambda: carry_out(body, service.limits, service.clock.now()))
         return _json_page(done.result())
 
-    report = live_pages(service.utility, currency=site.config.supply.currency, earlier=store.load())
     host = Host(broker, http.port, http.host)
     meter = site.meter.reading(UTILITY) if site.meter else nullcontext()
     with cores_thread() as cores:
-        status = Snapshots(cores, lambda: _json_page(status_of(service)))
-        pages: Pages = {**report, "/status": status, "/curtail": Action(curtail, secret)}
+        pages: Pages = {**service_pages(service, cores), "/curtail": Action(curtail, secret)}
         nodes = [service.node()]
         async with meter, host.hosting(nodes, lambda: service_metrics(service), pages, cores=cores):
             _log.info(

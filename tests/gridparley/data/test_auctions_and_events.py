@@ -163,6 +163,7 @@ def test_made_up_documents_in_the_publishers_shapes(name, steps, mean, dearest):
         ("entsoe_not_yet_published.xml", "No matching data found"),
         ("entsoe_second_auction_only.xml", "only 'sequence 2'"),
         ("openadr_deleted.json", "deleted"),
+        ("openadr_empty_list.json", "empty list"),
     ],
 )
 def test_made_up_documents_with_no_price_yet(name, reason):

@@ -1,82 +1,64 @@
-from datetime import UTC, datetime, timedelta
+import logging
+from contextlib import closing
+from dataclasses import replace
+from datetime import time, timedelta
 
 import pytest
 
-from protocol.horizon import Horizon
-from protocol.messages import Announcement, Plan, Reading
-from utility_node.market.limits import Limits
+from protocol.common.database import IN_MEMORY
+from tests.support.field_utility import berlin
+from tests.support.pilot_record import meter, terms
+from utility_node.operations.timetable import Timetable
 from utility_node.operations.verification import PlanDeviation, Verification
+from utility_node.store import UtilityStore
 
-START = datetime(2026, 1, 14, tzinfo=UTC)
+START = berlin("2026-01-14")
 HALF_HOUR = timedelta(minutes=30)
 LATER = START + 4 * HALF_HOUR
 
 
-def expect(metering, negotiation, **loads_kw):
-    horizon = Horizon(start=START, slot_minutes=30, slots=3)
-    announcement = Announcement(negotiation=negotiation, sequence=1, horizon=horizon, mechanism="m")
-    plans = {name: Plan(negotiation="n", round=1, load_kw=kw) for name, kw in loads_kw.items()}
-    metering.expect(announcement, Limits.of(3, 5, 2), plans)
+@pytest.fixture
+def store():
+    with closing(UtilityStore(IN_MEMORY)) as store:
+        limits = terms([5], slot_minutes=30).model_copy(update={"export_limit_kw": [2]})
+        store.archive.keep_terms(limits, START)
+        yield store
 
 
 @pytest.fixture
-def metering():
-    metering = Verification(30)
-    expect(metering, "n1", a=[1, 2, 3], b=[2, 2, -1])
-    return metering
+def metering(store):
+    return Verification(store, Timetable("Europe/Berlin", time(14), slot_minutes=30))
 
 
-def reading(load_kw, start=START, minutes=30, negotiation="n1"):
-    return Reading(
-        negotiation=negotiation, round=1, start=start, slot_minutes=minutes, load_kw=load_kw
-    )
-
-
-def test_a_case_worked_by_hand_with_a_repeat_a_gap_and_a_backfill(metering):
-    metering.add("b", reading([-6], START + 2 * HALF_HOUR), LATER)
-    metering.add("a", reading([1, 4, 3]), LATER)
-    metering.add("a", reading([9, 9, 9]), LATER)
-    metering.add("b", reading([1]), LATER)
+def test_a_case_worked_by_hand_with_a_repeat_a_gap_and_a_backfill(store, metering):
+    meter(store.archive, "b", START + 2 * HALF_HOUR, [-6], 30, via="street", planned_kw=[-1])
+    for _ in range(2):
+        meter(store.archive, "a", START, [1, 4, 3], 30, planned_kw=[1, 2, 3])
+    before = metering.last_day(LATER).summary()
+    meter(store.archive, "b", START, [1], 30, via="street", planned_kw=[2])
     # Metered 2, 4, -3 against 3, 2, 2, as b is silent in the second slot.
-    assert metering.comparison(LATER) == PlanDeviation(
-        slots=3,
-        planned_kwh=3.5,
-        metered_kwh=1.5,
-        deviation_ratio=8 / 7,
-        homes=2,
-        planned_kw=2,
-        metered_kw=-3,
-        overload_kw=1,
-    )
+    right = PlanDeviation(3, 3.5, 1.5, 8 / 7, 2, 2, -3, 1, 0, 30, 1)
+    assert metering.last_day(LATER).summary() == right
+    assert before == replace(right, planned_kwh=2.5, metered_kwh=1, deviation_ratio=7 / 5)
 
 
-def test_a_reading_counts_against_the_plan_that_it_names(metering):
-    expect(metering, "n2", a=[5, 5, 5])
-    metering.add("a", reading([1]), LATER)
-    metering.add("a", reading([5], START + HALF_HOUR, negotiation="n2"), LATER)
-    assert (metering.comparison(LATER).slots, metering.comparison(LATER).deviation_ratio) == (2, 0)
+def test_readings_with_no_plan_and_of_other_lengths_count_towards_the_limit(store, metering):
+    meter(store.archive, "a", START + HALF_HOUR, [1, 2, 6], 10)
+    meter(store.archive, "b", START, [4], 60)
+    day = metering.last_day(LATER).summary()
+    assert (day.metered_kwh, day.unplanned_kwh) == pytest.approx((5.5, 5.5))
+    assert (day.overload_kw, day.deviation_ratio) == pytest.approx((2, 0))
 
 
-def test_other_slot_lengths_count_where_they_cover_a_slot_whole(metering):
-    metering.add("a", reading([9, 1, 2, 6, 9], START + timedelta(minutes=20), 10), LATER)
-    assert (metering.comparison(LATER).slots, metering.comparison(LATER).metered_kw) == (1, 3)
-    metering.add("b", reading([4], minutes=60), LATER)
-    assert metering.comparison(LATER).metered_kwh == pytest.approx(5.5)
-
-
-def test_what_fits_no_plan_is_counted_and_changes_nothing(metering):
-    metering.add("stranger", reading([1]), LATER)
-    metering.add("a", reading([1], negotiation="n0"), LATER)
-    metering.add("a", reading([1], START - HALF_HOUR), LATER)
-    metering.add("a", reading([1], START + 2 * HALF_HOUR), START)
-    metering.add("a", reading([1]), START + timedelta(days=3))
-    assert (metering.unmatched, metering.comparison(LATER)) == (5, PlanDeviation())
-
-
-def test_an_old_overload_is_not_reported_for_ever(metering):
-    metering.add("a", reading([8]), LATER)
-    assert metering.comparison(LATER).overload_kw == 3
-    evening = metering.comparison(START + timedelta(hours=20))
-    assert (evening.overload_kw, evening.metered_kwh) == (0, 4)
-    metering.review(START + timedelta(days=3), "UTC")
-    assert metering.comparison(LATER) == PlanDeviation()
+def test_an_overload_is_logged_once_and_remembered_for_a_day(store, metering, caplog):
+    meter(store.archive, "a", START, [8], 30, planned_kw=[4])
+    with caplog.at_level(logging.WARNING):
+        for minutes in (59, 60, 61):
+            metering.review(START + timedelta(minutes=minutes))
+    assert caplog.messages == [
+        "metered at 2026-01-14 00:00 CET: 8.00 kW against a plan of 4.00 kW (+4.00) from "
+        "1 home(s), 3.00 kW outside the limit"
+    ]
+    evening = metering.last_day(START + timedelta(hours=20)).summary()
+    assert (evening.overload_kw, evening.overload_minutes, evening.worst_overload_kw) == (0, 30, 3)
+    assert metering.last_day(START + timedelta(hours=25)).summary() == PlanDeviation()

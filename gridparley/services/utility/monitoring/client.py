@@ -6,8 +6,14 @@ from urllib.parse import urlsplit
 
 from pydantic import ValidationError
 
-from gridparley.services.utility.config import DEFAULT_PORT, UtilityHttpTable, read_config
+from gridparley.services.utility.config import (
+    DEFAULT_PORT,
+    UtilityConfig,
+    UtilityHttpTable,
+    read_config,
+)
 from gridparley.services.utility.monitoring.status import Down, NegotiationStatus, Up
+from gridparley.services.utility.sources import placeholders
 from gridparley.services.utility.sources.download import download
 from gridparley.services.utility.store import ServiceStore
 from protocol.common.database import StoreError
@@ -20,16 +26,21 @@ _EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 def ask(config_path: Path | None, url: str | None) -> Up | Down:
     """Ask at `url`, or else where the configuration listens, or else at the default address."""
-    config = config_path and read_config(config_path)
-    base = _base(url) if url else _own_base(config.http if config else UtilityHttpTable())
+    config = read_config(config_path) if config_path else None
+    base = address(config, url)
     try:
         return Up.model_validate_json(download(f"{base}/status", {}, _TIMEOUT_S, direct=True).body)
     except ValidationError:
         problem = "what answers is no gridparley utility of this version"
     except InputError as error:
-        problem = str(error).partition(";")[0]  # the remedy is meant for prices
+        problem = placeholders.shown(str(error), [])
     last = config and _last_stored(config.state_file, config.schedule.slot_minutes)
     return Down(problem=f"{base}: {problem}", last_negotiation=last)
+
+
+def address(config: UtilityConfig | None, url: str | None) -> str:
+    """Where a utility listens: at `url`, or else as configured, or else at the default."""
+    return _base(url) if url else _own_base(config.http if config else UtilityHttpTable())
 
 
 def _base(url: str) -> str:

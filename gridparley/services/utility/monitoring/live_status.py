@@ -1,14 +1,30 @@
-"""A running utility's status and metrics. The HTTP threads call these, so they only read."""
+"""A running utility's status and metrics. They only read, and are called on the cores' thread."""
 
+import math
 from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 
-from prometheus_client.core import Metric
+from prometheus_client.core import GaugeMetricFamily, Metric
 
 from gridparley.services.utility.assembly import UtilityService
-from gridparley.services.utility.monitoring.status import Homes, PlanStatus, Prices, Up
+from gridparley.services.utility.curtailment import Delivery
+from gridparley.services.utility.monitoring.health import FAULTS, health_of_homes
+from gridparley.services.utility.monitoring.status import (
+    Homes,
+    Households,
+    LiveStatus,
+    PlanStatus,
+    Prices,
+    Up,
+    VtnStatus,
+)
+from gridparley.services.utility.records.findings import OverloadSpan
+from gridparley.services.utility.sources.settings import is_loopback
 from protocol.metrics import counter, gauge
+from protocol.transport.certificates import expiry_of
 from utility_node.metrics import utility_metrics
 from utility_node.operations.scheduler import homes_online
+from utility_node.records.feeder import SlotGrid
 from utility_node.utility import Phase
 
 _OF_METERING = {
@@ -17,6 +33,7 @@ _OF_METERING = {
     "planned_kw": ("planned_kw", "The load that they had committed to."),
     "overload_kw": ("metered_overload_kw", "How far their load lay outside the limits."),
     "deviation_ratio": ("deviation_ratio", "Over 24 hours, deviations over the plan, in size."),
+    "overload_minutes": ("metered_overload_minutes", "Over 24 hours, the time outside the limits."),
 }
 
 
@@ -25,7 +42,9 @@ def status_of(service: UtilityService) -> Up:
     now, timetable, utility = service.clock.now(), service.site.timetable, service.utility
     roster, negotiation, plan = utility.group.roster, utility.negotiation, service.triggers.plan
     online = homes_online(roster)
-    is_idle = utility.phase is Phase.IDLE
+    is_idle, day, vtn = utility.phase is Phase.IDLE, service.metering.last_day(now), service.vtn
+    last_day = SlotGrid(int(now.timestamp()) - 86400, 1440, 1, timetable.timezone)
+    coming = sorted(service.limits.records.values(), key=lambda record: record.event.start)
     return Up(
         time=now,
         timezone=timetable.timezone,
@@ -46,6 +65,8 @@ def status_of(service: UtilityService) -> Up:
             source=service.site.prices.name,
             missing_slots=len(service.poller.cache.missing(timetable.horizon(now))),
             problem=service.poller.problem,
+            unpublished=service.poller.unpublished,
+            warnings=list(service.poller.warnings),
         ),
         plan=PlanStatus(
             horizon=plan.horizon, end=plan.horizon.end, lacking_prices=plan.lacking_prices
@@ -55,7 +76,43 @@ def status_of(service: UtilityService) -> Up:
         last_negotiation=service.last,
         next_negotiation=timetable.next_due(now),
         held_because=service.scheduler.held_because,
-        metering=service.metering.comparison(now),
+        metering=day.summary(),
+        overloads=OverloadSpan.in_slots(day.grid, day.overload_kw),
+        live_overloads=OverloadSpan.in_live_power(service.store.database, last_day),
+        live=_live(service, now),
+        events=[Delivery.of(each, now) for each in coming if each.end > now and not each.cancelled],
+        health=health_of_homes(
+            service.statuses, now, in_words=is_loopback(service.site.config.http.host)
+        ),
+        households=_households(service, now),
+        vtn=vtn and VtnStatus(name=vtn.ven.name, last_read=vtn.last_success, problem=vtn.problem),
+    )
+
+
+def _live(service: UtilityService, now: datetime) -> LiveStatus:
+    lowest_kw, highest_kw = service.limits.at(now)
+    return LiveStatus(
+        load_kw=service.live.load_kw,
+        import_limit_kw=highest_kw if math.isfinite(highest_kw) else None,
+        export_limit_kw=0.0 - lowest_kw if math.isfinite(lowest_kw) else None,
+        shed_kw=service.live.shed_kw,
+    )
+
+
+def _households(service: UtilityService, now: datetime) -> Households:
+    since = now - timedelta(days=1)
+    statuses = [status for status, heard in service.statuses.values() if heard > since]
+    missing_kwh = [
+        sum(max(each.missing_kwh, 0) for each in status.shortfalls if each.due > since)
+        for status in statuses
+    ]
+    return Households(
+        overriding=sum(
+            any(each.until is None or each.until > now for each in status.overrides)
+            for status in statuses
+        ),
+        short=sum(kwh > 0 for kwh in missing_kwh),
+        missing_kwh=sum(missing_kwh),
     )
 
 
@@ -92,6 +149,30 @@ def service_metrics(service: UtilityService) -> Iterator[Metric]:
     )
     for field, (name, help_text) in _OF_METERING.items():
         yield gauge(f"utility_{name}", help_text, getattr(status.metering, field))
-    yield counter(
-        "utility_unmatched_readings", "Readings that fit no plan.", service.metering.unmatched
+    refused = service.store.archive.refused_readings
+    yield counter("utility_unmatched_readings", "Metered slots dated too far from now.", refused)
+    yield from _home_metrics(status)
+    is_failing = bool(service.vtn and service.vtn.problem)
+    yield gauge("utility_vtn_failing", "1 while a VTN's events cannot be read.", is_failing)
+    own = expiry_of(service.site.broker.cert_file)
+    expiries = filter(None, [own, *(home.health.certificate_expires for home in status.health)])
+    yield gauge(
+        "utility_certificate_left_seconds",
+        "How long until the first certificate expires, of the utility's own and the homes'.",
+        min(((at - datetime.now(UTC)).total_seconds() for at in expiries), default=None),
     )
+
+
+def _home_metrics(status: Up) -> Iterator[Metric]:
+    faults = GaugeMetricFamily(
+        "gridparley_utility_homes_with_fault", "Homes that have this fault.", labels=["fault"]
+    )
+    for fault in FAULTS:
+        faults.add_metric([fault], sum(fault in home.faults for home in status.health))
+    yield faults
+    yield gauge("utility_homes_reporting", "Homes whose health is known.", len(status.health))
+    homes = status.households
+    yield gauge(
+        "utility_homes_overriding", "Homes whose householder has control.", homes.overriding
+    )
+    yield gauge("utility_homes_short", "Homes with a shortfall, recent or to come.", homes.short)

@@ -6,13 +6,19 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict
 
-from gridparley.formatting import some
+from gridparley.formatting import counted, some
+from gridparley.services.utility.curtailment import Delivery
+from gridparley.services.utility.monitoring.health import HEADINGS, HomeHealth
+from gridparley.services.utility.records.findings import OverloadSpan
+from gridparley.services.utility.records.layout import aligned, duration
 from protocol.horizon import Horizon, ZoneName
 from protocol.messages import Status
 from utility_node.operations.timetable import local, span
 from utility_node.operations.triggers import Attempt
 from utility_node.operations.verification import PlanDeviation
 from utility_node.rounds.negotiation import NegotiationDecision
+
+_MOST_LISTED = 12
 
 
 class _Part(BaseModel):
@@ -82,6 +88,33 @@ class Prices(_Part):
     source: str
     missing_slots: int  # of those whose prices should be out
     problem: str | None
+    unpublished: str | None = None  # the source's word that they are not out yet
+    warnings: list[str] = []  # doubts about prices that are still used
+
+
+class VtnStatus(_Part):
+    """The OpenADR server that the utility follows."""
+
+    name: str
+    last_read: datetime | None
+    problem: str | None
+
+
+class LiveStatus(_Part):
+    """The feeder at this moment. What is not known, or has no limit, is None."""
+
+    load_kw: float | None = None
+    import_limit_kw: float | None = None
+    export_limit_kw: float | None = None
+    shed_kw: float = 0.0
+
+
+class Households(_Part):
+    """Counts, as who opts out or is left short is no matter for a page without a password."""
+
+    overriding: int = 0
+    short: int = 0  # homes with a shortfall that is to come, or was due in the last 24 hours
+    missing_kwh: float = 0.0
 
 
 class PlanStatus(_Part):
@@ -110,6 +143,14 @@ class Up(_Part):
     next_negotiation: datetime
     held_because: str | None  # why one that is due has not begun
     metering: PlanDeviation
+    # These have defaults, so that a released utility's status can be read too.
+    overloads: list[OverloadSpan] = []  # in the last 24 hours, by the slots' means
+    live_overloads: list[OverloadSpan] = []  # the same, in live power
+    live: LiveStatus = LiveStatus()
+    events: list[Delivery] = []  # those in force and to come
+    health: list[HomeHealth] = []
+    households: Households = Households()
+    vtn: VtnStatus | None = None
 
     def lines(self) -> Iterator[str]:
         """The status as sentences for the terminal."""
@@ -117,7 +158,7 @@ class Up(_Part):
         phase = f"{self.phase}, round {self.round}" if self.round else self.phase
         yield f"The utility is running ({phase}), {link} {self.broker}."
         yield f"Its time: {local(self.time, self.timezone)}."
-        yield from self._home_lines()
+        yield from self.home_lines()
         yield self.last_negotiation.line() if self.last_negotiation else "Last negotiation: none."
         if self.held_because:
             yield f"A negotiation is due, but {self.held_because}."
@@ -125,14 +166,93 @@ class Up(_Part):
         yield f"Plan in force: {span(self.plan.horizon) if self.plan else 'none'}."
         if self.plan and self.plan.lacking_prices:
             yield f"It was made while {self.plan.lacking_prices} slots had no published price."
-        missing = self.prices.missing_slots
-        state = f"{missing} slots have none" if missing else "complete"
-        yield f"Prices from {self.prices.source}: {state}."
-        if self.prices.problem:
-            yield f"The last look failed: {self.prices.problem}."
+        yield from self._source_lines()
+        for event in self.events[:_MOST_LISTED]:
+            first, *others = event.lines(self.timezone)
+            yield from (f"Curtailment {first}", *others)
         yield from self._meter_lines()
+        if overload := self.overload_line():
+            yield overload
+        yield from (f"  {line}" for line in self.overload_spans()[-_MOST_LISTED:])
+        yield from self.household_lines()
+        yield from self._health_lines()
 
-    def _home_lines(self) -> Iterator[str]:
+    def health_line(self) -> str:
+        """How many homes have a fault."""
+        if not self.health:
+            return "No home has reported its health."
+        faulty = sum(bool(home.faults) for home in self.health)
+        return (
+            f"Health is known of {counted(self.health, 'home')}, {faulty or 'none'} with a fault."
+        )
+
+    def health_table(self) -> Iterator[str]:
+        """Each home's health, a line for each."""
+        return aligned([HEADINGS, *(home.cells(self.timezone) for home in self.health)])
+
+    def overload_line(self) -> str | None:
+        """One sentence, if the load lay outside a limit in the last 24 hours."""
+        day, live = self.metering, self.live_overloads
+        if day.overload_minutes:
+            what, minutes, worst_kw = (
+                "The metered load",
+                float(day.overload_minutes),
+                day.worst_overload_kw,
+            )
+        elif live:
+            what, minutes = "Live power", sum(each.minutes for each in live)
+            worst_kw = max(each.worst_kw for each in live)
+        else:
+            return None
+        return (
+            f"{what} lay outside the limit for {duration(minutes)} of the last 24 hours, by up to "
+            f"{worst_kw:,.2f} kW."
+        )
+
+    def overload_spans(self) -> list[str]:
+        """When that was, by the slots' means and in live power."""
+        return [f"{each.line()}." for each in self.overloads] + [
+            f"{each.line()}, in live power." for each in self.live_overloads
+        ]
+
+    def household_lines(self) -> Iterator[str]:
+        """How many households have taken control, and how many are left short."""
+        homes = self.households
+        if homes.overriding:
+            yield f"The householder has taken control in {counted(homes.overriding, 'home')}."
+        if homes.short:
+            short = counted(homes.short, "home")
+            yield f"Short, or about to be: {short}, by {homes.missing_kwh:,.1f} kWh in all."
+
+    def _source_lines(self) -> Iterator[str]:
+        prices, missing = self.prices, self.prices.missing_slots
+        state = f"{missing} slots have none" if missing else "complete"
+        yield f"Prices from {prices.source}: {state}."
+        if missing and prices.unpublished:
+            yield f"The source answers that {prices.unpublished}."
+        if prices.problem:
+            yield f"The last fetch failed: {prices.problem}."
+        yield from (f"Warning: {warning}" for warning in prices.warnings)
+        if vtn := self.vtn:
+            read = (
+                f"was last read at {local(vtn.last_read, self.timezone)}"
+                if vtn.last_read
+                else "has not been read yet"
+            )
+            yield f"OpenADR: {vtn.name} {read}."
+            if vtn.problem:
+                yield f"Warning: {vtn.problem}."
+
+    def _health_lines(self) -> Iterator[str]:
+        if not self.health:
+            return
+        faulty = [home for home in self.health if home.faults]
+        versions = sorted({home.health.software or "unknown" for home in self.health})
+        yield f"{self.health_line()} They run version {some(versions)}; --homes lists each."
+        yield from (f"  {home.home}: {home.verdict()}" for home in faulty[:_MOST_LISTED])
+
+    def home_lines(self) -> Iterator[str]:
+        """Who is online, and who is not."""
         homes = self.homes
         enrolled = "" if homes.enrolled is None else f" of {homes.enrolled:,}"
         names = [
@@ -146,7 +266,15 @@ class Up(_Part):
             yield f"Not acknowledged: {some(homes.unacknowledged)}."
 
     def _meter_lines(self) -> Iterator[str]:
-        day = self.metering
+        day, live = self.metering, self.live
+        if live.load_kw is not None:
+            limit = (
+                ""
+                if live.import_limit_kw is None
+                else f" of a limit of {live.import_limit_kw:,.1f}"
+            )
+            shed = f", with {live.shed_kw:,.1f} kW shed" if live.shed_kw else ""
+            yield f"Power now: {live.load_kw:,.1f} kW{limit}{shed}."
         if not day.slots:
             yield "Metered: no readings yet for the last 24 hours."
             return
@@ -154,6 +282,8 @@ class Up(_Part):
             f"Metered in {day.slots} slot(s) of the last 24 hours: {day.metered_kwh:,.1f} kWh "
             f"against {day.planned_kwh:,.1f} planned, {day.deviation_ratio:.0%} off slot by slot."
         )
+        if abs(day.unplanned_kwh) >= 0.05:
+            yield f"Of that, {day.unplanned_kwh:,.1f} kWh were drawn with no plan in force."
         if day.homes:
             over = f", {day.overload_kw:.3g} kW outside the limit" if day.overload_kw else ""
             yield (

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -25,13 +26,16 @@ from gridparley.services.utility.sources.settings import OPENADR, PriceKeys
 from gridparley.services.utility.sources.ven import Ven
 from protocol.common.errors import InputError
 from protocol.horizon import Horizon
-from utility_node.records.archive import StoredEvent
+from protocol.messages import NO_LIMIT_KW
+from utility_node.live.events import Curtailment, LimitSchedule
+from utility_node.operations.price_poller import PricePoller
+from utility_node.operations.timetable import Timetable
 
 _log = logging.getLogger("gridparley.utility")
 _LIMIT_TYPES = {"IMPORT_CAPACITY_LIMIT": "import", "EXPORT_CAPACITY_LIMIT": "export"}
 _KW_PER_UNIT = {"KW": 1.0, "W": 0.001, "MW": 1000.0}
 _DAYS_AROUND = 8  # endless and repeating events are written out this far from today
-_MOST_LIMITS = 2000
+_MOST_LIMITS = 800  # so that the operator can still add some
 
 
 def vtn_prices(events: Sequence[Json], keys: PriceKeys, horizon: Horizon) -> Steps:
@@ -65,18 +69,17 @@ class _Poll:
 class VtnWatcher:
     """Polls a VTN in the background. While that fails, the limits last heard stay in force.
 
-    `on_limits` gets all the VTN's limits that have not ended, after each poll. `on_prices` gets
-    its prices by slot, if it is the source of prices.
+    Its limits replace those that `limits` has from it. If it is the source of prices, they go to
+    `prices`, and the scheduler negotiates again if they differ from the plan's.
     """
 
     ven: Ven
     keys: PriceKeys
-    horizon_at: Callable[[datetime], Horizon]
-    in_background: Callable[[Callable[[], _Poll]], Future[_Poll]]
-    on_limits: Callable[[list[StoredEvent], datetime], None]
-    on_prices: Callable[[Mapping[datetime, float], datetime], None]
+    timetable: Timetable
+    limits: LimitSchedule
+    prices: PricePoller
+    start_poll: Callable[[Callable[[], Any]], Future[Any]]
     problem: str | None = None
-    failures: int = 0
     last_success: datetime | None = None
     _pending: Future[_Poll] | None = None
     _quiet: tuple[datetime, datetime] | None = None  # the span in which it does not ask
@@ -85,7 +88,7 @@ class VtnWatcher:
     def tick(self, now: datetime) -> None:
         """Start a poll if one is due, and take in one that has ended."""
         if self._pending is None and not (self._quiet and self._quiet[0] <= now < self._quiet[1]):
-            self._pending = self.in_background(self._poll)
+            self._pending = self.start_poll(self._poll)
         if self._pending is None or not self._pending.done():
             return
         poll, self._pending = self._pending.result(), None
@@ -98,7 +101,6 @@ class VtnWatcher:
         elif self.problem and not problem:
             _log.info("OpenADR: the VTN can be read again")
         self.problem = problem
-        self.failures += problem is not None
 
     def _poll(self) -> _Poll:
         try:
@@ -114,11 +116,16 @@ class VtnWatcher:
         self.last_success, problem = now, None
         if self.ven.table.limits:
             limits, problem = read_limits(events, now, self._readable)
-            self.on_limits(limits, now)
-        if self.keys.price_source == OPENADR:
-            horizon = self.horizon_at(now)
             try:
-                self.on_prices(slot_prices(vtn_prices(events, self.keys, horizon), horizon), now)
+                self.limits.replace(OPENADR, limits, now)
+            except (
+                InputError
+            ) as error:  # too many events, or a full disk; the next poll tries again
+                problem = str(error)
+        if self.keys.price_source == OPENADR:
+            horizon = self.timetable.horizon(now)
+            try:
+                self.prices.add(slot_prices(vtn_prices(events, self.keys, horizon), horizon), now)
             except NotPublishedError:
                 pass
             except InputError as error:
@@ -128,7 +135,7 @@ class VtnWatcher:
 
 def read_limits(
     events: list[Json], now: datetime, readable: dict[str, list[TimedEvent]]
-) -> tuple[list[StoredEvent], str | None]:
+) -> tuple[list[Curtailment], str | None]:
     """The limits that have not ended, and what is wrong with an event, if anything is.
 
     `readable` remembers each event by its id from call to call. One that can no longer be read
@@ -167,13 +174,13 @@ def _in_kw(event: TimedEvent) -> TimedEvent:
     if _LIMIT_TYPES[event.payload_type] == "import" and (values < 0).any():
         raise ValueError("its import limit is negative")
     # Some VTNs give export as negative power.
-    steps = event.steps._replace(values=np.abs(values))
+    steps = event.steps._replace(values=np.minimum(np.abs(values), NO_LIMIT_KW - 1))
     return TimedEvent(event.event, event.payload_type, steps, event.is_endless)
 
 
 def _limit_events(
     readable: Mapping[str, list[TimedEvent]], payload_type: str, now: datetime
-) -> Iterator[StoredEvent]:
+) -> Iterator[Curtailment]:
     """Events of equal priority all hold, so the strictest binds. A higher one replaces them."""
     named = [
         (name, each)
@@ -193,7 +200,7 @@ def _limit_events(
                 (float(limit_kw), None) if direction == "import" else (None, float(limit_kw))
             )
             event_id = f"{OPENADR}-{name}-{direction}-{start:%Y%m%dT%H%M%S}"
-            yield StoredEvent(event_id, OPENADR, start, end, *limits_kw)
+            yield Curtailment(event_id, start, end, limits_kw[0], limits_kw[1], OPENADR)
 
 
 def _joined(steps: Steps) -> Steps:
