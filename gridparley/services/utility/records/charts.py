@@ -68,7 +68,8 @@ def mean_day_panel(heading: str, grid: SlotGrid, metered_kw: Floats, baseline_kw
 
 def _chart(time: Panel, styles: list[Panel], series: list[Floats]) -> Panel:
     traces = [
-        style | {"values": [round(value, 3) if np.isfinite(value) else None for value in kw.tolist()]}
+        style
+        | {"values": [round(value, 3) if np.isfinite(value) else None for value in kw.tolist()]}
         for style, kw in zip(styles, series, strict=True)
         if np.isfinite(kw).any()
     ]

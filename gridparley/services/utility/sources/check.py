@@ -37,7 +37,7 @@ def _vtn_findings(ven: Ven, now: datetime) -> Iterator[str]:
         events = ven.events()
     except InputError as error:
         raise InputError(placeholders.shown(f"{ven.name}: {error}", ven.secrets())) from None
-    limits, problem = read_limits(events, now, {}) if ven.table.limits else ([], None)
+    limits, problem = read_limits(events, now) if ven.table.limits else ([], None)
     found = f"{counted(events, 'event')}, with {counted(limits, 'limit')} to follow"
     yield f"OpenADR: {ven.name} has {found}."
     if problem:

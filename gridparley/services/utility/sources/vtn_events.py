@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -83,7 +83,6 @@ class VtnWatcher:
     last_success: datetime | None = None
     _pending: Future[_Poll] | None = None
     _quiet: tuple[datetime, datetime] | None = None  # the span in which it does not ask
-    _readable: dict[str, list[TimedEvent]] = field(default_factory=dict)  # by the event's id
 
     def tick(self, now: datetime) -> None:
         """Start a poll if one is due, and take in one that has ended."""
@@ -115,7 +114,7 @@ class VtnWatcher:
     def _take(self, events: list[Json], now: datetime) -> str | None:
         self.last_success, problem = now, None
         if self.ven.table.limits:
-            limits, problem = read_limits(events, now, self._readable)
+            limits, problem = read_limits(events, now, self.limits.events)
             try:
                 self.limits.replace(OPENADR, limits, now)
             except (
@@ -134,23 +133,21 @@ class VtnWatcher:
 
 
 def read_limits(
-    events: list[Json], now: datetime, readable: dict[str, list[TimedEvent]]
+    events: list[Json], now: datetime, known: Sequence[Curtailment] = ()
 ) -> tuple[list[Curtailment], str | None]:
     """The limits that have not ended, and what is wrong with an event, if anything is.
 
-    `readable` remembers each event by its id from call to call. One that can no longer be read
-    keeps the limits that it had.
+    An event that can no longer be read keeps the limits that it has among the `known` ones.
     """
-    before, problem = dict(readable), None
-    readable.clear()
+    readable, kept, problem = {}, [], None
     for number, event in enumerate(events, 1):
         name = str(event.get("id") or number)[:128]
         try:
             readable[name] = list(map(_in_kw, timed(event, _LIMIT_TYPES, *_span_around(now))))
         except (ValueError, OverflowError) as error:
-            readable[name] = before.get(name, [])
+            kept += [each for each in known if each.id.rsplit("-", 2)[0] == f"{OPENADR}-{name}"]
             problem = problem or f"{_named(event)} is not followed: {error}"
-    limits = [each for kind in _LIMIT_TYPES for each in _limit_events(readable, kind, now)]
+    limits = kept + [each for kind in _LIMIT_TYPES for each in _limit_events(readable, kind, now)]
     if len(limits) > _MOST_LIMITS:
         problem = problem or f"it has {len(limits):,} limits; the first {_MOST_LIMITS:,} count"
     return sorted(limits, key=lambda each: each.start)[:_MOST_LIMITS], problem

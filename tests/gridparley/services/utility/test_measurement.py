@@ -120,7 +120,9 @@ def test_by_default_the_days_before_the_first_plan_are_the_baseline(path):
     assert shift.readings_left_out == 4 * 24
     assert shift.comparable_days == [date(2026, 1, day) for day in range(5, 19)]
     assert shift.peak.reduction_kwh - noise.peak.reduction_kwh == pytest.approx(true_kwh)
-    assert shift.peak.low_kwh > 0 > shift.other_hours.high_kwh
+    assert shift.peak.low_kwh > 0
+    rise_kwh = noise.other_hours.reduction_kwh - shift.other_hours.reduction_kwh
+    assert rise_kwh == pytest.approx(true_kwh - 0.5 * 4)  # it missed three nights
     assert (shift.days_under_control, shift.placebo.days) == (0, 14)
     later = findings_of(path, start="2026-01-26", baseline=["2026-01-19..2026-01-25"])
     assert later.shift.peak.low_kwh < 0 < later.shift.peak.high_kwh
