@@ -180,6 +180,8 @@ class HomeController(Member):
             horizon=announcement.horizon,
             price_per_kwh=commitment.price_per_kwh,
             plan=schedule.describe(),
+            shares=commitment.shares,
+            wholesale_per_kwh=announcement.wholesale_per_kwh,
         )
 
     def _respond(self, response: Response, offer: Offer) -> Answer:

@@ -31,3 +31,6 @@ LATEST_KW: Final = "latest_kw"  # by slot: the best answer to this price less th
 REGRET: Final = "regret"  # asks for, and gives, how much the best answer would save the home
 DAY: Final = "day"  # the day of daily adjustment, from 1
 STEP: Final = "step"  # the share of the way that a home moves towards its best answer
+
+# `capacity-charge`, from the utility.
+PEAK_COST: Final = "peak_cost_per_kw"  # the charge on a home's highest import in the horizon

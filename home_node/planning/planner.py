@@ -45,21 +45,23 @@ class Planner:
         energy_cost = self.program.slot_hours * float(price_per_kwh @ self.load_kw(values))
         return self.program.own_cost(values) + energy_cost
 
-    def cheapest(self, price_per_kwh: Floats, *, switched: bool = False) -> Solution:
+    def cheapest(
+        self, price_per_kwh: Floats, *, switched: bool = False, extra_cost: Floats | float = 0.0
+    ) -> Solution:
         """The plan with the least bill at `price_per_kwh`, and a bound under every plan's bill.
 
         With `switched` the plan obeys the on/off rules, at the cost of an integer solve if the
-        relaxed one does not.
+        relaxed one does not. `extra_cost`, for one unit of each variable, is added to the bill.
         """
         program = self.program
-        cost = program.cost_at(price_per_kwh)
+        cost = program.cost_at(price_per_kwh) + extra_cost
         smooth, offset = None, 0.0
         if program.is_curved:
             # The tangent lies above a concave utility, so the bound holds wherever it touches.
             smooth = self._solve_smooth(cost, np.zeros(len(cost)), self.box)
             touch = self.fallback if smooth is None else smooth
             cost = self._tangent(cost, touch)
-            offset = self.bill(touch, price_per_kwh) - float(cost @ touch)
+            offset = self.bill(touch, price_per_kwh) - float((cost - extra_cost) @ touch)
         linear = self._solve_linear(cost)
         values = linear.values if smooth is None else smooth
         if switched and program.switching.broken_by(values):
@@ -67,12 +69,15 @@ class Planner:
             values = linear.values
         return Solution(program.completed(values), linear.bound + offset)
 
-    def alone(self, price_per_kwh: Floats) -> Floats:
-        """The real plan of a home that follows `price_per_kwh` and heeds nobody."""
+    def alone(self, price_per_kwh: Floats, extra_cost: Floats | float = 0.0) -> Floats:
+        """The real plan of a home that follows `price_per_kwh` and heeds nobody.
+
+        `extra_cost` is as in `cheapest`.
+        """
         # With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties.
         tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
         try:
-            return self.cheapest(price_per_kwh + tilt, switched=True).values
+            return self.cheapest(price_per_kwh + tilt, switched=True, extra_cost=extra_cost).values
         except SolverError:
             return self.fallback
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from home_node.optimisation.program import DevicePart, Program
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
-from protocol.messages import Status, listed
+from protocol.messages import Shares, Status, listed
 
 
 class DevicePlan(BaseModel):
@@ -47,6 +47,8 @@ class CommittedPlan(BaseModel):
     horizon: Horizon
     price_per_kwh: list[float]
     plan: HomePlan
+    shares: Shares | None = None  # of the feeder's limits; a released leader sends none
+    wholesale_per_kwh: list[float] | None = None
 
 
 @dataclass(frozen=True, slots=True)

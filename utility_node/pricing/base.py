@@ -11,6 +11,7 @@ import numpy as np
 from protocol.common import plugins
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
+from protocol.horizon import Horizon
 from protocol.settings import Settings
 from utility_node.market.supply import Supply
 from utility_node.market.totals import Totals
@@ -80,6 +81,7 @@ class PricingRule(ABC):
     Options: ClassVar[type[Settings]] = Settings  # the keys of the scenario's [mechanism] table
     simulates_time: ClassVar[bool] = False  # rounds stand for slots or days, so no pilot runs it
     seed = 0  # the negotiation's, from before the first quote
+    horizon: Horizon  # likewise: its slots and its time zone, for a rule that goes by the clock
 
     def __init__(self, supply: Supply, homes: int, options: Any) -> None:
         self.supply = supply

@@ -80,7 +80,7 @@ class Negotiation:
         self.history: list[Demand] = []
         self._timing = timing
         self._rule = task.rule(task.supply, max(homes, 1), task.options)
-        self._rule.seed = task.seed
+        self._rule.seed, self._rule.horizon = task.seed, task.horizon
         self._certificate = Certificate(task.supply)
         self._requests = BoundRequests(self._certificate, homes, task.max_rounds)
         self._gap_target = CONVEX_GAP if task.gap is None else task.gap
