@@ -24,7 +24,12 @@ def measure(homes: int) -> str:
     live = LiveControl(LimitSchedule(lambda span: Limits.of(span.slots, 2.5 * homes)), Clock())
     live.lead(group, homes)
     horizon = Horizon(start=datetime.now(UTC), slot_minutes=15, slots=136)
-    head = {"negotiation": "n", "round": 1, "status": Status.CONVERGED, "price_per_kwh": [0.1] * 136}
+    head = {
+        "negotiation": "n",
+        "round": 1,
+        "status": Status.CONVERGED,
+        "price_per_kwh": [0.1] * 136,
+    }
     loads_kw = np.random.default_rng(0).uniform(0, 4, (homes, 136)).tolist()
     plans = {name: Commitment(**head, load_kw=kw) for name, kw in zip(names, loads_kw, strict=True)}
     figures = {"load_kw": 4, "wanted_kw": 4, "least_kw": 0.3, "floor_kw": 0.3, "most_kw": 4}

@@ -10,6 +10,7 @@ from gridparley.report.live import live_pages
 from gridparley.report.utility_side import result_so_far
 from gridparley.result import Result
 from gridparley.runtime.hosting import Host
+from gridparley.runtime.links import cores_thread
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.summary import scenario_fields, traffic_fields
 from protocol.messages import Announcement, Demand
@@ -76,13 +77,14 @@ async def serve_scenario(
     if scenario.tables.faults is not None:
         _log.warning("[faults] is ignored: only `gridparley run` and `compare` inject faults")
     _log.info("waiting for %d homes on %s", homes_expected, host.broker.url)
-    pages = live_pages(utility, scenario)
-    async with host.hosting([utility], lambda: utility_metrics(utility), pages):
-        await progress.is_over.wait()
-        result = _result(utility, scenario, time.perf_counter() - began)
-        on_result(result)
-        if stay:
-            await asyncio.Event().wait()
+    with cores_thread() as cores:
+        pages = live_pages(utility, scenario, cores=cores)
+        async with host.hosting([utility], lambda: utility_metrics(utility), pages, cores=cores):
+            await progress.is_over.wait()
+            result = _result(utility, scenario, time.perf_counter() - began)
+            on_result(result)
+            if stay:
+                await asyncio.Event().wait()
     return result
 
 

@@ -34,7 +34,7 @@ class Scheduler(Node):
     """It reads the clock every `beat_s`, and never sleeps until a time: the clock may jump.
 
     The utility must have a `TriggerObserver` among its observers. `new_enrolment` gives None
-    unless there is one; it and `on_beat` are called only between negotiations.
+    unless there is one; it is called only between negotiations.
     """
 
     def __init__(
@@ -93,9 +93,9 @@ class Scheduler(Node):
         packets = []
         if now >= self._next_beat:
             self._next_beat = now + self._beat_s
+            self._on_beat(self.clock())
             if self.utility.phase is Phase.IDLE:
                 packets = self._enrol(now)
-                self._on_beat(self.clock())
                 self._consider(self.clock())
         return packets + self.utility.tick(now)
 
