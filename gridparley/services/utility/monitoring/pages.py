@@ -4,6 +4,7 @@ The live report and its JSON name no home, so that they can be shown to anyone. 
 `/homes` name the homes, with the state of their equipment but nothing of their use.
 """
 
+import time
 from concurrent.futures import Executor
 from typing import Any
 
@@ -23,6 +24,8 @@ from gridparley.services.utility.records.layout import duration
 from protocol.horizon import Horizon
 from utility_node.market.limits import Limits
 from utility_node.operations.timetable import local
+
+_REDRAW_S = 30
 
 
 def service_pages(service: UtilityService, cores: Executor) -> Pages:
@@ -52,8 +55,10 @@ class _Meters:
         return self._service.limits.over(horizon)
 
     def stamp(self) -> str:
+        """The power now changes all the time, so it alone redraws the page only now and then."""
         status = status_of(self._service)
-        return f"{hash((status.metering, str(_faults(status)), str(_tiles(status)))):x}"
+        period = int(time.monotonic() // _REDRAW_S) if status.live.load_kw is not None else None
+        return f"{hash((status.metering, str(_faults(status)), period)):x}"
 
     def added_to(self, view: View) -> View:
         status = status_of(self._service)

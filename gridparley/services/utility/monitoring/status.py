@@ -211,8 +211,8 @@ class Up(_Part):
 
     def overload_spans(self) -> list[str]:
         """When that was, by the slots' means and in live power."""
-        return [f"{each.line()}." for each in self.overloads] + [
-            f"{each.line()}, in live power." for each in self.live_overloads
+        return [f"Outside the limit {each.line()}." for each in self.overloads] + [
+            f"Live power outside it {each.line()}." for each in self.live_overloads
         ]
 
     def household_lines(self) -> Iterator[str]:
