@@ -9,9 +9,8 @@ The rules:
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import datetime
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 _JUMP_S, _SETTLE_S, _METER_AGREES_S = 30.0, 60.0, 300.0
 _REAL_LAG_S = 0.25
@@ -19,16 +18,22 @@ _log = logging.getLogger("gridparley.home")
 
 
 class TimeSource(Protocol):
+    """The home's clock, which is real in the field and may be fast or virtual elsewhere."""
+
     @property
-    def speed(self) -> float: ...
+    def speed(self) -> float:
+        """How many of its seconds pass in one second of the link's."""
 
-    def now(self) -> datetime: ...
+    def now(self) -> datetime:
+        """The time of day, which may be wrong and may jump."""
 
-    def monotonic(self) -> float: ...
+    def monotonic(self) -> float:
+        """Seconds that only ever count up, at the clock's speed."""
 
 
-@dataclass(frozen=True, slots=True)
-class Moment:
+class Moment(NamedTuple):
+    """One look at the clock."""
+
     at_s: float  # since 1970
     elapsed_s: float  # since the last moment, whatever the clock did meanwhile
     run_s: float  # since the process started, likewise
@@ -37,6 +42,8 @@ class Moment:
 
 
 class ClockCheck:
+    """Reads the clock and judges it. `vouched_from_s` is the earliest time that it may show."""
+
     def __init__(
         self,
         clock: TimeSource,
@@ -54,9 +61,11 @@ class ClockCheck:
         self._meter_offset_s: float | None = None
 
     def meter_showed(self, meter_time: datetime, steady_s: float) -> None:
+        """Take in the meter's own time, as read at `steady_s` on the monotonic clock."""
         self._meter_offset_s = meter_time.timestamp() - steady_s
 
     def read(self) -> Moment:
+        """Look at the clock, and notice if it has jumped since the last look."""
         steady_s, at_s = self._clock.monotonic(), self._clock.now().timestamp()
         elapsed_s, self.steady_s = steady_s - self.steady_s, steady_s
         jump_s, self._offset_s = at_s - steady_s - self._offset_s, at_s - steady_s

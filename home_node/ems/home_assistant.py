@@ -21,7 +21,7 @@ class HomeAssistantBridge:
         self._root = f"gridparley/home/{household.id}"
         self._cars = {
             f"{self._root}/{load.id}/charge_now/set": load
-            for load in household.loads
+            for load in household.controllers
             if isinstance(load, EvController)
         }
         self._opt_out_topic = f"{self._root}/opt_out/set"
@@ -75,11 +75,11 @@ class HomeAssistantBridge:
             "mode": self.mode,
             "connected": _word(household.hears_utility),
             "opt_out": _word(household.is_opted_out),
-            "price_per_kwh": _rounded(at_s and household.planning.price_per_kwh(at_s), 5),
-            "planned_kw": _rounded(at_s and household.planning.planned_kw(at_s), 3),
+            "price_per_kwh": _rounded(at_s and household.replanner.price_per_kwh(at_s), 5),
+            "planned_kw": _rounded(at_s and household.replanner.planned_kw(at_s), 3),
             "devices": {},
         }
-        for load in household.loads:
+        for load in household.controllers:
             start_s = None if at_s is None else load.next_start_s(at_s)
             state["devices"][load.id] = {
                 "next_start": start_s and datetime.fromtimestamp(start_s, UTC).isoformat(),
@@ -99,7 +99,7 @@ class HomeAssistantBridge:
             "opted_out": household.is_opted_out,
             "clock_untrusted": not household.moment.is_trusted,
             "dry_run": not household.state.is_live,
-            "alone": household.planning.in_force(household.moment.at_s) is None,
+            "alone": household.replanner.in_force(household.moment.at_s) is None,
         }
         return next((mode for mode, holds in modes.items() if holds), "following")
 
@@ -132,7 +132,7 @@ class HomeAssistantBridge:
             "opt_out": _entity("switch", "Opt out for a day", "opt_out")
             | {"command_topic": self._opt_out_topic},
         }
-        for load in self._household.loads:
+        for load in self._household.controllers:
             name = f"{load.device.name or load.id} next start"
             entities[f"{load.id}_next_start"] = _entity(
                 "sensor", name, "devices", load.id, "next_start"

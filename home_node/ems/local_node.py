@@ -52,7 +52,7 @@ class LocalNode(Node):
         """When the next tick is due, on the link's clock."""
         if self._is_finished:
             return math.inf
-        if self._has_reading:
+        if self._has_reading or self.household.needs_decision:
             return min(self._wake_at, self._stop_by, self._ticked_at + self._meter_tick_s)
         return min(self._wake_at, self._stop_by)
 

@@ -88,7 +88,7 @@ def _software() -> str:
 
 def household_metrics(household: Household, meter: Meter | None) -> Iterator[Metric]:
     """Yield the home's own metrics. Their labels are the owner's few device ids."""
-    moment, planning, loads = household.moment, household.planning, household.loads
+    moment, planning, loads = household.moment, household.replanner, household.controllers
     for name, help_text, value in (
         ("control_enabled", "0 in a dry run.", household.state.is_live),
         ("opted_out", "1 while the owner has opted out.", household.is_opted_out),
@@ -101,7 +101,7 @@ def household_metrics(household: Household, meter: Meter | None) -> Iterator[Met
     ):
         yield gauge(f"home_{name}", help_text, None if value is None else float(value))
     yield counter("home_replans", "Plans made without the utility.", planning.replans)
-    yield counter("home_clock_jumps", "Times that the clock was set.", household.watch.jumps)
+    yield counter("home_clock_jumps", "Times that the clock was set.", household.clock_check.jumps)
     yield counter("home_meter_readings", "Readings believed.", household.metering.readings)
     faults = {fault.value: float(meter.faults[fault] if meter else 0) for fault in Fault}
     yield counters("home_meter_faults", "What went wrong with the meter.", "fault", faults)

@@ -1,150 +1,99 @@
 """The `[control]`, `[home]` and `[[device]]` tables of a home in the field.
 
 A device takes the keys that it has in a scenario, and those that wire it to the home's broker.
+Each kind's table stands beside its controller, in `controllers/`.
 """
 
-from datetime import time
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from home_node.devices.appliance import Appliance
-from home_node.devices.base import ClockTime
-from home_node.devices.battery import Battery
-from home_node.devices.ev import ElectricVehicle
-from home_node.devices.heat_pump import HeatPump
-from home_node.devices.water_heater import WaterHeater
-from home_node.drivers.kinds import one_kind_of
 from home_node.drivers.payloads import Topic
-from home_node.drivers.switches.sensors import Flag, Level, Power, Temperature
-from home_node.drivers.switches.settings import Relay, SetPoint, SwitchSettings
+from home_node.ems.controllers.kinds import WiredDevice
+from home_node.home import HomeTerms
 from home_node.planning.forecast import USUAL_KW
 from protocol.horizon import ZoneName
-from protocol.settings import Id, NonNegative, Positive, Settings
+from protocol.settings import NonNegative, Positive, Settings, by_clock
 
 MAX_DEVICES = 20
-
-
-class Wired(Settings):
-    id: Id
-    name: str = Field(default="", max_length=200)
-    switch: SwitchSettings
-    power: Power | None = None
-
-    @model_validator(mode="after")
-    def _suits_any_horizon(self) -> Self:
-        for key, value in self:
-            if isinstance(value, np.ndarray):
-                raise ValueError(
-                    f"{key} is a list, but the utility chooses the slots; give a number"
-                )
-        return self
-
-
-class WiredCar(Wired, ElectricVehicle):
-    kind: Literal["ev"] = "ev"
-    closes: ClockTime = Field(alias="by")
-    plugged_in: Flag | None = None
-    level: Level | None = None
-    capacity_kwh: Positive | None = None
-    target_percent: float = Field(default=80, gt=0, le=100)
-    charging_efficiency: float = Field(default=0.9, ge=0.5, le=1)
-
-    @model_validator(mode="after")
-    def _can_be_carried_out(self) -> Self:
-        if self.level is not None and self.capacity_kwh is None:
-            raise ValueError("a level needs the size of the car's battery; add capacity_kwh")
-        if self.discharge_kw:
-            raise ValueError("the service does not discharge a car; remove discharge_kw")
-        return self
-
-
-class WiredAppliance(Wired, Appliance):
-    kind: Literal["appliance"] = "appliance"
-    closes: ClockTime = Field(alias="by")
-
-    @model_validator(mode="after")
-    def _can_be_carried_out(self) -> Self:
-        if not isinstance(self.switch, Relay):
-            raise ValueError("an appliance is on or off; give it a relay, not a set_point")
-        window_minutes = (_minutes(self.closes) - _minutes(self.opens or self.closes)) % 1440
-        if self.minutes > (window_minutes or 1440):
-            raise ValueError("its minutes do not fit between from and by; widen the window")
-        return self
-
-
-def _minutes(clock: time) -> int:
-    return 60 * clock.hour + clock.minute
-
-
-class WiredBattery(Wired, Battery):
-    kind: Literal["battery"] = "battery"
-    level: Level | None = None
-
-    @model_validator(mode="after")
-    def _can_be_carried_out(self) -> Self:
-        if not isinstance(self.switch, SetPoint):
-            raise ValueError('a battery needs a signed power; use a switch of kind "set_point"')
-        return self
-
-
-class WiredWaterHeater(Wired, WaterHeater):
-    kind: Literal["water_heater"] = "water_heater"
-    temperature: Temperature
-
-
-class WiredHeatPump(Wired, HeatPump):
-    kind: Literal["heat_pump"] = "heat_pump"
-    temperature: Temperature
-    outdoor: Temperature | None = None
-
-
-WiredDevice = Annotated[
-    WiredCar | WiredAppliance | WiredBattery | WiredWaterHeater | WiredHeatPump,
-    Field(discriminator="kind"),
-    one_kind_of("ev", "appliance", "battery", "water_heater", "heat_pump"),
-]
+# No home comes near these, so a larger value was probably written in watts or watt-hours.
+_MOST_BY_UNIT = {"_kw": (100, "kW", "watts"), "_kwh": (500, "kWh", "watt-hours")}
 
 
 class Control(Settings):
+    """The `[control]` table."""
+
     enabled: bool = False
     trust_clock: bool = False  # with nothing to check it against
     safe_after_minutes: Positive | None = None  # of a clock that cannot be trusted
 
 
-class Premises(Settings):
+class Premises(HomeTerms):
+    """The `[home]` table: a scenario's limits and tariff, and what only the field needs."""
+
     name: str = Field(default="", max_length=200)
     timezone: ZoneName
     usual_kw: NonNegative = USUAL_KW
-    import_limit_kw: Positive | None = None
-    export_limit_kw: NonNegative | None = None
-    import_fee_per_kwh: NonNegative = 0.0
     share_readings: bool = True
+
+    @model_validator(mode="after")
+    def _suits_any_horizon(self) -> Self:
+        by_clock(self)
+        if self.import_limit_kw is not None and not np.max(self.import_limit_kw):
+            raise ValueError("import_limit_kw is 0, so nothing could run; raise it or remove it")
+        return self
+
+
+def premises_of(home: HomeTerms, timezone: str, **keys: object) -> Premises:
+    """The `[home]` table for a scenario's `home`, with further `keys`.
+
+    A list by slot becomes its mean, so give such a setting as a forecast too.
+    """
+    terms = {key: getattr(home, key) for key in HomeTerms.model_fields}
+    means = {key: float(each.mean()) for key, each in terms.items() if isinstance(each, np.ndarray)}
+    return Premises.model_validate(terms | means | {"timezone": timezone} | keys)
 
 
 class HomeAssistant(Settings):
+    """The `[home_assistant]` table."""
+
     discovery: bool = True
     prefix: Topic = "homeassistant"
     currency: str = Field(default="EUR", min_length=1, max_length=8)
 
 
 class HouseholdSettings(Settings):
+    """All the tables that a `Household` reads."""
+
     home: Premises
     control: Control = Control()
     home_assistant: HomeAssistant = HomeAssistant()
     devices: list[WiredDevice] = Field(default=[], alias="device", max_length=MAX_DEVICES)
 
+    def doubts(self) -> Iterator[str]:
+        """Values that are allowed, but are probably in the wrong unit."""
+        for place, table in [("[home]", self.home), *((each.id, each) for each in self.devices)]:
+            for key, value in table:
+                for ending, (most, unit, smaller) in _MOST_BY_UNIT.items():
+                    is_amount = key.endswith(ending) and "_per_" not in key and value is not None
+                    if is_amount and (highest := float(np.max(value))) > most:
+                        yield (
+                            f"{place}: {key} is {highest:g} {unit}, far more than a home has; if "
+                            f"that is in {smaller}, write {highest / 1000:g}"
+                        )
+
     @model_validator(mode="after")
     def _devices_are_distinct(self) -> Self:
         ids: set[str] = set()
-        switched: dict[object, str] = {}
+        switched: dict[str, str] = {}
         for device in self.devices:
             if device.id in ids:
                 raise ValueError(f"two devices have the id {device.id!r}; rename one")
             ids.add(device.id)
-            other = switched.setdefault(device.switch.address, device.id)
-            if other != device.id:
+            other = device.switch and switched.setdefault(device.switch.address, device.id)
+            if other and other != device.id:
                 raise ValueError(
                     f"{other!r} and {device.id!r} have the same switch; correct its topic or relay"
                 )

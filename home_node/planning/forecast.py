@@ -3,16 +3,19 @@
 Each quarter-hour of the local day gets the weighted mean of what was measured at that clock time.
 Recent days count for more, and so do days of the same type (working day or weekend). Times never
 measured follow a usual household's day, scaled to what this one has used so far.
+
+A home in the field adds its present departure from that, fading over the next hours.
 """
 
 from collections.abc import Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from protocol.common.arrays import Floats
+from protocol.common.arrays import Floats, Ints
 from protocol.horizon import Horizon
 
 USUAL_KW = 0.35  # about 3,000 kWh a year
@@ -21,6 +24,9 @@ _HALF_LIFE_DAYS = 10
 _OTHER_DAY_WEIGHT = 0.3
 _QUARTERS = 96
 _QUARTERS_TO_TRUST_LEVEL = 8
+_RECENT_QUARTERS = 8
+_NOISE_KW = 0.3  # a smaller departure from the forecast says nothing of the hours to come
+_BRIEF_FADES_S, _LASTING_FADES_S = 1800.0, 4 * 3600.0
 # Low at night, a rise for breakfast and a peak after work.
 _USUAL_DAY = np.interp(
     np.arange(_QUARTERS) / 4,
@@ -49,25 +55,79 @@ def slot_means(horizon: Horizon, load_kw: Sequence[float] | Floats) -> list[Slot
 def forecast_kw(
     history: Iterable[SlotMean], horizon: Horizon, *, usual_kw: float = USUAL_KW
 ) -> Floats:
-    """One value for each slot. `usual_kw` is the mean load to assume with no history."""
-    zone = ZoneInfo(horizon.timezone)
-    weights, sums = np.zeros((2, 2, _QUARTERS))  # by weekend or not, and by quarter-hour
-    for start, minutes, load_kw in history:
-        age_days = (horizon.start - start) / timedelta(days=1)
-        if age_days <= DAYS_USED and np.isfinite(load_kw):
-            for quarter, share in _quarters(start, minutes, zone):
-                weight = share * 0.5 ** (max(age_days, 0) / _HALF_LIFE_DAYS)
-                weights[quarter] += weight
-                sums[quarter] += weight * load_kw
+    """One value in kW for each slot. `usual_kw` is the mean load to assume with no history."""
+    days_kw = _usual_days_kw(_as_columns(history), horizon, usual_kw)
+    return _means_kw(
+        days_kw, _slot_starts_s(horizon), 60.0 * horizon.slot_minutes, horizon.timezone
+    )
+
+
+def live_forecast_kw(
+    history: Iterable[SlotMean],
+    horizon: Horizon,
+    at_s: float,
+    now_kw: float | None,
+    *,
+    usual_kw: float = USUAL_KW,
+) -> Floats:
+    """As `forecast_kw`, for a home whose base load at `at_s` is `now_kw`, if that is known.
+
+    A departure that has lasted two hours fades with a time constant of four hours, and the rest of
+    the present one with half an hour. `history` is by quarter-hour.
+    """
+    past, zone, starts_s = _as_columns(history), horizon.timezone, _slot_starts_s(horizon)
+    slot_s = 60.0 * horizon.slot_minutes
+    load_kw = _means_kw(_usual_days_kw(past, horizon, usual_kw), starts_s, slot_s, zone)
+    is_recent = past[0] >= at_s - 900 * (_RECENT_QUARTERS + 1)
+    times_s, loads_kw = past[0, is_recent], past[2, is_recent]
+    if now_kw is not None:
+        times_s, loads_kw = np.append(times_s, at_s - at_s % 900), np.append(loads_kw, now_kw)
+    if not len(times_s) or times_s[-1] < at_s - 1800:
+        return load_kw
+    earlier_days_kw = _usual_days_kw(past[:, ~is_recent], horizon, usual_kw)
+    errors_kw = loads_kw - _means_kw(earlier_days_kw, times_s, 900.0, zone)
+    present_kw = np.sign(errors_kw[-1]) * max(abs(errors_kw[-1]) - _NOISE_KW, 0.0)
+    lasting_kw = np.clip(np.median(errors_kw), min(present_kw, 0), max(present_kw, 0))
+    lasting_kw *= min(len(errors_kw) / _RECENT_QUARTERS, 1.0)
+    ahead_s = np.maximum(starts_s + slot_s / 2 - at_s, 0.0)
+    brief_kw = (present_kw - lasting_kw) * np.exp(-ahead_s / _BRIEF_FADES_S)
+    drifted_kw = load_kw + brief_kw + lasting_kw * np.exp(-ahead_s / _LASTING_FADES_S)
+    # A quiet evening does not make a home without panels export at night.
+    live_kw: Floats = np.maximum(drifted_kw, np.minimum(load_kw, loads_kw.min()))
+    return live_kw
+
+
+def _as_columns(history: Iterable[SlotMean]) -> Floats:
+    """Three rows: each span's start and length in seconds, and its load."""
+    spans = [(start.timestamp(), 60 * minutes, load_kw) for start, minutes, load_kw in history]
+    return np.array(spans, dtype=float).reshape(-1, 3).T
+
+
+def _slot_starts_s(horizon: Horizon) -> Floats:
+    return horizon.start.timestamp() + 60.0 * horizon.slot_minutes * np.arange(horizon.slots)
+
+
+def _usual_days_kw(past: Floats, horizon: Horizon, usual_kw: float) -> Floats:
+    """The forecast for each quarter-hour of a working day, and then of a weekend day."""
+    age_days = (horizon.start.timestamp() - past[0]) / 86400
+    is_used = (age_days <= DAYS_USED) & np.isfinite(past[2])
+    (starts_s, lengths_s, loads_kw), age_days = past[:, is_used], age_days[is_used]
+    spans, quarters, shares = _quarters(starts_s, lengths_s, horizon.timezone)
+    weight = shares * 0.5 ** (np.maximum(age_days[spans], 0) / _HALF_LIFE_DAYS)
+    weights, sums = (
+        np.bincount(quarters, each, 2 * _QUARTERS).astype(float).reshape(2, _QUARTERS)
+        for each in (weight, weight * loads_kw[spans])
+    )
     days = _unmeasured_day(weights, sums, usual_kw) * np.ones((2, 1))
     weights, sums = (each + _OTHER_DAY_WEIGHT * each[::-1] for each in (weights, sums))
     np.divide(sums, weights, out=days, where=weights > 0)
-    slots = (
-        list(_quarters(horizon.slot_start(slot), horizon.slot_minutes, zone))
-        for slot in range(horizon.slots)
-    )
-    weighted = [sum(share * days[quarter] for quarter, share in slot) for slot in slots]
-    return np.array([total * 15 / horizon.slot_minutes for total in weighted])
+    return days.ravel()
+
+
+def _means_kw(days_kw: Floats, starts_s: Floats, length_s: float, timezone: str) -> Floats:
+    spans, quarters, shares = _quarters(starts_s, np.full(len(starts_s), length_s), timezone)
+    means_kw: Floats = np.bincount(spans, shares * days_kw[quarters]) * 15 / (length_s / 60)
+    return means_kw
 
 
 def _unmeasured_day(weights: Floats, sums: Floats, usual_kw: float) -> Floats:
@@ -80,15 +140,25 @@ def _unmeasured_day(weights: Floats, sums: Floats, usual_kw: float) -> Floats:
     return day_kw
 
 
-def _quarters(
-    start: datetime, minutes: float, zone: ZoneInfo
-) -> Iterable[tuple[tuple[int, int], float]]:
-    """The local quarter-hours that a span touches, and the share of each that it covers."""
-    at_s = start.timestamp()
-    end_s = at_s + 60 * minutes
-    while at_s < end_s:
-        local = datetime.fromtimestamp(at_s, zone)
-        next_s = min(end_s, (at_s // 900 + 1) * 900)
-        quarter = int(local.weekday() >= 5), 4 * local.hour + local.minute // 15
-        yield quarter, (next_s - at_s) / 900
-        at_s = next_s
+def _quarters(starts_s: Floats, lengths_s: Floats, timezone: str) -> tuple[Ints, Ints, Floats]:
+    """Cut spans at the quarter-hours: each piece's span, local quarter-hour, and share of that."""
+    first = starts_s // 900
+    counts = (np.ceil((starts_s + lengths_s) / 900) - first).astype(np.int64)
+    spans = np.repeat(np.arange(len(starts_s)), counts)
+    numbers = first[spans] + np.arange(len(spans)) - np.repeat(np.cumsum(counts) - counts, counts)
+    ends_s = np.minimum((starts_s + lengths_s)[spans], 900 * (numbers + 1))
+    shares = (ends_s - np.maximum(starts_s[spans], 900 * numbers)) / 900
+    days, within = np.divmod(numbers.astype(np.int64), _QUARTERS)
+    distinct, which = np.unique(days, return_inverse=True)
+    local = np.array([_local_quarters(day, timezone) for day in distinct.tolist()], dtype=np.int64)
+    return spans, local.reshape(-1, _QUARTERS)[which, within], shares
+
+
+@lru_cache(maxsize=128)
+def _local_quarters(day: int, timezone: str) -> Ints:
+    """For each quarter-hour of a UTC day since 1970: the local one, and 96 more at a weekend."""
+    zone = ZoneInfo(timezone)
+    times = (datetime.fromtimestamp(86400 * day + 900 * each, zone) for each in range(_QUARTERS))
+    return np.array(
+        [_QUARTERS * (at.weekday() >= 5) + 4 * at.hour + at.minute // 15 for at in times]
+    )

@@ -14,7 +14,7 @@ from home_node.ems.member import FieldMember
 from home_node.ems.settings import HouseholdSettings
 from home_node.store import HomeStore
 from protocol.horizon import Horizon
-from protocol.messages import Announcement, Commitment, Presence, Price, decode, encode
+from protocol.messages import Announcement, Cap, Commitment, Presence, Price, decode, encode
 from protocol.node import Node, Packet
 from protocol.topics import Topics
 from protocol.transport.memory import MemoryNetwork
@@ -63,6 +63,35 @@ def cheap_at_two(hour):
     return 0.2 + 0.01 * min(abs(hour - 2), 26 - hour)
 
 
+def device(kind, name, **keys):
+    """A `[[device]]` table on a Tasmota relay, unless it is given another switch."""
+    keys = {key.rstrip("_"): value for key, value in keys.items()}
+    table = {"id": name, "kind": kind, "switch": {"kind": "tasmota", "topic": name}} | keys
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def car(name="car", energy_kwh=12, max_kw=3.7, *, sensors="", **keys):
+    """A car from 18:00 to 07:00. `sensors` may name its power, its cable and its level."""
+    offered = {
+        "power": {"power": {"topic": f"{name}/kw", "unit": "kW"}},
+        "cable": {"plugged_in": {"topic": f"{name}/cable"}},
+        "level": {"level": {"topic": f"{name}/soc", "unit": "%"}, "capacity_kwh": 60},
+    }
+    for word in sensors.split():
+        keys = offered[word] | keys
+    usual = {"energy_kwh": energy_kwh, "max_kw": max_kw, "from_": "18:00", "by": "07:00"}
+    return device("ev", name, **usual | keys)
+
+
+def dial(topic):
+    return {"kind": "set_point", "topic": topic, "payload": "{kw}"}
+
+
+def battery(**keys):
+    (table,) = tomllib.loads(BATTERY)["device"]
+    return table | keys
+
+
 class PiClock:
     """What the home believes, which is `wrong_by` off the truth."""
 
@@ -94,19 +123,56 @@ class Onlooker(Node):
         return []
 
 
+class Dial(Node):
+    """A device that takes a number on a topic, and draws that much up to `most_kw`.
+
+    With `sun_kw`, a function of the time, it is an inverter, and the number is the most to give.
+    """
+
+    def __init__(self, topic, most_kw, *, kw_per_unit=1.0, sun_kw=None):
+        self.name, self.subscriptions, self.house = topic, [topic], None
+        self.most_kw, self.kw_per_unit, self.sun_kw = most_kw, kw_per_unit, sun_kw
+        self.set_kw, self.got_kwh, self.settings = most_kw if sun_kw else 0.0, 0.0, []
+
+    @property
+    def drawn_kw(self):
+        if self.sun_kw:
+            return -min(self.set_kw, self.sun_kw(self.house.clock()))
+        return max(min(self.set_kw, self.most_kw), -self.most_kw)
+
+    def run(self, hours):
+        self.got_kwh += self.drawn_kw * hours
+        return self.drawn_kw * hours
+
+    def receive(self, packet, now):
+        self.settings.append((self.house.advance(), float(packet.payload)))
+        self.set_kw = self.kw_per_unit * float(packet.payload)
+        return []
+
+
 class Bench:
-    def __init__(self, folder, devices, plugs, start, *, battery=None, tick_s=60, **tables):
+    def __init__(
+        self, folder, devices, plugs, start, *, battery=None, dials=(), tick_s=60, **tables
+    ):
         self.network, self.start, self.tick_s = MemoryNetwork(), local(start), tick_s
         self.path, self.clock, self.onlooker = folder / "home.db", PiClock(self), Onlooker()
-        self.tables = tomllib.loads(devices) | {
+        self.tables = (
+            tomllib.loads(devices) if isinstance(devices, str) else {"device": devices}
+        ) | {
             "home": {"timezone": "Europe/Berlin"} | tables.get("home", {}),
             "control": {"enabled": True} | tables.get("control", {}),
         }
         self.house = House(self.now, plugs, battery)
         self.household, self.sequence = None, 0
+        self.features = tables.get("features")  # of the utility; a released one has none
+        self.sensors = {}  # for each topic, a function that gives its value at each beat
         self.meter_has_clock, self.each_beat, self.beat_s = False, lambda: None, tick_s
         self.network.connect(self.house)
         self.network.connect(self.onlooker)
+        for dial in dials:
+            dial.house = self.house
+            self.house.chargers.append(dial)
+            self.network.connect(dial)
         self.utility_is(online=True)
         self.network.call_at(0, self._beat)
 
@@ -120,7 +186,7 @@ class Bench:
             "h", settings, self.store, self.clock, lambda: self.clock.is_synchronised
         )
         self.node = LocalNode(self.household, tick_s=self.tick_s)
-        self.member = FieldMember(self.household, TOPICS)
+        self.member = FieldMember(self.household, TOPICS, tick_s=self.tick_s)
         self.network.connect(self.node)
         self.network.connect(self.member)
         return self
@@ -160,9 +226,22 @@ class Bench:
         self.wait(seconds=1)
 
     def utility_is(self, *, online):
-        self.network.publish(Packet(TOPICS.status, encode(Presence(online=online)), retain=True))
+        status = Presence(online=online, features=self.features)
+        self.network.publish(Packet(TOPICS.status, encode(status), retain=True))
 
-    def negotiate(self, hours=24, price_at=cheap_at_two, *, pull=0.0, start=None):
+    def cap(self, seconds=3600, **bounds):
+        self.sequence += 1
+        self.tell(Cap(instance="u", serial=self.sequence, seconds=seconds, **bounds))
+
+    def every(self, seconds):
+        """Have the meter and the sensors speak this often, from the next beat on."""
+        was_s, self.beat_s = self.beat_s, seconds
+        self.wait(seconds=was_s)
+
+    def reported(self, kind):
+        return [each for each in self.onlooker.readings if each.type == kind]
+
+    def negotiate(self, hours=24, price_at=cheap_at_two, *, pull=0.0, start=None, shares=None):
         """One round from the quarter-hour in progress. With `pull`, the plan spreads out."""
         now = self.now()
         start = start or now - timedelta(seconds=now.timestamp() % 900)
@@ -170,19 +249,25 @@ class Bench:
         prices = [price_at(at.hour + at.minute / 60) for at in horizon.local_starts()]
         self.sequence += 1
         name = f"n{self.sequence}"
-        self._tell(
+        self.tell(
             Announcement(
                 negotiation=name,
                 sequence=self.sequence,
                 horizon=horizon,
                 mechanism="proximal" if pull else "uniform",
+                features=self.features,
             ),
             Price(negotiation=name, round=1, price_per_kwh=prices, numbers={"pull": pull}),
         )
         load_kw = decode(self.onlooker.last[TOPICS.home("h", "plan")]).load_kw
-        self._tell(
+        self.tell(
             Commitment(
-                negotiation=name, round=1, status="converged", load_kw=load_kw, price_per_kwh=prices
+                negotiation=name,
+                round=1,
+                status="converged",
+                load_kw=load_kw,
+                price_per_kwh=prices,
+                shares=shares,
             )
         )
         assert self.store.committed.negotiation == name
@@ -196,7 +281,7 @@ class Bench:
     def commands(self):
         return [(at, packet) for at, packet in self.house.heard if packet.payload]
 
-    def _tell(self, *messages):
+    def tell(self, *messages):
         for message in messages:
             self.network.publish(Packet(TOPICS.home("h", "inbox"), encode(message)))
         self.wait(milliseconds=1)
@@ -207,8 +292,12 @@ class Bench:
         if self.household:
             totals = round(house.import_kwh, 3), round(house.export_kwh, 3)
             meter_time = at if self.meter_has_clock else None
-            self.household.metered(MeterReading(*totals, house.power_kw, meter_time))
+            self.node.metered(MeterReading(*totals, house.power_kw, meter_time))
+            for packet in self.node.tick(self.network.now) if self.beat_s < self.tick_s else ():
+                self.network.publish(packet)
         if house.battery and self.network.now % 300 == 0:
             self.network.publish(house.battery.report())
+        for topic, value in self.sensors.items():
+            self.network.publish(Packet(topic, str(value()).encode()))
         self.each_beat()
         self.network.call_at(self.network.now + self.beat_s, self._beat)

@@ -1,10 +1,13 @@
 """What `--check` tries and tells. It opens no port and no connection, and writes nothing."""
 
+import math
 import os
 import socket
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
+
+import numpy as np
 
 from gridparley.output_files import NotPermittedError, check_can_write
 from gridparley.runtime.access import read_secret
@@ -14,14 +17,11 @@ from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, OcppT
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.settings import PortSettings
 from home_node.drivers.switches.ocpp_charger import Ocpp
-from home_node.drivers.switches.settings import Relay
-from home_node.ems.settings import WiredDevice
-from home_node.home import Home
-from home_node.planning.planner import Planner
-from home_node.planning.schedule import schedule_of
+from home_node.ems.controllers.kinds import safe_state
+from home_node.ems.controllers.wiring import Wired
+from home_node.ems.planning.lone_plan import trial_plan
 from home_node.store import HomeStore
 from protocol.common.errors import InputError, naming
-from protocol.horizon import Horizon, instant_of
 from protocol.transport.certificates import expiry_warning
 
 
@@ -45,6 +45,7 @@ def try_out(config: HomeConfig) -> list[str]:
     with naming(f"{config.path}: mechanism"):
         config.responses()
     doubts = [doubt for device in config.tables.devices for doubt in _doubts(config, device)]
+    doubts += config.tables.doubts()
     return [*filter(None, [expiry_warning(config.broker.cert_file)]), *doubts]
 
 
@@ -79,20 +80,18 @@ def findings(config: HomeConfig) -> Iterator[str]:
     yield from (f"warning: {doubt}" for doubt in doubts)
 
 
-def _wiring(config: HomeConfig, device: WiredDevice) -> str:
+def _wiring(config: HomeConfig, device: Wired) -> str:
     switch = device.switch
+    if not switch:
+        return "only watched"
     if isinstance(switch, Ocpp) and config.ocpp is not None:
         scheme = "wss" if config.ocpp.cert_file else "ws"
         way = f"whose charger connects to {scheme}://{_reached_at(config.ocpp)}/{switch.charger}"
     else:
         way = f"commanded on {switch.address}"
-    if switch.lease_s and (switch.safe_state or _usual_safe_state(device)) == "on":
+    if switch.lease_s and safe_state(device) == "on":
         return f"{way}; free within {switch.lease_s / 60:g} minutes if this home fails"
     return f"{way}; no lease, so it stays as it is if this home fails"
-
-
-def _usual_safe_state(device: WiredDevice) -> str:
-    return {"appliance": "keep", "battery": "off"}.get(device.kind, "on")
 
 
 def _reached_at(table: PageTable | OcppTable) -> str:
@@ -100,24 +99,15 @@ def _reached_at(table: PageTable | OcppTable) -> str:
     return authority(socket.gethostname() if is_everywhere else table.host, table.port)
 
 
-def _doubts(config: HomeConfig, device: WiredDevice) -> Iterator[str]:
+def _doubts(config: HomeConfig, device: Wired) -> Iterator[str]:
     """Plan the device by itself, over a day that holds its whole window."""
     home = config.tables.home
-    today = config.tables.clock.now().replace(tzinfo=None, second=0, microsecond=0)
-    if (closes := getattr(device, "closes", None)) is not None:
-        today = today.replace(hour=closes.hour, minute=closes.minute, second=closes.second)
-    start = instant_of(today, home.timezone)
-    horizon = Horizon(start=start, slot_minutes=15, slots=100, timezone=home.timezone)
-    try:
-        planner = Planner(Home(id=config.id, devices=[device]), horizon)
-    except InputError as error:
-        raise InputError(f"{config.path}: {device.id}: {str(error).partition(': ')[2]}") from None
-    for plan in schedule_of(planner.program, planner.fallback).describe().devices:
-        for key, short_kwh in plan.shortfalls_kwh.items():
-            yield f"{device.id} falls {short_kwh:.1f} kWh short of its {key}, even at full power"
-    most_kw = max(device.steps_kw) if device.kind == "appliance" else device.max_kw
-    limit_kw = home.import_limit_kw
-    if limit_kw and isinstance(device.switch, Relay) and most_kw + home.usual_kw > limit_kw:
+    with naming(f"{config.path}: {device.id}"):
+        plan, most_kw = trial_plan(device, home.timezone, config.tables.clock.now())
+    for key, short_kwh in plan.shortfalls_kwh.items():
+        yield f"{device.id} falls {short_kwh:.1f} kWh short of its {key}, even at full power"
+    limit_kw = math.inf if home.import_limit_kw is None else np.max(home.import_limit_kw)
+    if device.is_on_relay and most_kw + home.usual_kw > limit_kw:
         raise InputError(
             f"{config.path}: {device.id}: its relay could never be on, as {most_kw:g} kW and the "
             f"base load exceed import_limit_kw; correct one of the two"

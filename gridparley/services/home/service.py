@@ -72,7 +72,9 @@ class _HomeService:
         self._config, self._household, self._meter, self._cores = config, household, meter, cores
         self._local = LocalNode(household, dashboard=config.local_broker is not None)
         self._runner = _runner_of(self._local, config, cores)
-        self._member = FieldMember(household, config.topics)
+        self._member = FieldMember(
+            household, config.topics, health=self._health, responses=config.responses()
+        )
 
     async def run(self) -> None:
         config, household, meter = self._config, self._household, self._meter

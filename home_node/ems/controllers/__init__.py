@@ -1,1 +1,1 @@
-"""How each kind of device follows its plan. `base.py` has what they share."""
+"""How each kind of device is wired and controlled: one file for a kind, and a row in `kinds.py`."""

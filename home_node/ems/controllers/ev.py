@@ -1,118 +1,248 @@
 """A car follows its plan's energy, and charges whatever the plan once time is running out."""
 
-import logging
+import math
+from collections.abc import Iterator
 
-from home_node.devices.base import Device
-from home_node.devices.state import DeviceState
+from home_node.devices.windows import SHARE_LEFT_FOR_LATER
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
-from home_node.ems.controllers.windowed import NO_KWH, WindowedController
-from home_node.ems.controllers.windows import Window
-from home_node.ems.settings import WiredCar
-from home_node.ems.state import ControllerState
-from home_node.ems.timeline import Step
-from protocol.node import Packet
+from home_node.ems.controllers.car_jobs import CarJobs, WiredCar
+from home_node.ems.controllers.car_sensors import expected_charging
+from home_node.ems.controllers.power import DrawDetector
+from home_node.ems.controllers.request import (
+    IDLE_KW,
+    NO_KWH,
+    NOTABLE_KWH,
+    Reason,
+    Request,
+    Surroundings,
+)
+from home_node.ems.controllers.windowed import (
+    MARGIN_S,
+    NO_JOB,
+    Job,
+    Parts,
+)
+from home_node.ems.state.model import ControllerState, ShortfallRecord
+from home_node.ems.timeline import DAY_S, Step, Timeline
+from home_node.planning.schedule import DevicePlan
+from protocol.horizon import Horizon
 
-_NOTABLE_KWH = 0.1
 _LEAST_SHARE = 0.1  # of its power: no charger trickles below that
-_log = logging.getLogger("gridparley.home")
+_REST_MINUTES = 5.0  # for a charger that opens its contactor when it pauses
+_READY_EARLY_S = 120.0
+_AWAY, _DONE, _WAITING = (Request(0.0, why) for why in (Reason.AWAY, Reason.DONE, Reason.WAITING))
 
 
-class EvController(WindowedController[WiredCar]):
+class EvController(CarJobs):
+    """Decides what a car asks for. `CarJobs` keeps its books."""
+
+    settings = WiredCar
+    learns_rating = is_car = True
+
     def __init__(self, device: WiredCar, state: ControllerState, context: ControlContext) -> None:
-        super().__init__(device, device.max_kw, state, context)
+        super().__init__(device, state, context)
         actuator = self.actuator
-        least_kw = max(actuator.least_kw, device.min_kw, _LEAST_SHARE * device.max_kw)
-        actuator.least_kw = min(least_kw, actuator.most_kw)
-        self.is_plugged_in = True  # unless a sensor says otherwise
-        self._lacking_kwh: float | None = None  # by its level, if that has been heard
-
-    @property
-    def is_charging_now(self) -> bool:
-        return self.state.charge_now_kwh > 0
+        trickle_kw = _LEAST_SHARE * device.max_kw
+        self.has_minimum = (
+            not self.is_on_relay and max(actuator.least_kw, device.min_kw) > trickle_kw
+        )
+        actuator.least_kw = min(max(actuator.least_kw, device.min_kw, trickle_kw), actuator.most_kw)
+        self._detector = DrawDetector()
+        self._lent = Timeline()  # what the plan has it give to the home, as a positive power
 
     @property
     def drawn_kw(self) -> float | None:
-        return super().drawn_kw if self.is_plugged_in else 0.0
-
-    def charge_now(self, on: bool) -> None:
-        """At full power, for what it lacks or else for one night's energy."""
-        state = self.state
-        if on and not self.is_charging_now:
-            state.charge_now_kwh = self._lacking_kwh or state.due_kwh or self.device.energy_kwh
-            state.charge_now_left_s = 2 * 3600 * state.charge_now_kwh / self.actuator.most_kw
-            state.switch.override_left_s = 0.0
-        elif not on:
-            state.charge_now_kwh = 0.0
-
-    def wanted_kw(self, moment: Moment) -> float:
-        due_kwh, most_kw = self.state.due_kwh, self.actuator.most_kw
-        if self.is_charging_now:
-            return most_kw
-        if not (self.is_plugged_in and self._is_open(moment.at_s)) or due_kwh <= 0:
+        """As measured; or else as set, unless its cable or the home's meter says that it is not."""
+        if not self.is_plugged_in or (self._detector.is_idle and self.power.measured_kw is None):
             return 0.0
-        step = self.plan.at(moment.at_s)
-        if step is None or self._is_last_chance(3600 * due_kwh / most_kw, moment):
-            return most_kw
-        behind_kwh, least_kw = self._behind_kwh(moment.at_s), self.actuator.least_kw
-        paced_kw = self._paced_kw(behind_kwh, step, least_kw, moment.at_s)
-        if not paced_kw and self._planned_kwh(moment.at_s) < NO_KWH < behind_kwh:
-            return least_kw  # a rest too small to start for, with no later slot to take it
-        return paced_kw
+        return super().drawn_kw
+
+    def check_against_meter(self, base_kw: float, usual_kw: float) -> None:
+        """With no power sensor, only the meter can tell that the car is absent or full."""
+        expected_kw = self.power.expected_kw or 0.0
+        if expected_kw <= 0 or not self.is_plugged_in or self.power.measured_kw is not None:
+            self._detector.note_off(base_kw)
+        elif self.power.since_change_s >= 60 and self.context.is_live:
+            self._detector.note_on(base_kw + (self.drawn_kw or 0.0), usual_kw, expected_kw)
+
+    def follow(self, horizon: Horizon, plan: DevicePlan, *, is_own: bool) -> None:
+        """Take on a plan."""
+        super().follow(horizon, plan, is_own=is_own)
+        if self.device.discharge_kw:
+            self._lent.keep(horizon.start.timestamp() - DAY_S, horizon.start.timestamp())
+            self._lent.lay(horizon, [max(-kw, 0.0) for kw in plan.power_kw])
+
+    def runs(self, from_s: float, to_s: float) -> list[Step]:
+        """Sessions that are only expected are left out."""
+        if not self.device.has_timetable:
+            to_s = from_s if self.job is NO_JOB else min(to_s, self.job.closes_s)
+        return super().runs(from_s, to_s)
+
+    def request(self, moment: Moment) -> Request:
+        """The plan's power, unless the householder or the deadline asks for more."""
+        state, car, at_s, most_kw = self.state, self.state.car, moment.at_s, self.power.rating_kw
+        if state.charge_now_kwh:
+            return Request(most_kw, Reason.CHARGE_NOW, most_kw, -math.inf)
+        if not self.is_plugged_in:
+            return _AWAY
+        if car.overdue_kwh:
+            return Request(most_kw, Reason.OVERDUE, most_kw, MARGIN_S)
+        if not self.job.is_open(at_s):
+            return _WAITING if state.due_kwh > 0 else _DONE
+        step = self.plan.at(at_s)
+        slack_s = self.job.open_s(at_s) - 3600 * state.due_kwh / most_kw - moment.lag_s
+        if step is not None and step.value < -IDLE_KW and self._can_lend(slack_s):
+            return Request(step.value, Reason.SUPPLYING, lowest_kw=-self.device.discharge_kw)
+        if state.due_kwh <= 0:
+            return _DONE
+        if self.is_refusing:
+            return Request(most_kw, Reason.NOT_DRAWING)  # it stays on, for when the car wakes up
+        if (
+            car.job_kwh - state.due_kwh < self.device.at_once_kwh - NO_KWH
+            and self.device.at_once_kwh
+        ):
+            return Request(most_kw, Reason.AT_ONCE, most_kw, min(slack_s, MARGIN_S))
+        wanted_kw = most_kw if step is None else self._planned_kw(step, at_s)
+        if slack_s <= MARGIN_S:
+            left_s = max(self.job.open_s(at_s) - _READY_EARLY_S - 2 * moment.lag_s, 1.0)
+            needed_kw = min(max(3600 * state.due_kwh / left_s, self.power.least_kw), most_kw)
+            return Request(max(wanted_kw, needed_kw), Reason.DEADLINE, needed_kw, slack_s, most_kw)
+        reason = Reason.PLAN if wanted_kw else Reason.WAITING
+        return Request(wanted_kw, reason, 0.0, slack_s, most_kw)
+
+    def store_range_kw(self, request: Request, home: Surroundings) -> tuple[float, float, float]:
+        """It gives the home what it uses, and nothing to the grid."""
+        lowest_kw = max(request.lowest_kw, -max(home.rest_kw, 0.0))
+        covers_all = home.planned_kw <= IDLE_KW
+        return lowest_kw, lowest_kw if covers_all else max(request.wanted_kw or 0.0, lowest_kw), 0.0
 
     def departs(self, moment: Moment, step: Step) -> bool:
-        due_kwh, most_kw = self.state.due_kwh, self.actuator.most_kw
-        if not self.is_plugged_in or self._is_last_chance(3600 * due_kwh / most_kw, moment):
+        """Whether it is further ahead of its plan or behind it than a slot or two can mend."""
+        at_s, most_kw = moment.at_s, self.power.rating_kw
+        slack_s = self.job.open_s(at_s) - 3600 * self.state.due_kwh / most_kw
+        if not self.is_plugged_in or self.is_refusing or slack_s <= MARGIN_S + moment.lag_s:
             return False
-        # A relay runs ahead and behind by up to a slot, and by its minimum times.
-        switch = self.device.switch
-        play_s = step.end_s - step.start_s + 60 * max(switch.min_on_minutes, switch.min_off_minutes)
-        return abs(self._behind_kwh(moment.at_s)) > most_kw * (play_s + moment.lag_s) / 3600
+        if self.job is NO_JOB:
+            return False
+        play_s = step.end_s - step.start_s + max(self.actuator.min_on_s, self.actuator.min_off_s)
+        return abs(self._behind_kwh(at_s)) > most_kw * (play_s + moment.lag_s) / 3600
+
+    def planning_end_s(self, at_s: float) -> float:
+        """With no session there is only a day of expected ones to plan."""
+        return at_s + DAY_S if self.job is NO_JOB else super().planning_end_s(at_s)
+
+    def restated(self, horizon: Horizon, at_s: float | None) -> Parts:
+        """Its known jobs, and after them the sessions that its past suggests."""
+        jobs = super().restated(horizon, at_s)
+        if not self.device.has_timetable:
+            busy_s = self.state.closes_s if self.has_need else 0.0
+            from_s = max(at_s or 0.0, horizon.start.timestamp(), busy_s)
+            sessions, most_kw = self.state.car.sessions, self.power.rating_kw
+            if expected := expected_charging(sessions, horizon, from_s, most_kw):
+                jobs.parts.append(expected)
+        return jobs
+
+    def shortfalls(self, at_s: float) -> Iterator[ShortfallRecord]:
+        """What it will lack at its deadline, even at full power or within the home's limit."""
+        state, car, job = self.state, self.state.car, self.job
+        if job is NO_JOB or car.is_full or (self.has_need and car.is_guess):
+            return
+        missing_kwh = state.due_kwh - self.power.rating_kw * job.open_s(at_s) / 3600
+        cause = "too little time is left"
+        if not self.is_plugged_in:
+            cause = "it is not plugged in"
+        elif self.is_refusing:
+            cause = "it takes no power"
+        elif (unplanned_kwh := self._unplanned_kwh(at_s)) > missing_kwh + NOTABLE_KWH:
+            missing_kwh, cause = unplanned_kwh, "the home's import limit leaves too little room"
+        if missing_kwh > NOTABLE_KWH:
+            yield ShortfallRecord(self.id, job.closes_s, round(missing_kwh, 1), cause)
+
+    def problems(self) -> Iterator[str]:
+        """That it is late, or that it should be charging and is not."""
+        yield from super().problems()
+        car = self.state.car
+        if car.overdue_kwh > NOTABLE_KWH and not car.is_guess:
+            yield f"It was not ready in time, and charges on for {car.overdue_kwh:.0f} kWh more."
+        elif self.is_refusing and not car.has_drawn and self.state.due_kwh > NOTABLE_KWH:
+            yield "It is switched on but takes no power; is it plugged in?"
+
+    def usual_time_s(self, at_s: float) -> float:
+        """With no control it charges at full power from its arrival."""
+        if not self.job.is_open(at_s):
+            return at_s
+        had_kwh = max(self.state.car.job_kwh - self.state.due_kwh, 0.0)
+        return min(self.job.opens_s + 3600 * had_kwh / self.power.rating_kw, at_s)
+
+    def _least_minutes(self) -> tuple[float | None, float | None]:
+        # Its long runs come from the plan. Holding the relay as long would overcharge it.
+        device = self.device
+        pauses = device.is_on_relay or not hasattr(device.switch, "payload")
+        return device.min_on_minutes, device.min_off_minutes or (_REST_MINUTES if pauses else None)
+
+    def _planned_kw(self, step: Step, at_s: float) -> float:
+        """The plan's power. What it is behind is spread over the rest, so there is no rebound."""
+        power, behind_kwh = self.power, self._behind_kwh(at_s)
+        if self._unplanned_kwh(at_s) > NOTABLE_KWH:
+            return power.rating_kw  # the forecast left no room for it, but the meter may
+        to_come_kwh = self._planned_kwh(self.job, at_s) + self._lent_kwh(at_s)
+        if to_come_kwh < NO_KWH:
+            if behind_kwh <= (0.0 if self.actuator.power_kw else NO_KWH):
+                return 0.0
+            soon_kw = behind_kwh * 3600 / (step.end_s - step.start_s)
+            return min(max(soon_kw, power.least_kw, power.expected_kw or 0.0), power.rating_kw)
+        steady_kw = step.value * (1 + behind_kwh / to_come_kwh)
+        if steady_kw >= power.least_kw and not self.is_on_relay:
+            return min(steady_kw, power.rating_kw)
+        if self.has_minimum and step.value >= 0.99 * power.least_kw:
+            return power.least_kw  # it finishes a little early, rather than pause in each slot
+        return self._paced_kw(behind_kwh, step, at_s)
+
+    def _can_lend(self, slack_s: float) -> bool:
+        lent_kwh = self.state.due_kwh - self.state.car.job_kwh
+        return slack_s > 2 * MARGIN_S and lent_kwh < (self.device.spare_kwh or 0.0)
+
+    def _lent_kwh(self, at_s: float) -> float:
+        return self._lent.energy_kwh(at_s, self.job.closes_s) if self.device.discharge_kw else 0.0
 
     def _behind_kwh(self, at_s: float) -> float:
-        later_kwh = self.actuator.most_kw * self._hours_after(self.plan.end_s, self.window)
-        return max(self.state.due_kwh - later_kwh, 0.0) - self._planned_kwh(at_s)
+        """What is due and not in the plan, less what a later plan can be left to do."""
+        due_kwh = self.state.due_kwh
+        if self.plan.end_s < self.job.closes_s:
+            due_kwh = max(due_kwh - self._later_kwh(self.job, self.plan.end_s), 0.0)
+        lost_kwh = self._lent_kwh(at_s) * (1 / self.device.round_trip_efficiency - 1)
+        return due_kwh + lost_kwh - self._planned_kwh(self.job, at_s)
 
-    def _job(self, window: Window, before_kwh: float, hours_after: float) -> Device | None:
-        device = self.device
-        due_kwh = (
-            self.state.due_kwh if window.closes_s == self.state.closes_s else device.energy_kwh
-        )
-        due_kwh -= before_kwh + self.actuator.most_kw * hours_after
-        if due_kwh < NO_KWH:
+    def _unplanned_kwh(self, at_s: float) -> float:
+        short_kwh = self._plan_shortfalls_kwh.get("energy_kwh")
+        return min(short_kwh, self._behind_kwh(at_s)) if short_kwh else 0.0
+
+    def _later_kwh(self, job: Job, end_s: float) -> float:
+        later_s = job.open_s(end_s)
+        later_kwh = SHARE_LEFT_FOR_LATER * self.power.rating_kw * later_s / 3600
+        if job.energy_kwh is not None and later_s:
+            # A stay of several days takes its part of each day's cheap hours.
+            later_kwh = min(later_kwh, job.energy_kwh * later_s / job.open_s(job.opens_s))
+        return later_kwh
+
+    def _to_plan(
+        self, job: Job, before_kwh: float, horizon: Horizon, at_s: float | None
+    ) -> WiredCar | None:
+        device, state, car = self.device, self.state, self.state.car
+        update = self._as_switched(horizon, at_s if job.closes_s == state.closes_s else None)
+        due_kwh = job_kwh = device.energy_kwh if job.energy_kwh is None else job.energy_kwh
+        if job.closes_s == state.closes_s:
+            has_left = not self.is_plugged_in and car.has_come and len(job.spans) == 1
+            if car.is_full or has_left:
+                return None
+            due_kwh, job_kwh = state.due_kwh, car.job_kwh
+        had_kwh = job_kwh - due_kwh + before_kwh
+        due_kwh -= before_kwh + self._later_kwh(job, horizon.end.timestamp())
+        if due_kwh < NO_KWH and not device.discharge_kw:
             return None
-        return device.restated(DeviceState(delivered_kwh=device.energy_kwh - due_kwh))
-
-    def _begin_job(self, *, follows_another: bool) -> None:
-        state = self.state
-        if follows_another and state.due_kwh > _NOTABLE_KWH:
-            _log.warning("%s: its window closed with %.1f kWh still due", self.id, state.due_kwh)
-        # A level from the night before says nothing of the day's driving.
-        if follows_another:
-            self._lacking_kwh = None
-        state.due_kwh = self.device.energy_kwh if self._lacking_kwh is None else self._lacking_kwh
-
-    def _count(self, energy_kwh: float, moment: Moment) -> None:
-        state, energy_kwh = self.state, max(energy_kwh, 0.0)
-        state.charge_now_kwh = max(state.charge_now_kwh - energy_kwh, 0.0)
-        state.charge_now_left_s = max(state.charge_now_left_s - moment.elapsed_s, 0.0)
-        if not state.charge_now_left_s:
-            self.charge_now(False)
-        if self._lacking_kwh is not None:
-            self._lacking_kwh = max(self._lacking_kwh - energy_kwh, 0.0)
-        # Without a level, a charge by day was for driving, and takes nothing from the night's.
-        if self._lacking_kwh is not None or (moment.is_trusted and self._is_open(moment.at_s)):
-            state.due_kwh = max(state.due_kwh - energy_kwh, 0.0)
-
-    def _sense(self, packet: Packet) -> None:
-        device = self.device
-        if device.plugged_in and (is_in := device.plugged_in.read(packet)) is not None:
-            if self.is_plugged_in and not is_in:
-                self.charge_now(False)
-            self.is_plugged_in = is_in
-        if device.level and device.capacity_kwh:
-            level_kwh = device.level.read_kwh(packet, device.capacity_kwh)
-            if level_kwh is not None:
-                room_kwh = device.capacity_kwh * device.target_percent / 100 - level_kwh
-                self._lacking_kwh = max(room_kwh, 0.0) / device.charging_efficiency
-                self.state.due_kwh = self._lacking_kwh
+        least_kw = (
+            self.power.least_kw if self.has_minimum else min(device.min_kw, self.power.rating_kw)
+        )
+        update |= {"energy_kwh": max(due_kwh, 0.0) + had_kwh, "delivered_kwh": had_kwh}
+        return device.model_copy(update=update | {"min_kw": least_kw})

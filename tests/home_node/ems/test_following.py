@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from protocol.node import Packet
-from tests.support.bench_home import BATTERY, CAR, WASHER, local
+from tests.support.bench_home import BATTERY, CAR, WASHER, Dial, local
 from tests.support.house import Inverter, Plug
 
 MINUTE = timedelta(minutes=1)
@@ -30,33 +30,30 @@ def test_the_car_and_the_washer_run_in_the_cheapest_hours(bench_for):
     assert not any(packet.retain for _, packet in bench.house.heard)
 
 
-@pytest.mark.parametrize("min_minutes", [0, 5, 25])
-def test_a_relay_delivers_a_plan_of_part_power_and_keeps_its_minimum_times(bench_for, min_minutes):
+@pytest.mark.parametrize("min_minutes", [0, 5, 90])
+def test_a_relay_is_planned_on_or_off_and_starts_three_times_at_most(bench_for, min_minutes):
     car = Plug("car", 4)
     times = f"min_on_minutes = {min_minutes}, min_off_minutes = {min_minutes} }}"
     bench = bench_for(CAR.replace('"car" }', f'"car", {times}'), car).boot()
     planned_kw = bench.negotiate(pull=0.4)["car"]
-    assert 0.5 < planned_kw.max() < 2
-    play_kwh = 4 * max(15, min_minutes) / 60
+    assert set(planned_kw.round(6)) == {0, 4}
     for planned_kwh in np.cumsum(planned_kw)[:60] / 4:
         bench.wait(minutes=15)
-        assert car.got_kwh == pytest.approx(planned_kwh, abs=play_kwh)
+        assert car.got_kwh == pytest.approx(planned_kwh, abs=1)
     assert 10 - 1e-3 <= car.got_kwh <= 10.1 + 4 * min_minutes / 60
-    assert len(car.runs()) > 4
+    assert len(car.runs()) <= 3
     spells = [later - sooner for (sooner, _), (later, _) in pairwise(car.switchings)]
     assert min(spells) >= min_minutes * MINUTE
 
 
 def test_a_charger_gets_whole_amps_and_never_less_than_its_minimum(bench_for):
-    point = '{ kind = "set_point", topic = "cmnd/wall/amps", payload = "{amps}" }\nmin_kw = 1.38'
-    bench = bench_for(CAR.replace('{ kind = "tasmota", topic = "car" }', point), Plug("wall", 4))
-    settings = []
-    bench.house.receive = lambda packet, now: settings.append((now, int(packet.payload))) or []
+    point = '{ kind = "set_point", topic = "wall/amps", payload = "{amps}" }\nmin_kw = 1.38'
+    wall = Dial("wall/amps", 4, kw_per_unit=0.23)
+    bench = bench_for(CAR.replace('{ kind = "tasmota", topic = "car" }', point), dials=[wall])
     bench.boot().negotiate(pull=0.4)
     bench.until("2026-01-15 07:00")
-    assert {amps for _, amps in settings} <= {0, *range(6, 18)}
-    got_kwh = sum(0.23 * amps * (end - at) / 3600 for (at, amps), (end, _) in pairwise(settings))
-    assert got_kwh == pytest.approx(10, abs=0.1)
+    assert {amps for _, amps in wall.settings} <= {0, *range(6, 18)}
+    assert wall.got_kwh == pytest.approx(10, abs=0.1)
 
 
 @pytest.mark.parametrize("start", ["2026-01-14 17:00", "2026-03-27 17:00", "2026-10-23 17:00"])
@@ -121,8 +118,8 @@ def test_a_plan_for_tomorrow_leaves_tonight_to_the_plan_in_force(bench_for):
     assert car.runs() == [(near("2026-01-15 00:45"), near("2026-01-15 03:15"))]
 
 
-@pytest.mark.parametrize(("arrives", "got_kwh"), [("03:30", 10), ("06:00", 4)])
-def test_a_car_that_comes_late_gets_all_that_time_allows(bench_for, arrives, got_kwh):
+@pytest.mark.parametrize(("arrives", "got_kwh"), [("03:30", 10), ("06:00", 8)])
+def test_a_car_that_comes_late_charges_on_past_its_deadline(bench_for, arrives, got_kwh):
     car = Plug("car", 4)
     bench = bench_for(CAR + 'plugged_in = { topic = "car/cable", yes = ["B", "C"] }', car)
     bench.say("car/cable", "A", retain=True)

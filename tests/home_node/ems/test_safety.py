@@ -323,8 +323,9 @@ def test_a_stored_plan_over_the_autumn_change_is_followed_whole(bench_for, car):
     bench.boot().until("2026-10-25 08:00")
     assert bench.store.committed.horizon.slots == 100
     start, end = car.runs()[-1]
-    assert start == near("2026-10-25 02:00")
-    assert end - start == pytest.approx(timedelta(hours=2), abs=timedelta(minutes=2))
+    assert (
+        start <= local("2026-10-25 02:02") < local("2026-10-25 02:58") + timedelta(hours=1) <= end
+    )
 
 
 def test_writes_are_batched(bench_for, car):

@@ -5,7 +5,7 @@ import pytest
 from home_node.drivers.meters.guard import Guard
 from home_node.drivers.meters.reading import MeterReading
 from home_node.ems.clock_check import Moment
-from home_node.ems.metering import SlotMetering
+from home_node.ems.metering.slots import SlotMetering
 
 START_S = 1_800_000_000
 

@@ -1,0 +1,1 @@
+"""What the meter says: its power now (`live.py`), its slots (`slots.py`), the bill (`bill.py`)."""

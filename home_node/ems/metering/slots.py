@@ -1,0 +1,231 @@
+"""From meter readings to slot means: the home's whole load, and its load without the devices."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+from home_node.drivers.meters.reading import MeterReading
+from home_node.ems.clock_check import Moment
+from home_node.ems.metering.live import LiveBaseLoad
+from home_node.ems.timeline import instant
+from home_node.planning.forecast import DAYS_USED, SlotMean
+from protocol.horizon import Horizon
+
+KEPT_QUARTERS = 96 * DAYS_USED
+MOST_UNREPORTED = 96 * 100  # slots; a hundred days of quarter-hours
+_LONGEST_GAP_S = 960.0  # some meters report once a quarter-hour
+_LEAST_COVERED = 0.8
+_SHORTEST_MEAN_S = 30.0  # totals count whole watt-hours, which is 0.12 kW over this span
+_OWN_POWER_LASTS_S = 360.0
+
+
+class Means:
+    """Adds up power over the slots of a grid. A slot that was seen too little gives no mean."""
+
+    def __init__(self, minutes: int = 15, origin_s: float = 0.0) -> None:
+        self._slot_s = 60 * minutes
+        self._origin_s = origin_s % self._slot_s
+        self.grid = minutes, self._origin_s
+        self._open: dict[float, list[float]] = {}  # by its start: kW seconds, and seconds
+
+    def add(self, from_s: float, to_s: float, power_kw: float) -> None:
+        """Count a steady power over a span."""
+        while from_s < to_s:
+            start_s = self._start_s(from_s)
+            until_s = min(to_s, start_s + self._slot_s)
+            sums = self._open.get(start_s) or self._open.setdefault(start_s, [0.0, 0.0])
+            sums[0] += power_kw * (until_s - from_s)
+            sums[1] += until_s - from_s
+            from_s = until_s
+
+    def so_far(self, at_s: float) -> tuple[float, float]:
+        """The kW seconds and the seconds that have been counted in the slot of an instant."""
+        total, covered_s = self._open.get(self._start_s(at_s), (0.0, 0.0))
+        return total, covered_s
+
+    def next_end_s(self, at_s: float) -> float:
+        """When the slot of an instant ends."""
+        return self._start_s(at_s) + self._slot_s
+
+    def close(self, before_s: float) -> Iterator[SlotMean]:
+        """Give up the slots that ended by an instant."""
+        for start_s in sorted(self._open):
+            if start_s + self._slot_s > before_s:
+                return
+            total, covered_s = self._open.pop(start_s)
+            if covered_s >= _LEAST_COVERED * self._slot_s:
+                yield SlotMean(instant(start_s), self.grid[0], total / covered_s)
+
+    def clear(self) -> None:
+        """Forget the open slots."""
+        self._open.clear()
+
+    def _start_s(self, at_s: float) -> float:
+        return self._origin_s + (at_s - self._origin_s) // self._slot_s * self._slot_s
+
+
+class Spans:
+    """The mean power since the reading before: by the totals where they tell, else by the power."""
+
+    def __init__(self) -> None:
+        self._last: tuple[float, float | None] | None = None  # when, and the net total then
+        self._export_kwh: float | None = None
+        self._power_kw: float | None = None
+        self._fine_total_at_s = -math.inf
+        self._has_exported = False
+
+    def add(self, reading: MeterReading, steady_s: float) -> tuple[float, float] | None:
+        """Take in a reading. Returns the length in seconds and the power of the span it ends."""
+        held_kw = self._power_kw
+        if reading.power_kw is not None:
+            self._power_kw = reading.power_kw
+            self._has_exported |= reading.power_kw < 0
+        if reading.export_kwh is not None:
+            self._last = None if self._export_kwh is None else self._last
+            self._export_kwh = reading.export_kwh
+        net_kwh = None
+        if reading.import_kwh is not None:
+            net_kwh = reading.import_kwh - (self._export_kwh or 0.0)
+            if reading.import_kwh % 1:  # some meters show only whole kWh
+                self._fine_total_at_s = steady_s
+        totals_tell = self._power_kw is None or (
+            steady_s - self._fine_total_at_s <= _LONGEST_GAP_S
+            and (self._export_kwh is not None or not self._has_exported)
+        )
+        if (net_kwh if totals_tell else reading.power_kw) is None:
+            return None
+        if self._last is not None and steady_s <= self._last[0]:
+            return None
+        last, self._last = self._last, (steady_s, net_kwh)
+        if last is None:
+            return None
+        seconds = steady_s - last[0]
+        if totals_tell and net_kwh is not None and last[1] is not None:
+            return seconds, 3600 * (net_kwh - last[1]) / seconds
+        return None if held_kw is None else (seconds, held_kw)
+
+
+class Outbox:
+    """The slots that the utility has not yet acknowledged, by their start in seconds.
+
+    `added` and `removed` hold the changes that the disk has not yet seen.
+    """
+
+    def __init__(self, slots: Iterable[SlotMean]) -> None:
+        self.slots = {round(slot.start.timestamp()): slot for slot in slots}
+        self.added: dict[int, SlotMean] = {}
+        self.removed: set[int] = set()
+
+    def add(self, slot: SlotMean) -> None:
+        """Keep a slot, at the cost of the oldest if there are too many."""
+        start_s = round(slot.start.timestamp())
+        self.slots[start_s] = self.added[start_s] = slot
+        if len(self.slots) > MOST_UNREPORTED:
+            oldest_s = next(iter(self.slots))
+            self.forget(oldest_s, oldest_s + 1)
+
+    def forget(self, from_s: float, to_s: float) -> None:
+        """Drop the slots that start in a span."""
+        for start_s in [start_s for start_s in self.slots if from_s <= start_s < to_s]:
+            del self.slots[start_s]
+            self.added.pop(start_s, None)
+            self.removed.add(start_s)
+
+
+class SlotMetering:
+    """Turns readings into the base load's history, the utility's slots and the power now."""
+
+    def __init__(self, history: Iterable[SlotMean], unreported: Iterable[SlotMean] = ()) -> None:
+        self.history = deque(history, maxlen=KEPT_QUARTERS)  # the base load, by quarter-hour
+        self.unsaved: deque[SlotMean] = deque(maxlen=KEPT_QUARTERS)
+        self.outbox = Outbox(unreported)
+        self.base_load = LiveBaseLoad()
+        self.quarters = Means()  # of the whole load
+        self.readings = 0
+        self.silent_s = 0.0
+        self.power_kw: float | None = None  # the meter's own, or else a mean from its totals
+        self._horizon: Horizon | None = None
+        self._spans = Spans()
+        self._metered_to_s = self._own_power_at_s = self._closes_at_s = -math.inf
+        self._mean_kws = self._mean_s = 0.0
+        self._devices, self._guessed, self._reported = Means(), Means(), Means()
+
+    def report_in(self, horizon: Horizon) -> None:
+        """Use the slots of the utility's plan for what is reported to it."""
+        if horizon is self._horizon:
+            return
+        self._horizon, minutes, origin_s = horizon, horizon.slot_minutes, horizon.start.timestamp()
+        if (wanted := Means(minutes, origin_s)).grid != self._reported.grid:
+            self._reported, self._closes_at_s = wanted, -math.inf
+
+    def add_reading(
+        self, reading: MeterReading, steady_s: float, age_s: float, moment: Moment
+    ) -> None:
+        """Take in a reading that came `age_s` ago, at `steady_s` on the monotonic clock."""
+        self.readings += 1
+        self.silent_s = age_s
+        read_at_s = moment.run_s - age_s
+        if reading.power_kw is not None:
+            self.power_kw, self._own_power_at_s = reading.power_kw, read_at_s
+            self.base_load.note_meter(reading.power_kw, read_at_s, read_at_s, moment.lag_s)
+        if (span := self._spans.add(reading, steady_s)) is None:
+            return
+        seconds, power_kw = span
+        if seconds > _LONGEST_GAP_S + 8 * moment.lag_s:
+            return
+        if read_at_s - self._own_power_at_s > _OWN_POWER_LASTS_S:
+            self._add_to_mean(seconds, power_kw, read_at_s, moment)
+        if moment.is_trusted:
+            to_s = self._metered_to_s = moment.at_s - age_s
+            self.quarters.add(to_s - seconds, to_s, power_kw)
+            self._reported.add(to_s - seconds, to_s, power_kw)
+
+    def add_devices(self, power_kw: float | None, guessed_kw: float, moment: Moment) -> None:
+        """What they drew since the last moment, if known, and how much of that no sensor saw."""
+        self.silent_s += moment.elapsed_s
+        if not moment.is_trusted:
+            self._closes_at_s = -math.inf
+            for means in (self.quarters, self._devices, self._guessed, self._reported):
+                means.clear()
+        elif power_kw is not None:
+            self._devices.add(moment.at_s - moment.elapsed_s, moment.at_s, power_kw)
+            if guessed_kw:
+                self._guessed.add(moment.at_s - moment.elapsed_s, moment.at_s, guessed_kw)
+
+    def close_slots(self, moment: Moment) -> list[SlotMean]:
+        """File the slots that have ended, and return the whole load of each quarter-hour."""
+        if moment.at_s < self._closes_at_s:
+            return []
+        given_up_s = moment.at_s - _LONGEST_GAP_S - 8 * moment.lag_s
+        before_s = min(max(self._metered_to_s, given_up_s), moment.at_s)
+        self._closes_at_s = min(m.next_end_s(before_s) for m in (self.quarters, self._reported))
+        for slot in self._reported.close(before_s):
+            self.outbox.add(slot)
+        devices_kw = {quarter.start: quarter.load_kw for quarter in self._devices.close(before_s)}
+        quarters = list(self.quarters.close(before_s))
+        for whole in quarters:
+            if whole.start not in devices_kw:
+                continue
+            base = whole._replace(load_kw=whole.load_kw - devices_kw[whole.start])
+            # A relay that is on for a full car draws nothing, and would look like solar panels.
+            if base.load_kw >= 0 or not self._guessed.so_far(whole.start.timestamp())[1]:
+                self.history.append(base)
+                self.unsaved.append(base)
+        list(self._guessed.close(before_s))
+        return quarters
+
+    def base_so_far_kw(self, at_s: float) -> float | None:
+        """The mean base load of the quarter-hour in progress, once it has lasted a few minutes."""
+        (whole, whole_s), (devices, devices_s) = (
+            self.quarters.so_far(at_s),
+            self._devices.so_far(at_s),
+        )
+        return whole / whole_s - devices / devices_s if min(whole_s, devices_s) >= 180 else None
+
+    def _add_to_mean(self, seconds: float, power_kw: float, to_s: float, moment: Moment) -> None:
+        self._mean_kws += power_kw * seconds
+        self._mean_s += seconds
+        if self._mean_s >= _SHORTEST_MEAN_S:
+            self.power_kw = self._mean_kws / self._mean_s
+            self.base_load.note_meter(self.power_kw, to_s - self._mean_s, to_s, moment.lag_s)
+            self._mean_kws = self._mean_s = 0.0

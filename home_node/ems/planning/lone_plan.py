@@ -1,0 +1,135 @@
+"""One plan made without the utility: cheap, close to the last one, and within the home's share."""
+
+import math
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from home_node.devices.base import Device
+from home_node.devices.windows import Scheduled
+from home_node.ems.controllers.base import ControlContext
+from home_node.ems.controllers.kinds import controller_class
+from home_node.ems.controllers.wiring import Wired
+from home_node.ems.state.model import ControllerState
+from home_node.home import Home
+from home_node.optimisation.model import Model
+from home_node.planning.planner import Planner
+from home_node.planning.schedule import DevicePlan, schedule_of
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.horizon import MAX_SLOTS, Horizon
+from protocol.settings import Profile, per_slot
+
+# Each as a share of the prices' range, for a change of the devices' whole power.
+_STIFFNESS = 0.1
+_OVERDRAFT_WHILE_HEARD, _OVERDRAFT_WHEN_CUT_OFF = 0.15, 20.0
+
+
+class Anchor(NamedTuple):
+    """What a new plan stays close to, in kW."""
+
+    fixed_kw: Floats  # the load that is not being planned
+    before_kw: Floats  # what the devices were to draw
+    most_kw: float  # their power
+
+
+class Overdraft(Device):
+    """Makes a share a soft limit: power beyond it costs `cost_per_kwh`, up to `most_kw`.
+
+    It stands in the model as a source for an import share (`sign` -1), or a sink for an export one.
+    """
+
+    most_kw: Profile
+    cost_per_kwh: Profile
+    sign: float
+
+    def build(self, model: Model) -> None:
+        """State the power beyond the share in each slot where there can be any."""
+        slots = np.flatnonzero(self.most_kw > 0)
+        cost = model.slot_hours * self.cost_per_kwh[slots]
+        most_kw = self.most_kw[slots]
+        model.draw(slots, model.variables(len(slots), upper=most_kw, cost=cost), self.sign)
+
+
+def within_shares(
+    home: Home,
+    horizon: Horizon,
+    shares_kw: tuple[Floats, Floats],
+    most_kw: float,
+    price_per_kwh: Floats,
+    seed: int | None,
+) -> Home:
+    """The home with its import and export shares as soft limits, for devices of `most_kw` in all.
+
+    With a `seed` the home is cut off. It then exceeds a share only where it must, and at times of
+    its own, so that the homes of a street do not all choose the same.
+    """
+    scale = float(np.ptp(price_per_kwh) or np.abs(price_per_kwh).max() or 1.0)
+    cost_per_kwh = np.full(horizon.slots, _OVERDRAFT_WHILE_HEARD * scale)
+    if seed is not None:
+        turns = horizon.clock_hours() / 8 + seed / 2**32
+        cost_per_kwh = _OVERDRAFT_WHEN_CUT_OFF * scale * (1 + 0.05 * np.sin(2 * np.pi * turns))
+    fixed_kw = per_slot(home.base_load_kw, horizon, "base_load_kw")
+    update: dict[str, object] = {}
+    overdrafts = []
+    for key, sign, share_kw in zip(
+        ("import_limit_kw", "export_limit_kw"), (1, -1), shares_kw, strict=True
+    ):
+        own = getattr(home, key)
+        own_kw = per_slot(np.inf if own is None else own, horizon, key)
+        # What the devices cannot undo is no overdraft of theirs.
+        share_kw = np.maximum(share_kw, sign * fixed_kw - most_kw)
+        beyond_kw = np.minimum(own_kw, sign * fixed_kw + most_kw) - share_kw
+        if (beyond_kw > 1e-6).any():
+            update[key] = np.where(beyond_kw > 0, share_kw, np.minimum(own_kw, share_kw))
+            # A kWh of overdraft takes the place of one that is bought or sold.
+            worth_per_kwh = sign * (price_per_kwh + _margin_per_kwh(home, horizon, sign))
+            overdrafts.append(
+                Overdraft(most_kw=beyond_kw, cost_per_kwh=cost_per_kwh + worth_per_kwh, sign=-sign)
+            )
+    return home.model_copy(update=update | {"devices": [*home.devices, *overdrafts]})
+
+
+def _margin_per_kwh(home: Home, horizon: Horizon, sign: int) -> Floats:
+    return per_slot(home.import_fee_per_kwh if sign > 0 else 0.0, horizon, "import_fee_per_kwh")
+
+
+def lone_plan(
+    home: Home, horizon: Horizon, price_per_kwh: Floats, anchor: Anchor | None
+) -> list[DevicePlan]:
+    """Each device's part of the home's best plan at these prices."""
+    planner, values = Planner(home, horizon), None
+    if anchor is not None:
+        stiffness = _STIFFNESS * (np.ptp(price_per_kwh) or 1.0) / anchor.most_kw
+        if not planner.program.switching.has_steps:
+            anchor_kw = anchor.fixed_kw + anchor.before_kw
+            values = planner.cheapest_near(
+                price_per_kwh, anchor_kw, np.full(horizon.slots, stiffness)
+            )
+        # For a device that is on or off, the same pull is a discount where it was to be on.
+        price_per_kwh = price_per_kwh - stiffness * anchor.before_kw
+    if values is None or planner.program.switching.broken_by(values):
+        values = planner.alone(price_per_kwh)
+    return schedule_of(planner.program, values).describe().devices
+
+
+def trial_plan(device: Wired, timezone: str, now: datetime) -> tuple[DevicePlan, float]:
+    """A device's plan by itself over a day that holds its whole window, and its power in kW.
+
+    Raises InputError if it cannot be planned.
+    """
+    context = ControlContext("trial", timezone, is_live=False)
+    controller = controller_class(device)(device, ControllerState(device.kind), context)
+    job = next(device.jobs(timezone, now), None) if isinstance(device, Scheduled) else None
+    start = (job.opens if job else now).replace(second=0, microsecond=0)
+    slots = math.ceil((job.closes - start) / timedelta(minutes=15)) if job else 96
+    horizon = Horizon(
+        start=start, slot_minutes=15, slots=min(max(slots, 1), MAX_SLOTS), timezone=timezone
+    )
+    try:
+        planner = Planner(Home(id="trial", devices=[controller.restated(horizon, None)]), horizon)
+    except InputError as error:
+        raise InputError(str(error).partition(": ")[2] or str(error)) from None
+    (plan,) = schedule_of(planner.program, planner.fallback).describe().devices
+    return plan, controller.actuator.most_kw

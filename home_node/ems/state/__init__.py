@@ -1,0 +1,1 @@
+"""What a home remembers across a restart, and when it writes that down."""
