@@ -4,11 +4,12 @@ A forecast arrives as a message or as a file, in one of these shapes:
 - `{"start": TIME, "slot_minutes": 15, "values": [...]}`
 - `{TIME: value, ...}`, as Forecast.Solar gives it
 - `[{"datetime": TIME, "temperature": value}, ...]`, as Home Assistant and Solcast give it
-- a table of text with a time and a value on each line
+- `[[TIME, value], ...]`, or a table of text with a time and a value on each line
 """
 
 import csv
 import math
+import re
 from collections.abc import Iterable
 from datetime import datetime
 from itertools import pairwise
@@ -28,6 +29,7 @@ MAX_FORECAST_BYTES = 1_000_000
 _TIME_KEYS = ("start", "datetime", "period_start", "time", "timestamp", "period_end")
 _VALUE_KEYS = ("value", "pv_estimate", "temperature")
 _LONGEST_STEP_S = DAY_S
+_DOTTED_DATE = re.compile(r"^(\d\d)\.(\d\d)\.(\d{4})")  # always day first, unlike one with slashes
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
 
@@ -69,7 +71,9 @@ class ForecastSource(Settings):
         is_by_end = False
         if isinstance(data, dict):
             pairs = list(data.items())
-        elif isinstance(data, list) and data and all(isinstance(row, dict) for row in data):
+        elif isinstance(data, list) and all(isinstance(row, list) for row in data):
+            pairs = [(at, value) for at, value in data]
+        elif isinstance(data, list) and all(isinstance(row, dict) for row in data):
             time_key, value_key = self._keys(list(data[0]))
             pairs = [(row.get(time_key), row.get(value_key)) for row in data]
             is_by_end = time_key == "period_end"
@@ -85,6 +89,8 @@ class ForecastSource(Settings):
         for key in wanted:
             if key in others:
                 return time_key, key
+        if not others:
+            raise ValueError("it holds no times and values")
         raise ValueError(f"set column to one of: {', '.join(map(str, others))}")
 
     def _converted(self, value: float) -> float:
@@ -110,7 +116,10 @@ def _parsed(payload: bytes) -> object:
 
 
 def _number(value: object) -> float:
-    return float(str(value).replace(",", "."))
+    try:
+        return float(str(value).replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{value!r} is no number") from None
 
 
 def _seconds(value: object, timezone: str) -> float:
@@ -120,7 +129,8 @@ def _seconds(value: object, timezone: str) -> float:
         at_s = number / 1000 if number > 1e11 else number
     else:
         try:
-            at_s = instant_of(datetime.fromisoformat(str(value)), timezone).timestamp()
+            text = _DOTTED_DATE.sub(r"\3-\2-\1", str(value))
+            at_s = instant_of(datetime.fromisoformat(text), timezone).timestamp()
         except ValueError:
             at_s = math.nan
     if not 1e9 <= at_s <= 7e9:

@@ -217,7 +217,11 @@ class Household:
         is_metered = base_load.is_fresh(moment.run_s, moment.lag_s)
         requests = []
         for controller in self.controllers:
-            if self._has_read and controller.is_car and base_load.is_settled:
+            if (
+                self._has_read
+                and (controller.is_car or controller.is_source)
+                and base_load.is_settled
+            ):
                 drawn_kw = controller.drawn_kw or 0.0
                 controller.check_against_meter(base_load.kw, outlook.base_kw)
                 base_load.reassign((controller.drawn_kw or 0.0) - drawn_kw)

@@ -135,8 +135,10 @@ class LoadManager:
                 self._count(controller, 0.0)
                 continue
             if solar_kw > IDLE_KW and wanted_kw > needed_kw:
-                meant_kw = min(wanted_kw, solar_kw)
-                solar_kw -= meant_kw
+                # What it has fallen behind by is as much meant as solar as the plan's power is.
+                planned_kw = max(controller.plan.value_at(controller.at_s or 0.0) or 0.0, IDLE_KW)
+                meant_kw = wanted_kw * min(solar_kw / planned_kw + _ROUNDING_KW, 1.0)
+                solar_kw -= planned_kw
                 wanted_kw, reason = (
                     self._with_real_sun(controller, wanted_kw, meant_kw),
                     Reason.SOLAR,

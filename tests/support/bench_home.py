@@ -281,9 +281,12 @@ class Bench:
     def commands(self):
         return [(at, packet) for at, packet in self.house.heard if packet.payload]
 
+    def post(self, message):
+        self.network.publish(Packet(TOPICS.home("h", "inbox"), encode(message)))
+
     def tell(self, *messages):
         for message in messages:
-            self.network.publish(Packet(TOPICS.home("h", "inbox"), encode(message)))
+            self.post(message)
         self.wait(milliseconds=1)
 
     def _beat(self):

@@ -1,6 +1,5 @@
 """A device under control: its plan, what it has had so far, and what it asks for now."""
 
-import logging
 import math
 import zlib
 from abc import ABC, abstractmethod
@@ -25,7 +24,6 @@ from protocol.settings import by_clock
 
 Wiring = TypeVar("Wiring", bound=Wired)
 NEVER = math.inf  # as the time at which a device would have run
-_log = logging.getLogger("gridparley.home")
 
 
 class ControlContext(NamedTuple):
@@ -137,19 +135,25 @@ class DeviceController(ABC, Generic[Wiring]):
         if key == "power" and is_live:
             self.power.measure(value)
 
-    def take_forecast(self, key: str, payload: bytes | InputError) -> None:
-        """Take in a message or a file that forecasts the setting `key`, or why there is none."""
-        source = self.device.forecast[key]
+    def take_forecast(self, key: str, payload: bytes) -> None:
+        """Take in a message or a file that forecasts the setting `key`."""
+        is_first = key not in self.forecasts.timelines
         try:
-            if isinstance(payload, InputError):
-                raise payload
-            self.forecasts.lay_steps(key, source.read(payload, self.context.timezone))
-            self._forecast_problems.pop(key, None)
+            steps = self.device.forecast[key].read(payload, self.context.timezone)
         except InputError as error:
-            problem = f"The forecast {source.topic or source.file} is not used: {error}."
-            if self._forecast_problems.get(key) != problem:
-                _log.warning("%s: %s", self.id, problem)
-            self._forecast_problems[key] = problem
+            self.lack_forecast(key, error)
+            return
+        self.forecasts.lay_steps(key, steps)
+        self._forecast_problems.pop(key, None)
+        if is_first and self.is_own_plan:
+            self.news = "settings"
+
+    def lack_forecast(self, key: str, why: InputError) -> None:
+        """Tell the householder that the latest forecast of the setting `key` cannot be used."""
+        source = self.device.forecast[key]
+        self._forecast_problems[key] = (
+            f"The forecast {source.topic or source.file} is not used: {why}."
+        )
 
     def drive(self, power_kw: float | None, now: float, *, at_once: bool = False) -> list[Packet]:
         """Have it draw a power. None leaves it alone, and `at_once` cuts a least run time short."""

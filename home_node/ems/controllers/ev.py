@@ -126,7 +126,8 @@ class EvController(CarJobs):
         if self.job is NO_JOB:
             return False
         play_s = step.end_s - step.start_s + max(self.actuator.min_on_s, self.actuator.min_off_s)
-        return abs(self._behind_kwh(at_s)) > most_kw * (play_s + moment.lag_s) / 3600
+        known_kwh = self._plan_shortfalls_kwh.get("energy_kwh", 0.0)
+        return abs(self._behind_kwh(at_s) - known_kwh) > most_kw * (play_s + moment.lag_s) / 3600
 
     def planning_end_s(self, at_s: float) -> float:
         """With no session there is only a day of expected ones to plan."""

@@ -68,7 +68,8 @@ class PanelsController(DeviceController[WiredPanels]):
         super().__init__(device, most_kw, state, context)
         self._can_curtail = device.switch is not None and device.curtailable
         self._usual = Lookup(self._available_kw, context.timezone)
-        self._forecast_kw = 0.0
+        self._forecast_kw = self._base_kw = 0.0
+        self._is_raised = False
         self._produced_kw: float | None = None
         self._age_s = self._run_s = 0.0
         self._offered = Timeline()  # the forecast that the plan was made from
@@ -100,14 +101,25 @@ class PanelsController(DeviceController[WiredPanels]):
     def sense(self, key: str, value: float, *, is_live: bool = True) -> None:
         """Take in what they produce."""
         if key == "power" and is_live:
-            self._produced_kw, self._age_s = max(value, 0.0), 0.0
+            self._produced_kw, self._age_s, self._is_raised = max(value, 0.0), 0.0, False
 
     def drive(self, power_kw: float | None, now: float, *, at_once: bool = False) -> list[Packet]:
         """Let them feed in at most `-power_kw`."""
         if not self._can_curtail:
             return []
         limit_kw = None if power_kw is None else min(-power_kw, self.actuator.most_kw)
-        return self.actuator.drive(limit_kw, now, at_once=True)
+        was_kw = self.actuator.power_kw
+        packets = self.actuator.drive(limit_kw, now, at_once=True)
+        self._is_raised |= (self.actuator.power_kw or 0.0) > (was_kw or 0.0)
+        return packets
+
+    def check_against_meter(self, base_kw: float, usual_kw: float) -> None:
+        """After their limit has risen, the meter may show the effect before their sensor does."""
+        if self._is_raised and self._produced_kw is not None and base_kw < self._base_kw:
+            before_kw = -self.drawn_kw
+            self._produced_kw = before_kw + self._base_kw - base_kw
+            base_kw -= self.drawn_kw + before_kw
+        self._base_kw, self._is_raised = base_kw, False
 
     def restated(self, horizon: Horizon, at_s: float | None) -> Device:
         """The forecast over a horizon."""

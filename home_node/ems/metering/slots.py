@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from home_node.drivers.meters.reading import MeterReading
 from home_node.ems.clock_check import Moment
 from home_node.ems.metering.live import LiveBaseLoad
+from home_node.ems.state.model import MeterMark
 from home_node.ems.timeline import instant
 from home_node.planning.forecast import DAYS_USED, SlotMean
 from protocol.horizon import Horizon
@@ -14,6 +15,8 @@ from protocol.horizon import Horizon
 KEPT_QUARTERS = 96 * DAYS_USED
 MOST_UNREPORTED = 96 * 100  # slots; a hundred days of quarter-hours
 _LONGEST_GAP_S = 960.0  # some meters report once a quarter-hour
+_LONGEST_RESTART_S = 1800.0  # that the totals bridge; a longer gap would be too much of a guess
+_MOST_BRIDGED_KW = 100.0  # more than that is another meter
 _LEAST_COVERED = 0.8
 _SHORTEST_MEAN_S = 30.0  # totals count whole watt-hours, which is 0.12 kW over this span
 _OWN_POWER_LASTS_S = 360.0
@@ -26,21 +29,21 @@ class Means:
         self._slot_s = 60 * minutes
         self._origin_s = origin_s % self._slot_s
         self.grid = minutes, self._origin_s
-        self._open: dict[float, list[float]] = {}  # by its start: kW seconds, and seconds
+        self.open: dict[float, list[float]] = {}  # by its start: kW seconds, and seconds
 
     def add(self, from_s: float, to_s: float, power_kw: float) -> None:
         """Count a steady power over a span."""
         while from_s < to_s:
             start_s = self._start_s(from_s)
             until_s = min(to_s, start_s + self._slot_s)
-            sums = self._open.get(start_s) or self._open.setdefault(start_s, [0.0, 0.0])
+            sums = self.open.get(start_s) or self.open.setdefault(start_s, [0.0, 0.0])
             sums[0] += power_kw * (until_s - from_s)
             sums[1] += until_s - from_s
             from_s = until_s
 
     def so_far(self, at_s: float) -> tuple[float, float]:
         """The kW seconds and the seconds that have been counted in the slot of an instant."""
-        total, covered_s = self._open.get(self._start_s(at_s), (0.0, 0.0))
+        total, covered_s = self.open.get(self._start_s(at_s), (0.0, 0.0))
         return total, covered_s
 
     def next_end_s(self, at_s: float) -> float:
@@ -49,16 +52,16 @@ class Means:
 
     def close(self, before_s: float) -> Iterator[SlotMean]:
         """Give up the slots that ended by an instant."""
-        for start_s in sorted(self._open):
+        for start_s in sorted(self.open):
             if start_s + self._slot_s > before_s:
                 return
-            total, covered_s = self._open.pop(start_s)
+            total, covered_s = self.open.pop(start_s)
             if covered_s >= _LEAST_COVERED * self._slot_s:
                 yield SlotMean(instant(start_s), self.grid[0], total / covered_s)
 
     def clear(self) -> None:
         """Forget the open slots."""
-        self._open.clear()
+        self.open.clear()
 
     def _start_s(self, at_s: float) -> float:
         return self._origin_s + (at_s - self._origin_s) // self._slot_s * self._slot_s
@@ -73,6 +76,7 @@ class Spans:
         self._power_kw: float | None = None
         self._fine_total_at_s = -math.inf
         self._has_exported = False
+        self.net_kwh: float | None = None  # at the end of the last span, if the totals told
 
     def add(self, reading: MeterReading, steady_s: float) -> tuple[float, float] | None:
         """Take in a reading. Returns the length in seconds and the power of the span it ends."""
@@ -99,7 +103,7 @@ class Spans:
         last, self._last = self._last, (steady_s, net_kwh)
         if last is None:
             return None
-        seconds = steady_s - last[0]
+        seconds, self.net_kwh = steady_s - last[0], net_kwh if totals_tell else None
         if totals_tell and net_kwh is not None and last[1] is not None:
             return seconds, 3600 * (net_kwh - last[1]) / seconds
         return None if held_kw is None else (seconds, held_kw)
@@ -135,7 +139,13 @@ class Outbox:
 class SlotMetering:
     """Turns readings into the base load's history, the utility's slots and the power now."""
 
-    def __init__(self, history: Iterable[SlotMean], unreported: Iterable[SlotMean] = ()) -> None:
+    def __init__(
+        self,
+        history: Iterable[SlotMean],
+        unreported: Iterable[SlotMean] = (),
+        mark: MeterMark | None = None,
+    ) -> None:
+        self._restart_mark = mark
         self.history = deque(history, maxlen=KEPT_QUARTERS)  # the base load, by quarter-hour
         self.unsaved: deque[SlotMean] = deque(maxlen=KEPT_QUARTERS)
         self.outbox = Outbox(unreported)
@@ -177,6 +187,8 @@ class SlotMetering:
             self._add_to_mean(seconds, power_kw, read_at_s, moment)
         if moment.is_trusted:
             to_s = self._metered_to_s = moment.at_s - age_s
+            if self._restart_mark is not None:
+                self._resume(self._restart_mark, to_s - seconds, power_kw * seconds / 3600)
             self.quarters.add(to_s - seconds, to_s, power_kw)
             self._reported.add(to_s - seconds, to_s, power_kw)
 
@@ -221,6 +233,27 @@ class SlotMetering:
             self._devices.so_far(at_s),
         )
         return whole / whole_s - devices / devices_s if min(whole_s, devices_s) >= 180 else None
+
+    def mark(self) -> MeterMark | None:
+        """Where it stands, for the next process to go on from."""
+        if self._restart_mark is not None or self._metered_to_s == -math.inf:
+            return self._restart_mark
+        slots = [(start_s, sums[0], sums[1]) for start_s, sums in self._reported.open.items()]
+        return MeterMark(self._metered_to_s, self._spans.net_kwh, self._reported.grid, slots)
+
+    def _resume(self, mark: MeterMark, from_s: float, since_kwh: float) -> None:
+        """Join the first span, from `from_s` and of `since_kwh`, to what the last process saw."""
+        self._restart_mark, gap_s, net_kwh = None, from_s - mark.at_s, self._spans.net_kwh
+        if mark.grid != self._reported.grid or gap_s < 0:
+            return
+        self._reported.open |= {
+            start_s: [kws, seconds] for start_s, kws, seconds in mark.open_slots
+        }
+        self._closes_at_s = -math.inf
+        if 0 < gap_s <= _LONGEST_RESTART_S and net_kwh is not None and mark.net_kwh is not None:
+            gap_kw = 3600 * (net_kwh - since_kwh - mark.net_kwh) / gap_s
+            if abs(gap_kw) <= _MOST_BRIDGED_KW:
+                self._reported.add(mark.at_s, from_s, gap_kw)
 
     def _add_to_mean(self, seconds: float, power_kw: float, to_s: float, moment: Moment) -> None:
         self._mean_kws += power_kw * seconds

@@ -32,6 +32,7 @@ class Anchor(NamedTuple):
     fixed_kw: Floats  # the load that is not being planned
     before_kw: Floats  # what the devices were to draw
     most_kw: float  # their power
+    price_range_per_kwh: float
 
 
 class Overdraft(Device):
@@ -52,47 +53,55 @@ class Overdraft(Device):
         model.draw(slots, model.variables(len(slots), upper=most_kw, cost=cost), self.sign)
 
 
+def overdraft_cost(horizon: Horizon, price_per_kwh: Floats, seed: int | None) -> Floats:
+    """What a kWh beyond the home's share counts for in each slot.
+
+    With a `seed` the home is cut off. It then exceeds a share only where it must, and at times of
+    its own, so that the homes of a street do not all choose the same.
+    """
+    scale = float(np.ptp(price_per_kwh) or np.abs(price_per_kwh).max() or 1.0)
+    if seed is None:
+        return np.full(horizon.slots, _OVERDRAFT_WHILE_HEARD * scale)
+    turns = horizon.clock_hours() / 8 + seed / 2**32
+    cost_per_kwh: Floats = _OVERDRAFT_WHEN_CUT_OFF * scale * (1 + 0.05 * np.sin(2 * np.pi * turns))
+    return cost_per_kwh
+
+
+def overdrawn_part(room_kw: Floats, power_kw: float) -> Floats:
+    """The part of a relay's power that lies beyond a share. A price on that is the soft limit.
+
+    It keeps a relay's problem as simple as it is with no limit, which is far quicker to solve.
+    """
+    part: Floats = np.clip(1 - room_kw / power_kw, 0, 1)
+    return part
+
+
 def within_shares(
     home: Home,
     horizon: Horizon,
     shares_kw: tuple[Floats, Floats],
     most_kw: float,
     price_per_kwh: Floats,
-    seed: int | None,
+    cost_per_kwh: Floats,
 ) -> Home:
-    """The home with its import and export shares as soft limits, for devices of `most_kw` in all.
-
-    With a `seed` the home is cut off. It then exceeds a share only where it must, and at times of
-    its own, so that the homes of a street do not all choose the same.
-    """
-    scale = float(np.ptp(price_per_kwh) or np.abs(price_per_kwh).max() or 1.0)
-    cost_per_kwh = np.full(horizon.slots, _OVERDRAFT_WHILE_HEARD * scale)
-    if seed is not None:
-        turns = horizon.clock_hours() / 8 + seed / 2**32
-        cost_per_kwh = _OVERDRAFT_WHEN_CUT_OFF * scale * (1 + 0.05 * np.sin(2 * np.pi * turns))
+    """The home with its import and export shares as soft limits. `most_kw` is its devices'."""
     fixed_kw = per_slot(home.base_load_kw, horizon, "base_load_kw")
+    fee_per_kwh = per_slot(home.import_fee_per_kwh, horizon, "import_fee_per_kwh")
     update: dict[str, object] = {}
     overdrafts = []
-    for key, sign, share_kw in zip(
-        ("import_limit_kw", "export_limit_kw"), (1, -1), shares_kw, strict=True
+    for key, sign, share_kw, worth_per_kwh in (
+        ("import_limit_kw", 1, shares_kw[0], (1 + home.vat) * (price_per_kwh + fee_per_kwh)),
+        ("export_limit_kw", -1, shares_kw[1], -price_per_kwh),
     ):
         own = getattr(home, key)
         own_kw = per_slot(np.inf if own is None else own, horizon, key)
-        # What the devices cannot undo is no overdraft of theirs.
-        share_kw = np.maximum(share_kw, sign * fixed_kw - most_kw)
         beyond_kw = np.minimum(own_kw, sign * fixed_kw + most_kw) - share_kw
         if (beyond_kw > 1e-6).any():
-            update[key] = np.where(beyond_kw > 0, share_kw, np.minimum(own_kw, share_kw))
+            update[key] = np.minimum(own_kw, share_kw)
             # A kWh of overdraft takes the place of one that is bought or sold.
-            worth_per_kwh = sign * (price_per_kwh + _margin_per_kwh(home, horizon, sign))
-            overdrafts.append(
-                Overdraft(most_kw=beyond_kw, cost_per_kwh=cost_per_kwh + worth_per_kwh, sign=-sign)
-            )
+            cost = cost_per_kwh + worth_per_kwh
+            overdrafts.append(Overdraft(most_kw=beyond_kw, cost_per_kwh=cost, sign=-sign))
     return home.model_copy(update=update | {"devices": [*home.devices, *overdrafts]})
-
-
-def _margin_per_kwh(home: Home, horizon: Horizon, sign: int) -> Floats:
-    return per_slot(home.import_fee_per_kwh if sign > 0 else 0.0, horizon, "import_fee_per_kwh")
 
 
 def lone_plan(
@@ -101,7 +110,7 @@ def lone_plan(
     """Each device's part of the home's best plan at these prices."""
     planner, values = Planner(home, horizon), None
     if anchor is not None:
-        stiffness = _STIFFNESS * (np.ptp(price_per_kwh) or 1.0) / anchor.most_kw
+        stiffness = _STIFFNESS * (anchor.price_range_per_kwh or 1.0) / anchor.most_kw
         if not planner.program.switching.has_steps:
             anchor_kw = anchor.fixed_kw + anchor.before_kw
             values = planner.cheapest_near(

@@ -24,7 +24,13 @@ from home_node.ems.controllers.base import DeviceController
 from home_node.ems.controllers.request import NOTABLE_KWH
 from home_node.ems.forecasts import Forecasts
 from home_node.ems.metering.slots import SlotMetering
-from home_node.ems.planning.lone_plan import Anchor, lone_plan, within_shares
+from home_node.ems.planning.lone_plan import (
+    Anchor,
+    lone_plan,
+    overdraft_cost,
+    overdrawn_part,
+    within_shares,
+)
 from home_node.ems.settings import Premises
 from home_node.ems.state.model import HouseholdState
 from home_node.ems.timeline import DAY_S, Timeline, instant
@@ -99,9 +105,7 @@ class Replanner:
         for timeline in (*own, *(controller.plan for controller in self._controllers)):
             timeline.keep(start_s - _KEPT_S, start_s)
         self.prices.lay(horizon, committed.price_per_kwh)
-        self._wholesale.lay(
-            horizon, getattr(committed, "wholesale_per_kwh", None) or committed.price_per_kwh
-        )
+        self._wholesale.lay(horizon, committed.wholesale_per_kwh or committed.price_per_kwh)
         base_kw = np.array(committed.plan.load_kw)
         by_name = {plan.name: plan for plan in committed.plan.devices}
         for controller in self._controllers:
@@ -143,7 +147,7 @@ class Replanner:
         )
         shares_kw = [math.inf, math.inf]
         plan = self.in_force(at_s) or next(reversed(self.committed), None)
-        if plan is not None and (shares := getattr(plan, "shares", None)) is not None:
+        if plan is not None and (shares := plan.shares) is not None:
             shares_kw = [
                 kw if kw < NO_LIMIT_KW else math.inf
                 for kw in shares.at(plan.horizon, instant(at_s))
@@ -234,11 +238,15 @@ class Replanner:
         if self.committed:
             # Many plans cost nearly the same at agreed prices; the utility counts on this one.
             before_kw = sum(np.nan_to_num(each.plan.recalled(horizon)) for each in group)
-            anchor = Anchor(fixed_kw, np.asarray(before_kw), most_kw)
-            if (shares := getattr(last := self.committed[-1], "shares", None)) is not None:
+            anchor = Anchor(fixed_kw, np.asarray(before_kw), most_kw, float(np.ptp(prices)))
+            if (shares := (last := self.committed[-1]).shares) is not None:
                 shares_kw = shares.over(last.horizon, horizon)
                 seed = zlib.crc32(self._id.encode()) if is_cut_off else None
-                home = within_shares(home, horizon, shares_kw, most_kw, prices, seed)
+                cost = overdraft_cost(horizon, prices, seed)
+                if len(group) == 1 and group[0].is_on_relay:
+                    prices = prices + cost * overdrawn_part(shares_kw[0] - fixed_kw, most_kw)
+                elif not all(each.is_source for each in group):
+                    home = within_shares(home, horizon, shares_kw, most_kw, prices, cost)
         return horizon, base_kw, lone_plan(home, horizon, prices, anchor)[: len(group)]
 
     def _note_plans(self, horizon: Horizon, base_kw: Floats) -> None:

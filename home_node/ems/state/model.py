@@ -79,6 +79,16 @@ class OverrideRecord:
 
 
 @dataclass(slots=True)
+class MeterMark:
+    """How far the metering had come, so that a restart does not lose the slot in progress."""
+
+    at_s: float
+    net_kwh: float | None  # the meter's import less its export then, if its totals tell
+    grid: tuple[int, float]  # of the slots that are reported: their minutes, and an origin
+    open_slots: list[tuple[float, float, float]]  # each one's start, kW seconds and seconds
+
+
+@dataclass(slots=True)
 class HouseholdState:
     """The whole home's state."""
 
@@ -89,5 +99,6 @@ class HouseholdState:
     savings: float = 0.0  # an estimate, in the currency of the prices
     peak_month: str = ""  # such as "2026-01"
     peak_kw: float = 0.0  # the highest quarter-hour's import in that month
+    meter: MeterMark | None = None
     shortfalls: list[ShortfallRecord] = field(default_factory=list)
     overrides: list[OverrideRecord] = field(default_factory=list)

@@ -51,6 +51,7 @@ class Checkpointer:
             self.metering = SlotMetering(
                 history=self._slots("SELECT start_s, 15, load_kw FROM base_load ORDER BY 1"),
                 unreported=self._slots("SELECT * FROM outbox ORDER BY 1"),
+                mark=self.state.meter,
             )
         self.problem: str | None = None
         self._events = self._what_has_happened()
@@ -83,6 +84,7 @@ class Checkpointer:
 
     def _save(self, *, durable: bool) -> None:
         metering, outbox = self.metering, self.metering.outbox
+        self.state.meter = metering.mark()
         quarters = [(start_s, kw) for start_s, _, kw in _rows(metering.unsaved)]
         with self._database.writing(durable=durable) as sql:
             state = _STATE.dump_json(self.state).decode()

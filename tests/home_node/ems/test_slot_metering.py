@@ -57,3 +57,15 @@ def test_a_long_silence_leaves_a_gap_and_no_guess():
     assert quarters_kw(
         lambda h: [] if 0.3 < h < 0.7 else [MeterReading(7.3 + 2 * h)]
     ) == pytest.approx([2, 2])
+
+
+@pytest.mark.parametrize("has_power", [True, False])
+def test_a_meter_that_reports_each_second_shows_a_steady_power(has_power):
+    metering, shown_kw = SlotMetering([]), []
+    for second in range(300):
+        moment = Moment(START_S + second, 1, second, 0.0, is_trusted=True)
+        total_kwh = round(7.3 + 0.35 * second / 3600, 3)
+        reading = MeterReading(total_kwh, 1.0, 0.35 if has_power else None)
+        metering.add_reading(reading, second, 0.0, moment)
+        shown_kw.append(metering.power_kw)
+    assert shown_kw[60:] == pytest.approx([0.35] * 240, abs=0 if has_power else 0.12)

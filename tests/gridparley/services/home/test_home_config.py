@@ -45,7 +45,7 @@ def test_the_template_passes_with_a_bundle_and_with_every_example_in_use(tmp_pat
         ("enabled =", "enabeld =", "[control]: unknown key 'enabeld'; did you mean 'enabled'"),
         ("Europe/Amsterdam", "CEST", "[home], timezone: 'CEST' is no time zone"),
         ('kind = "p1"', 'kind = "dsmr"', "[meter]: kind 'dsmr' cannot be used here"),
-        ('kind = "ev"', 'kind = "jobs"', "device 1 ('car'): kind 'jobs' stands for a paper's model"),
+        ('kind = "ev"', 'kind = "jobs"', "device 1 ('car'): kind 'jobs' stands for a paper"),
         ('by = "07:00"', "", "device 1 ('car'): 'by' is missing"),
         ('id = "car"', 'id = "dishwasher"', "two devices have the id 'dishwasher'"),
         ('"tasmota"', '"tasmotta"', "switch: kind 'tasmotta' cannot be used here; did you mean"),

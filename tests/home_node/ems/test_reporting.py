@@ -1,0 +1,74 @@
+"""What a home tells its utility: every reading, and what the householder did."""
+
+import pytest
+
+from protocol.uplink import FEATURES
+from tests.support.bench_home import car, local
+from tests.support.house import Plug
+
+
+def acknowledge(bench, stored):
+    """Stand in for the utility's archive, at each beat."""
+
+    def store():
+        for data in bench.reported("meter_data"):
+            bench.onlooker.readings.remove(data)
+            start_s = data.start.timestamp()
+            stored.update({start_s + 900 * slot: kw for slot, kw in enumerate(data.load_kw)})
+            bench.post(data.receipt())
+
+    bench.each_beat = store
+
+
+@pytest.mark.parametrize("restart", [None, "stop", "kill"])
+def test_no_reading_is_lost_in_an_outage_of_43_hours(bench_for, restart):
+    bench, stored = bench_for([], features=FEATURES, tick_s=300).boot(), {}
+    acknowledge(bench, stored)
+    bench.negotiate()
+    bench.wait(hours=2)
+    bench.utility_is(online=False)
+    bench.wait(hours=30, minutes=6)
+    if restart:
+        getattr(bench, restart)()
+        bench.boot()
+    bench.wait(hours=13)
+    bench.utility_is(online=True)
+    bench.wait(minutes=40)
+    start_s = local("2026-01-14 17:00").timestamp()
+    assert sorted(stored)[:180] == [start_s + 900 * slot for slot in range(180)]
+    assert list(stored.values()) == pytest.approx([0.4] * len(stored), abs=0.01)
+    bench.stop()
+    assert len(bench.boot().household.metering.outbox.slots) <= 1
+
+
+def test_a_reading_is_sent_with_no_plan_and_again_until_it_has_a_receipt(bench_for):
+    bench = bench_for([], features=FEATURES).boot()
+    bench.wait(minutes=22)
+    sent = bench.reported("meter_data")
+    assert len(sent) >= 3
+    assert {(each.start, each.negotiation) for each in sent} == {(local("2026-01-14 17:00"), None)}
+    bench.tell(sent[0].receipt())
+    bench.wait(minutes=7)
+    assert len(bench.reported("meter_data")) == len(sent)
+
+
+def test_overrides_are_reported_with_their_spans_even_after_an_outage(bench_for):
+    plug = Plug("car", 3.7)
+    bench = bench_for([car()], plug, features=FEATURES, start="2026-01-14 08:00").boot()
+    bench.utility_is(online=False)
+    bench.until("2026-01-14 09:00")
+    bench.press(plug, True)
+    bench.until("2026-01-14 13:00")
+    bench.say("gridparley/home/h/opt_out/set", "ON")
+    bench.wait(minutes=10)
+    bench.stop()
+    bench.boot().utility_is(online=True)
+    bench.wait(minutes=3)
+    by_hand, opt_out = bench.reported("home_status")[-1].overrides
+    assert (by_hand.kind, by_hand.device, opt_out.kind, opt_out.until) == (
+        "switch",
+        "car",
+        "opt_out",
+        None,
+    )
+    assert (by_hand.until - by_hand.since).total_seconds() == pytest.approx(3 * 3600, abs=90)
