@@ -85,8 +85,8 @@ class RoundResult(_Part):
 class Result(_Part):
     """A negotiated plan. Values by slot are NumPy arrays, and money is in the prices' unit.
 
-    - `status` and `reason` say how the run of `mechanism` ended, after `rounds` rounds, `messages`
-      messages of `bytes` bytes in all, and `seconds` of wall time.
+    - `status`, `reason` and `stopped_by` say how the run of `mechanism` ended, after `rounds`
+      rounds, `messages` messages of `bytes` bytes in all, and `seconds` of wall time.
     - `objective` is the plan's cost and `lower_bound` the dual bound. `gap` is their relative
       difference and `gap_target` the gap that was asked for, both as shares.
     - `slot_starts`, `slot_minutes` and `timezone` give the slots.
@@ -106,6 +106,7 @@ class Result(_Part):
     version: Literal[1] = 1
     status: Status
     reason: str
+    stopped_by: str | None = None
     mechanism: str
     rounds: int
     messages: int

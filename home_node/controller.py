@@ -34,8 +34,6 @@ from protocol.node import Packet
 from protocol.topics import Topics
 
 _log = logging.getLogger("gridparley.home")
-# By this round, a battery that still wants to waste energy counts as an on/off device.
-_ROUND_OF_HARD_BATTERY = 30
 _NO_PRICES: tuple[Floats, Floats] = (np.zeros(1), np.zeros(1))
 
 
@@ -204,7 +202,6 @@ class HomeController(Member):
         except SolverError as error:
             # With no term from this home, the certificate names it as left out.
             _log.warning("%s: has no bound in round %d: %s", self.name, price.round, error)
-        is_hard_battery = planner.is_tightened and price.round >= _ROUND_OF_HARD_BATTERY
         return Plan(
             negotiation=price.negotiation,
             round=price.round,
@@ -212,7 +209,7 @@ class HomeController(Member):
             own_cost=capped(answer.schedule.own_cost),
             bound=bound,
             probe=probe,
-            on_off=planner.program.switching.has_steps or is_hard_battery,
+            on_off=planner.program.switching.has_steps,
             numbers={name: capped(value) for name, value in answer.numbers.items()},
             profiles={name: listed(in_milliwatts(each)) for name, each in answer.profiles.items()},
             instance=self.instance,

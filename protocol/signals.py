@@ -5,16 +5,21 @@ summed on their way up. A node ignores any signal that it does not know. docs/me
 rules for each.
 """
 
+import re
+import zlib
 from typing import Final
 
 # `proximal`, from the utility.
 PULL: Final = "pull"  # the ADMM penalty times the swing of all homes, as a price per kWh
 FLOOR: Final = "floor"  # the least ADMM penalty of any home, per kWh and kW
 WARM: Final = "warm"  # 1: start from the last committed load
+RELAXATION: Final = "relaxation"  # ADMM's over-relaxation, from 1 to 2
+KEEP_PLANS: Final = "keep_plans"  # for how many rounds to keep each plan, for a blend
+BLEND: Final = "blend_"  # and a round: that plan's share in the mixture to offer
 SETTLED: Final = "settled"  # 1: keep the on/off choices
-CHOOSE_SHARE: Final = "choose_share"  # the chance with which a home looks for better choices
+CHOOSE_SHARE: Final = "choose_share"  # the chance with which a settled home looks for better ones
 SLOPE: Final = "slope"  # how the marginal cost rises with the load, per kWh and kW
-OVERLOAD_SLOPE: Final = "overload_slope"  # the same, for load beyond the room under a limit
+OVERLOAD_SLOPE: Final = "overload_slope"  # the same beyond a limit, for homes of release 0.1
 ROOM_UP_KW: Final = "room_up_kw"  # by slot: how much more load the tightest limit above allows
 ROOM_DOWN_KW: Final = "room_down_kw"  # by slot: how much less
 
@@ -22,9 +27,23 @@ ROOM_DOWN_KW: Final = "room_down_kw"  # by slot: how much less
 SWING_KW: Final = "swing_kw"  # the most that the home's load can vary in any one slot
 MOVEMENT: Final = "movement"  # the squared dual residual of ADMM, in money
 RESIDUAL: Final = "residual"  # the squared primal residual at an aggregator's limit, in money
-RELAXED_KW: Final = "relaxed_kw"  # by slot: the relaxed plan's load less the real plan's
+RELAXED_KW: Final = "relaxed_kw"  # by slot: the negotiated load less that of the plan offered
 RELAXED_COST: Final = "relaxed_cost"  # the same difference in the home's own cost
+KEEPING_KW: Final = "keeping_kw"  # the swing again, from a home that keeps its plans as asked
 CHOOSERS: Final = "choosers"  # 1 from each home that has on/off choices
+FLEXIBLE: Final = "flexible"  # 1 from each home that can move load and knows the repair stage
+
+# The repair stage of `proximal`, from the utility.
+REPAIR: Final = "repair"  # the round in which this repair stage began
+COHORTS: Final = "cohorts"  # a home's cohort is a random ticket of its own, modulo this
+TRIES: Final = "tries"  # how many proposals to send; a fraction is the chance of one
+HOLD: Final = "hold_"  # and a cohort: the number of the plan that it is to offer
+TURN_SHARE: Final = "turn_share"  # the chance with which a home takes its own best answer
+MOST_TRIES: Final = 6
+
+# The repair stage, from homes. `proposal_names` has two more.
+ADJUSTABLE: Final = "adjustable"  # 1 from each home with a device that can modulate
+MOVERS: Final = "movers"  # 1 from each home that would gain by taking a turn
 
 # `optar` and `iterative-lp`.
 LATEST_KW: Final = "latest_kw"  # by slot: the best answer to this price less the plan offered
@@ -34,3 +53,26 @@ STEP: Final = "step"  # the share of the way that a home moves towards its best 
 
 # `capacity-charge`, from the utility.
 PEAK_COST: Final = "peak_cost_per_kw"  # the charge on a home's highest import in the horizon
+
+_PROPOSAL = re.compile(r"change_([0-9]{1,9})_([0-9])_kw")
+
+
+def proposal_names(cohort: int, attempt: int) -> tuple[str, str]:
+    """The profile with a proposal's change in load, and the number with its change in own cost."""
+    return f"change_{cohort}_{attempt}_kw", f"change_{cohort}_{attempt}_cost"
+
+
+def proposal_in(name: str) -> tuple[int, int] | None:
+    """The cohort and the attempt of the profile with this name, if it is a proposal."""
+    found = _PROPOSAL.fullmatch(name)
+    return (int(found[1]), int(found[2])) if found and int(found[2]) < MOST_TRIES else None
+
+
+def plan_number(round_number: int, attempt: int) -> int:
+    """What a `hold_` calls a proposal. The plan at the start of the stage is 0."""
+    return round_number * MOST_TRIES + attempt
+
+
+def shift_name(group: str) -> str:
+    """The profile that tells an aggregator how this round's holds will change its load."""
+    return f"shift_{zlib.crc32(group.encode())}_kw"

@@ -45,7 +45,9 @@ def scenario_lines(scenario: Scenario) -> Iterator[str]:
         yield f"The homes are synthetic: built-in load shapes and devices, seed {scenario.seed}."
     if scenario.tables.supply.synthetic_prices:
         yield "The prices are synthetic."
-    yield from (f"Note: {note}." for note in scenario.notes)
+    yield from (
+        f"{note}." if note.startswith("Warning: ") else f"Note: {note}." for note in scenario.notes
+    )
 
 
 def show_round(demand: Demand) -> None:

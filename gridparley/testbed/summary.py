@@ -108,6 +108,7 @@ def decided_fields(
     return {
         "status": decision.status,
         "reason": decision.reason,
+        "stopped_by": decision.stopped_by,
         "mechanism": decision.announcement.mechanism,
         "rounds": decision.rounds,
         "lower_bound": decision.lower_bound,

@@ -14,11 +14,11 @@ The choices are then held as bounds, and a proximal step lets the other devices 
 draws that the home can carry out are kept.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from home_node.optimisation.program import TOLERANCE, Box, IntegerRules, Program
+from home_node.optimisation.program import TOLERANCE, Box, IntegerRules
 from home_node.optimisation.run_search import round_runs
 from home_node.planning.planner import Planner
 from protocol.common.arrays import Bools, Floats
@@ -49,6 +49,14 @@ class Consolidator:
         Where a battery charges and discharges at once, it takes the larger of the two; with
         `alternate` it takes turns, which keeps what the relaxed plan gained by wasting energy.
         """
+        if (settled := self.rounded(relaxed, alternate=alternate)) is not None:
+            return settled
+        planner = self.planner
+        values = planner.cheapest(self.price_per_kwh, switched=True).values
+        return self.adopt(values) or Settled(planner.fallback, self._choices(planner.fallback))
+
+    def rounded(self, relaxed: Floats, *, alternate: bool = False) -> Settled | None:
+        """The same with no integer solve to fall back on: None if a few draws all fail."""
         planner, program = self.planner, self.planner.program
         for attempt in range(_FREE_DRAWS + _SOLVED_DRAWS):
             values, box = self._draw(relaxed)
@@ -65,8 +73,7 @@ class Consolidator:
                 settled = self.refine(box, planner.load_kw(values), alternate=alternate)
                 if settled is not None:
                     return settled
-        values = planner.cheapest(self.price_per_kwh, switched=True).values
-        return self.adopt(values) or Settled(planner.fallback, self._choices(planner.fallback))
+        return None
 
     def adopt(self, values: Floats) -> Settled | None:
         """The best plan near a real one that makes the same choices."""
@@ -141,15 +148,10 @@ def choices_of(values: Floats, box: Box, switching: IntegerRules) -> Box:
     return box
 
 
-def other_starts(program: Program, values: Floats, group_index: int) -> list[Floats]:
-    """The plans that differ from this one only in the choice within one group."""
-    group, plans = program.switching.one_of[group_index], []
-    if values[group].sum() > 0.5:
-        for variable in group[values[group] < 0.5]:
-            moved = values.copy()
-            moved[group] = group == variable
-            plans.append(program.completed(moved))
-    return plans
+def held(planner: Planner, values: Floats) -> Settled:
+    """A real plan, with bounds that hold its steps. A store may still change its direction."""
+    steps = replace(planner.program.switching, never_both=[])
+    return Settled(values, choices_of(values, planner.box, steps))
 
 
 def _take_turns(shares: Floats, phase: float) -> Bools:

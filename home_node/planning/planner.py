@@ -93,6 +93,10 @@ class Planner:
         cost = self._tangent(self.program.cost_at(price_per_kwh), at)
         return self.program.completed(self._solve_linear(cost).values)
 
+    def cheapest_within(self, cost: Floats, at: Floats, box: Box) -> Floats:
+        """The plan in `box` with the least `cost` @ plan, less utilities linearised `at` a plan."""
+        return self.program.completed(self._linear.solve(self._tangent(cost, at), box).values)
+
     def cheapest_near(
         self, price_per_kwh: Floats, anchor_kw: Floats, stiffness: Floats, box: Box | None = None
     ) -> Floats | None:

@@ -114,15 +114,16 @@ class Response(ABC):
 
         `price_per_kwh` decides between real plans that are equally near.
         """
+        return schedule_of(self.planner.program, self.nearest_real(values, price_per_kwh))
+
+    def nearest_real(self, values: Floats, price_per_kwh: Floats) -> Floats:
+        """A real plan near the relaxed plan `values`; `price_per_kwh` only breaks ties."""
         program = self.planner.program
-        if program.switching.broken_by(values):
-            # Stiff enough that the nearest real plan wins, whatever the prices.
-            stiffness = 1e3 * (np.abs(price_per_kwh).max() or 1.0) / program.swing_kw.max()
-            consolidator = Consolidator(
-                self.planner, self.rng, price_per_kwh, np.full(program.slots, stiffness)
-            )
-            values = consolidator.settle(values).values
-        return schedule_of(program, values)
+        if not program.switching.broken_by(values):
+            return values
+        stiffness = 1e3 * (np.abs(price_per_kwh).max() or 1.0) / program.swing_kw.max()
+        by_slot = np.full(program.slots, stiffness)
+        return Consolidator(self.planner, self.rng, price_per_kwh, by_slot).settle(values).values
 
 
 def response_class(name: str) -> type[Response]:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.settings import per_slot
@@ -56,6 +57,14 @@ class Limits:
         """How far `load_kw` lies outside the limits: above is positive, below negative."""
         excess = np.round(load_kw - self.clip(load_kw), 9)
         return np.where(np.abs(excess) > TOLERANCE_KW, excess, 0.0)
+
+    def room(self, load_kw: Floats) -> dict[str, Floats]:
+        """The signals that say how much more than `load_kw`, and how much less, each slot takes."""
+        rooms_kw = {
+            signals.ROOM_UP_KW: self.highest_kw - load_kw,
+            signals.ROOM_DOWN_KW: load_kw - self.lowest_kw,
+        }
+        return {name: room_kw for name, room_kw in rooms_kw.items() if np.isfinite(room_kw).any()}
 
     def most(self, weights: Floats) -> float:
         """The most that `weights` @ load can be within the limits (their support function)."""

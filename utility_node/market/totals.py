@@ -3,26 +3,55 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.messages import (
     MAX_EXTRAS,
     MAX_NAMED,
+    MAX_NUMBER,
     Aggregate,
     Overload,
     Price,
     Report,
+    Section,
     in_milliwatts,
 )
+from protocol.topics import UTILITY
+from utility_node.market.limits import Limits
 
 _FINGERPRINTS = 2**48
 _SOLVER_TOLERANCE = 1e-4
+_MOST_SECTION_NUMBERS = 40_000  # under half of the largest message
+
+
+@dataclass(frozen=True)
+class LimitedGroup:
+    """The feeder or an aggregator: its limits, and the sums of the homes below it."""
+
+    name: str
+    limits: Limits
+    load_kw: Floats
+    profiles: Mapping[str, Floats]
+
+    @classmethod
+    def of(cls, section: Section) -> "LimitedGroup":
+        """The group that an aggregator has described."""
+        limits_kw = np.array([section.lowest_kw, section.highest_kw])
+        limits_kw[np.abs(limits_kw) >= MAX_NUMBER] *= np.inf
+        profiles = {name: np.array(values) for name, values in section.profiles.items()}
+        return cls(section.group, Limits(*limits_kw), np.array(section.load_kw), profiles)
+
+    @property
+    def relaxed_kw(self) -> Floats:
+        """The load that is being negotiated, which the plans on offer may differ from."""
+        return self.load_kw + self.profiles.get(signals.RELAXED_KW, 0.0)
 
 
 @dataclass(frozen=True)
@@ -39,7 +68,8 @@ class Totals:
       Farkas certificate, or None if they were not asked for.
     - `left_out` names the members whose plans those terms take as fixed, and `held` is a
       fingerprint of these plans. `roster` is a fingerprint of the counted homes.
-    - `overloads` has the excess of each aggregator below that is outside its limits.
+    - `overloads` has the excess of each aggregator below that is outside its limits, and
+      `sections` the limits and the sums of each one that has said what they are.
     - `reports` has each direct member's latest message, and `false_bounds` counts those whose own
       plan disproves their term.
     """
@@ -60,10 +90,25 @@ class Totals:
     left_out: list[str]
     overloads: list[Overload]
     false_bounds: int = 0
+    sections: list[Section] = field(default_factory=list)
 
     def profile(self, name: str) -> Floats:
         """The summed profile called `name`; zeros if no home sent it."""
         return self.profiles.get(name, np.zeros(len(self.load_kw)))
+
+    def groups(self, limits: Limits) -> list[LimitedGroup]:
+        """The whole neighbourhood under the feeder's `limits`, and then each of the sections."""
+        return [LimitedGroup(UTILITY, limits, self.load_kw, self.profiles), *self._sections]
+
+    @cached_property
+    def _sections(self) -> list[LimitedGroup]:
+        return [LimitedGroup.of(section) for section in self.sections]
+
+    @property
+    def hidden_overloads(self) -> list[Overload]:
+        """The overloads of groups that have no section, as behind an aggregator of release 0.1."""
+        known = {section.group for section in self.sections}
+        return [overload for overload in self.overloads if overload.group not in known]
 
     @cached_property
     def rounds_used(self) -> frozenset[int]:
@@ -139,7 +184,24 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         left_out=sorted(left_out),
         overloads=overloads[: MAX_NAMED - 1],
         false_bounds=false_bounds,
+        sections=_sections(reports.values(), price.round),
     )
+
+
+def fitting(sections: list[Section]) -> list[Section]:
+    """As many of these sections as one message has room for."""
+    sizes = np.cumsum([(3 + len(each.profiles)) * len(each.load_kw) for each in sections])
+    return sections[: min(int(np.searchsorted(sizes, _MOST_SECTION_NUMBERS)), MAX_NAMED)]
+
+
+def _sections(reports: Iterable[Report], round_number: int) -> list[Section]:
+    sections = [
+        section if report.round == round_number else section.model_copy(update={"profiles": {}})
+        for report in reports
+        if isinstance(report, Aggregate)
+        for section in report.sections or ()
+    ]
+    return fitting(sorted(sections, key=lambda section: section.group))
 
 
 def _gave_terms(report: Report, price: Price) -> bool:

@@ -1,10 +1,11 @@
 """What a pricing rule is, and how a mechanism's name finds it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -39,6 +40,9 @@ class Quote:
     - `supply_kw` is what the utility means to supply in each slot, if the rule has a view. It is
       used only to report the primal residual.
     - With `metered`, homes send no plan, and the totals are of their meters' readings.
+    - `bounds` says how the dual bound is taken in this round: with the on/off rules `relaxed`,
+      `exact` at the cost of an integer solve in each home, or `none`. If `scheduled`, it is exact
+      in every fifth round from the tenth.
     """
 
     price_per_kwh: Floats
@@ -47,6 +51,7 @@ class Quote:
     profiles: Mapping[str, Floats] = field(default_factory=dict)
     supply_kw: Floats | None = None
     metered: bool = False
+    bounds: Literal["scheduled", "relaxed", "exact", "none"] = "scheduled"
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,8 @@ class Standing:
     lower_bound: float | None
     gap_target: float
     scale: float
+    objective: float = math.inf
+    overload_kw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,11 @@ class PricingRule(ABC):
     def gave_up_because(self) -> str:
         """Why `next` returned None, if that was not convergence."""
         return "the mechanism has no more prices to try"
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether `next` returns None because neither the plan nor the bound improves."""
+        return False
 
     def details(self) -> dict[str, Any]:
         """Figures of the rule's own for the result, ready for JSON."""

@@ -1,20 +1,22 @@
 """An aggregator's own limits, and the local price that keeps its homes within them."""
 
+import copy
+
 import numpy as np
 
 from protocol import signals
 from protocol.common.arrays import Floats
-from protocol.messages import Price, capped, listed
+from protocol.messages import Price, Section, capped, listed
 from utility_node.market.limits import Limits
 from utility_node.market.supply import Supply, price_spread
-from utility_node.market.totals import Totals
+from utility_node.market.totals import Totals, fitting
 from utility_node.pricing.admm_step import AdmmStep
 from utility_node.pricing.congestion import CongestionPrice
-from utility_node.pricing.proximal import room_profiles
 
 # Homes feel this price and those above it at once, and the steps of all must add up to one. So a
 # transformer that has met its limit stiffens its homes, which makes room for a step of its own.
 _STIFFENING = 1.8
+_MARGIN_SHARE = 0.25  # of the gap target on its own load, which its margin may cost
 
 
 class TransformerPrice:
@@ -25,10 +27,12 @@ class TransformerPrice:
         self._supply = Supply(self._zeros, self._zeros, limits, slot_hours)
         self._gap_target = gap_target
         self._admm = AdmmStep(self._supply, self._zeros, self._zeros)
+        self._relaxed: AdmmStep | None = None  # set aside while the homes' choices are settled
+        self._group = ""
         self._congestion: CongestionPrice | None = None
         self._bound_per_kwh = self._zeros
         self._probe_weights = self._zeros
-        self._has_met_limit = False
+        self._has_met_limit = self._was_repair = False
         self.posted_per_kwh = self._zeros
 
     @property
@@ -43,15 +47,17 @@ class TransformerPrice:
     def localise(self, price: Price, last: Totals | None) -> Price:
         """The price to pass down, given the group's answer to the one before."""
         numbers, profiles = dict(price.numbers), dict(price.profiles)
+        shift_kw = np.array(profiles.pop(signals.shift_name(self._group), self._zeros))
         if last is not None:
-            load_kw = last.load_kw + last.profile(signals.RELAXED_KW)
-            self._update(price, load_kw, last.numbers.get(signals.SWING_KW, 0))
-            self._probe_weights = self.excess_kw(last.load_kw)
+            self._follow_stage(price, last)
+            relaxed_kw = last.load_kw + last.profile(signals.RELAXED_KW)
+            self._probe_weights = self.excess_kw(relaxed_kw)
             self._has_met_limit |= bool(self.posted_per_kwh.any())
             if self._has_met_limit and signals.PULL in numbers:
                 numbers[signals.PULL] = capped(_STIFFENING * numbers[signals.PULL])
             if price.numbers.get(signals.SETTLED):
-                for name, room_kw in room_profiles(self._supply.limits, load_kw).items():
+                load_kw = last.load_kw + shift_kw if signals.REPAIR in numbers else relaxed_kw
+                for name, room_kw in self._supply.limits.room(load_kw).items():
                     profiles[name] = listed(np.minimum(room_kw, profiles.get(name, np.inf)))
 
         def plus(values: list[float] | None, local: Floats) -> list[float] | None:
@@ -67,6 +73,18 @@ class TransformerPrice:
             }
         )
 
+    def sections(self, group: str, totals: Totals) -> list[Section]:
+        """This group's limits and sums, and those of the groups below, for the utility to keep."""
+        self._group, limits = group, self._supply.limits
+        own = Section(
+            group=group,
+            lowest_kw=listed(limits.lowest_kw),
+            highest_kw=listed(limits.highest_kw),
+            load_kw=listed(totals.load_kw),
+            profiles={name: listed(values) for name, values in totals.profiles.items()},
+        )
+        return fitting([own, *totals.sections])
+
     def bound(self) -> float:
         """What to add to the homes' terms of the bound."""
         return self._supply.bound(self._bound_per_kwh, self._supply.limits)
@@ -80,12 +98,33 @@ class TransformerPrice:
         """The best estimate of the local price."""
         return self._bound_per_kwh
 
-    def _update(self, price: Price, load_kw: Floats, swing_kw: float) -> None:
+    def _follow_stage(self, price: Price, last: Totals) -> None:
+        """Move the local price, but take the relaxed stage up again where it was left."""
+        is_settled = bool(price.numbers.get(signals.SETTLED))
+        if is_settled and self._relaxed is None:
+            self._relaxed = copy.deepcopy(self._admm)
+        if signals.REPAIR in price.numbers and self._relaxed is not None:
+            self._admm, self.posted_per_kwh = copy.deepcopy(self._relaxed), self._zeros
+            self._was_repair = True
+        elif self._was_repair or (self._relaxed is not None and not is_settled):
+            if not is_settled and self._relaxed is not None:
+                self._admm, self._relaxed = self._relaxed, None
+            self.posted_per_kwh, self._bound_per_kwh = (
+                self._admm.posted_per_kwh,
+                self._admm.price_per_kwh,
+            )
+            self._was_repair = False
+        else:
+            self._update(price, last)
+
+    def _update(self, price: Price, last: Totals) -> None:
+        load_kw = last.load_kw + last.profile(signals.RELAXED_KW)
         price_per_kwh = np.array(price.price_per_kwh)
         if price.numbers.get(signals.PULL, 0) > 0:
             value = self._supply.slot_hours * float(np.abs(price_per_kwh) @ np.abs(load_kw))
-            step = price.numbers[signals.PULL] / max(swing_kw, 1e-3)
-            self._admm.step(load_kw, step, self._gap_target * value / 4)
+            step = price.numbers[signals.PULL] / max(last.numbers.get(signals.SWING_KW, 0), 1e-3)
+            relaxation = min(max(price.numbers.get(signals.RELAXATION, 1), 1), 2)
+            self._admm.step(load_kw, step, _MARGIN_SHARE * self._gap_target * value, relaxation)
             self.posted_per_kwh = self._admm.posted_per_kwh
             self._bound_per_kwh = self._admm.price_per_kwh
             return

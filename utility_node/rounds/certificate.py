@@ -44,6 +44,9 @@ class Candidate:
     scale: float
     overloads: list[Overload]
     overload_norm_kw: float
+    # Of the load that is being negotiated: its excess at the feeder, and its norm at all limits.
+    relaxed_excess_kw: Floats
+    relaxed_norm_kw: float
 
     @property
     def overload_kw(self) -> float:
@@ -125,7 +128,7 @@ class Certificate:
     def probe_weights(self) -> Floats:
         """The direction in which to ask how low the load can go: the latest overload."""
         assert self.latest is not None
-        return self._supply.limits.excess_kw(self.latest.totals.load_kw)
+        return self.latest.relaxed_excess_kw
 
     def proof(self, gap_target: float) -> Proof:
         """The best plan with a bound over all homes, unless only leaving some out will do."""
@@ -166,8 +169,8 @@ class Certificate:
 
     def _add_probe(self, weights: Floats, least: float, probed: Candidate, held: int) -> None:
         """If even the least weighted load is more than the limits allow, none fits (Farkas)."""
-        if probed.overload_norm_kw > 0:
-            distance_kw = (least - self._supply.limits.most(weights)) / probed.overload_norm_kw
+        if probed.relaxed_norm_kw > 0:
+            distance_kw = (least - self._supply.limits.most(weights)) / probed.relaxed_norm_kw
             rounding_kw = 1e-5 + 1e-6 * float(np.abs(probed.totals.load_kw).max())
             if distance_kw > max(rounding_kw, self.least_overload_norm_kw):
                 self.least_overload_norm_kw, self._held_by_probe = distance_kw, held
@@ -177,6 +180,9 @@ class Certificate:
         excess_kw = self._supply.limits.excess_kw(totals.load_kw)
         own = [Overload(group=UTILITY, excess_kw=listed(excess_kw))] if excess_kw.any() else []
         overloads = own + totals.overloads
+        groups = totals.groups(self._supply.limits)
+        relaxed_kw = [group.limits.excess_kw(group.relaxed_kw) for group in groups]
+        hidden_kw = [np.array(each.excess_kw) for each in totals.hidden_overloads]
         return Candidate(
             totals=totals,
             price_per_kwh=np.array(price.price_per_kwh),
@@ -184,4 +190,6 @@ class Certificate:
             scale=self._supply.scale(objective, totals.load_kw),
             overloads=overloads,
             overload_norm_kw=float(np.linalg.norm([each.excess_kw for each in overloads])),
+            relaxed_excess_kw=relaxed_kw[0],
+            relaxed_norm_kw=float(np.linalg.norm(relaxed_kw + hidden_kw)),
         )

@@ -4,11 +4,13 @@ The rules:
 - It has converged when a plan within all limits is certified to the gap asked for. Nothing else
   is called convergence, except that a mechanism with no certificate may say what it reached.
 - It is infeasible when a probe has proven that no plan keeps the limits, and the least overload
-  has been found.
+  has been found. Without that proof it is never called infeasible.
+- The gap target is fixed by the first answers, and changes only if an on/off home joins later.
 - A round with no quorum decides nothing, and several in a row end the negotiation.
 """
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,18 @@ from utility_node.rounds.certificate import Certificate, Proof, worst_kw
 CONVEX_GAP, ON_OFF_GAP = 0.001, 0.005
 _MOST_ROUNDS_WITHOUT_QUORUM = 5
 _MOST_ROUNDS_AFTER_PROOF = 40
+
+
+class StopCause(StrEnum):
+    """Why a negotiation stopped. It says more than the status, whose four words are on the wire."""
+
+    CERTIFICATE = "certificate"
+    INFEASIBILITY_PROOF = "infeasibility_proof"
+    DUALITY_GAP = "duality_gap"  # the plan keeps the limits, and neither it nor the bound improves
+    NO_PLAN_FOUND = "no_plan_found"  # the overload no longer falls, but there is no proof
+    MAX_ROUNDS = "max_rounds"
+    MECHANISM = "mechanism"  # the pricing rule has run its course
+    QUORUM = "quorum"
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,7 @@ class NegotiationDecision:
     reports: dict[str, Report] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     is_metered: bool = False  # then the objective lacks the homes' own costs
+    stopped_by: StopCause | None = None  # None in a decision stored by release 0.1
 
     @property
     def overload_kw(self) -> float:
@@ -86,6 +101,7 @@ class Negotiation:
         self._gap_target = CONVEX_GAP if task.gap is None else task.gap
         self._rounds_without_quorum = 0
         self._rounds_since_proof = 0
+        self._roster: int | None = None
         warm = task.warm_start
         self._quote = self._rule.first() if warm is None else self._rule.first_after(warm)
         self.price = self._price(1, frozenset())
@@ -95,40 +111,56 @@ class Negotiation:
         if totals.answered < max(self._timing.quorum * self.homes, 1):
             return self._without_quorum(totals)
         self._rounds_without_quorum = 0
-        if self.task.gap is None and totals.on_off:
+        if self.task.gap is None and totals.on_off and totals.roster != self._roster:
             self._gap_target = ON_OFF_GAP
+        self._roster = totals.roster
         self._certificate.add(totals, self.price)
         proof = self._proof()
         self._requests.note(proof.gap, self._gap_target)
         self.history.append(self._demand(totals, proof, seconds))
         if proof.certifies(self._gap_target):
-            return self._decide(Status.CONVERGED, f"certified within {self._gap_target:.2%}")
+            reason = f"certified within {self._gap_target:.2%}"
+            return self._decide(Status.CONVERGED, StopCause.CERTIFICATE, reason)
         if self._overload_is_least():
-            return self._give_up("")
-        quote = self._rule.next(
-            totals, Standing(proof.lower_bound, self._gap_target, proof.plan.scale)
+            return self._give_up(StopCause.INFEASIBILITY_PROOF, "")
+        plan = proof.plan
+        standing = Standing(
+            proof.lower_bound, self._gap_target, plan.scale, plan.objective, plan.overload_kw
         )
+        quote = self._rule.next(totals, standing)
         if quote is None:
             return self._with_no_more_quotes(proof)
         if totals.round >= self.task.max_rounds:
-            return self._give_up(f"stopped at the limit of {totals.round} rounds")
+            return self._give_up(
+                StopCause.MAX_ROUNDS, f"stopped at the limit of {totals.round} rounds"
+            )
         self._quote = quote
         self.price = self._price(totals.round + 1, totals.rounds_used)
         return None
 
     def _with_no_more_quotes(self, proof: Proof) -> NegotiationDecision:
+        if self._rule.is_stalled and proof.plan.overloads:
+            reason = "no plan within the limits was found, though none is proven impossible"
+            return self._give_up(StopCause.NO_PLAN_FOUND, reason)
+        if self._rule.is_stalled:
+            reason = (
+                "the plan keeps every limit and no longer improves, but on/off rules leave a "
+                f"duality gap that keeps the proof short of {self._gap_target:.2%}"
+            )
+            return self._give_up(StopCause.DUALITY_GAP, reason)
         if (reached := self._rule.converged_on) is None:
-            return self._give_up(self._rule.gave_up_because)
+            return self._give_up(StopCause.MECHANISM, self._rule.gave_up_because)
         if proof.plan.overloads:
-            return self._give_up(f"{self.task.mechanism} has run its course outside the limits")
-        return self._decide(Status.CONVERGED, reached)
+            reason = f"{self.task.mechanism} has run its course outside the limits"
+            return self._give_up(StopCause.MECHANISM, reason)
+        return self._decide(Status.CONVERGED, StopCause.MECHANISM, reached)
 
     def _without_quorum(self, totals: Totals) -> NegotiationDecision | None:
         self._rounds_without_quorum += 1
         is_last = totals.round >= self.task.max_rounds
         if is_last or self._rounds_without_quorum >= _MOST_ROUNDS_WITHOUT_QUORUM:
             reason = f"only {totals.answered} of {self.homes} homes answered, short of the quorum"
-            return self._decide(Status.NO_QUORUM, reason)
+            return self._decide(Status.NO_QUORUM, StopCause.QUORUM, reason)
         self.price = self._price(totals.round + 1, totals.rounds_used)
         return None
 
@@ -145,30 +177,25 @@ class Negotiation:
         is_least = best.overload_norm_kw <= 1.002 * least_kw and self._rounds_since_proof > 3
         return is_least or self._rounds_since_proof >= _MOST_ROUNDS_AFTER_PROOF
 
-    def _give_up(self, reason: str) -> NegotiationDecision:
+    def _give_up(self, cause: StopCause, reason: str) -> NegotiationDecision:
         if self._certificate.least_overload_norm_kw:
-            return self._decide(Status.LIMIT_INFEASIBLE, "proven: no plan keeps within the limits")
-        plan = self._proof().plan
-        has_searched = self._rule.certifies and self.price.round >= DEFAULT_MAX_ROUNDS / 2
-        if plan.overloads and plan.totals.on_off and has_searched:
-            # Only a relaxed plan can be proven impossible, so this is the best that can be said.
-            reason = "no plan within the limits was found, though none is proven impossible"
-            return self._decide(Status.LIMIT_INFEASIBLE, reason)
-        return self._decide(Status.ROUND_LIMIT, reason)
+            reason = "proven: no plan keeps within the limits"
+            return self._decide(Status.LIMIT_INFEASIBLE, StopCause.INFEASIBILITY_PROOF, reason)
+        return self._decide(Status.ROUND_LIMIT, cause, reason)
 
-    def _decide(self, status: Status, reason: str) -> NegotiationDecision:
+    def _decide(self, status: Status, cause: StopCause, reason: str) -> NegotiationDecision:
         head = (self.announcement, status, reason, self.price.round, self._gap_target)
         supply = self.task.supply
         if self._certificate.latest is None:
             return NegotiationDecision(
-                *head, supply.price_per_kwh, np.zeros(self.task.horizon.slots)
+                *head, supply.price_per_kwh, np.zeros(self.task.horizon.slots), stopped_by=cause
             )
         proof = self._proof()
         plan, load_kw = proof.plan, proof.plan.totals.load_kw
         # Against a limit that cannot be met, prices climb without end and mean nothing.
         price_per_kwh = (
             supply.marginal_per_kwh(load_kw)
-            if status is Status.LIMIT_INFEASIBLE
+            if cause in (StopCause.INFEASIBILITY_PROOF, StopCause.NO_PLAN_FOUND)
             else self._rule.final_price_per_kwh(plan.price_per_kwh, load_kw)
         )
         return NegotiationDecision(
@@ -183,25 +210,29 @@ class Negotiation:
             reports=dict(plan.totals.reports),
             details=self._rule.details(),
             is_metered=self.price.metered,
+            stopped_by=cause,
         )
 
     def _price(self, round_number: int, rounds_in_use: frozenset[int]) -> Price:
         quote, certificate, requests = self._quote, self._certificate, self._requests
         kept = [plan.totals.rounds_used for plan in (certificate.best, certificate.latest) if plan]
         bound_price = probe_weights = None
-        if self._rule.certifies and requests.wants_bound(round_number, self._gap_target):
+        may_ask = self._rule.certifies and quote.bounds != "none"
+        is_exact = quote.bounds == "exact"
+        if may_ask and (is_exact or requests.wants_bound(round_number, self._gap_target)):
+            is_exact |= quote.bounds == "scheduled" and requests.wants_exact_bound(round_number)
             guess = quote.bound_price_per_kwh
             bound_price = listed(
                 self.task.supply.bounded(quote.price_per_kwh if guess is None else guess)
             )
-        if self._rule.certifies and requests.wants_probe(round_number):
+        if may_ask and requests.wants_probe(round_number):
             probe_weights = listed(certificate.probe_weights())
         return Price(
             negotiation=self.announcement.negotiation,
             round=round_number,
             price_per_kwh=listed(quote.price_per_kwh),
             bound_price_per_kwh=bound_price,
-            exact_bound=bound_price is not None and requests.wants_exact_bound(round_number),
+            exact_bound=bound_price is not None and is_exact,
             probe_weights=probe_weights,
             numbers={key: capped(value) for key, value in quote.numbers.items()},
             profiles={key: listed(values) for key, values in quote.profiles.items()},
@@ -228,6 +259,7 @@ class Negotiation:
             objective=latest.objective,
             lower_bound=proof.lower_bound,
             gap=proof.gap,
+            gap_target=self._gap_target,
             overload_kw=latest.overload_kw,
             price_change_per_kwh=float(np.abs(latest.price_per_kwh - last_price).max()),
             primal_residual_kw=_root_mean_square(totals.load_kw - supply_kw),

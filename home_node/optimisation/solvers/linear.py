@@ -11,6 +11,13 @@ from protocol.common.arrays import Floats, Ints
 
 # A count and not a time, so that a slow machine makes the same plan as a fast one.
 _MAX_NODES = 60
+# These solve integer programs of their own, which takes more time and memory than it saves.
+_COSTLY_OPTIONS = (
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_root_reduced_cost",
+    "mip_allow_restart",
+)
 KEPT_MODELS = Allowance(100_000_000)
 
 
@@ -33,32 +40,39 @@ class LinearSolver:
     """
 
     def __init__(self, rows: Rows, box: Box) -> None:
-        self._rows, self._box = rows, box
+        self._rows, self._box, self._kept_box = rows, box, box
         self._kept: highspy.Highs | None = None
         self._basis: highspy.HighsBasis | None = None
         self._may_keep = KEPT_MODELS.grants(self, 200_000 + 500 * len(box.lower))
 
-    def solve(self, cost: Floats) -> Solution:
-        """Minimise cost @ x within the rows and the box, or raise SolverError."""
-        highs = self._prepared(cost / _scale(cost))
+    def solve(self, cost: Floats, box: Box | None = None) -> Solution:
+        """Minimise cost @ x within the rows and the box, or this narrower one."""
+        box = box or self._box
+        highs = self._prepared(cost / _scale(cost), box)
         _run(highs)
+        if box is not self._box and highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            raise SolverError("the box leaves no room")
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()
             _run(highs)
             if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
         if self._may_keep:
-            self._kept = highs
+            self._kept, self._kept_box = highs, box
         else:
             self._basis = highs.getBasis()
-        values = np.clip(highs.getSolution().col_value, self._box.lower, self._box.upper)
+        values = np.clip(highs.getSolution().col_value, box.lower, box.upper)
         return Solution(values, float(cost @ values))
 
-    def _prepared(self, cost: Floats) -> highspy.Highs:
+    def _prepared(self, cost: Floats, box: Box) -> highspy.Highs:
         if self._kept is not None:
-            self._kept.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+            columns = np.arange(len(cost), dtype=np.int32)
+            self._kept.changeColsCost(len(cost), columns, cost)
+            if box is not self._kept_box:
+                self._kept.changeColsBounds(len(cost), columns, box.lower, box.upper)
+                self._kept_box = box
             return self._kept
-        highs = _load(self._rows, self._box, cost, join([]))
+        highs = _load(self._rows, box, cost, join([]))
         highs.setOptionValue("presolve", "off")
         if self._basis is not None:
             highs.setBasis(self._basis)
@@ -84,6 +98,10 @@ def solve_switched(
         np.pad(cost / _scale(cost), (0, switches)),
         integers := join([*switching.one_of, np.arange(width, width + switches)]),
     )
+    if max_nodes <= _MAX_NODES:
+        for option in _COSTLY_OPTIONS:
+            highs.setOptionValue(option, False)
+        highs.setOptionValue("mip_pool_soft_limit", 100)
     highs.setOptionValue("mip_rel_gap", relative_gap)
     highs.setOptionValue("time_limit", max_seconds)
     highs.setOptionValue("mip_feasibility_tolerance", 1e-8)

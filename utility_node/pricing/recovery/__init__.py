@@ -1,0 +1,1 @@
+"""Primal recovery: from the rounds of `proximal` to plans that keep every limit."""
