@@ -76,9 +76,9 @@ _TOTAL_OR_TARIFF = words.any_of(r"totals? sum gesamt totaal tariff? tarief rate 
 
 def aside(name: str) -> Aside | None:
     """Why a series with this name is not a home's electricity, or None if it may be."""
-    if _EXPORT_CODE.search(name):
+    if ("." in name or "-" in name) and _EXPORT_CODE.search(name):
         return Aside.EXPORT
-    if _REACTIVE_CODE.search(name):
+    if "." in name and _REACTIVE_CODE.search(name):
         return Aside.MEASURE
     # Without their numbers, a hundred thousand homes' names are judged as one.
     return _aside_by_words(_SERIAL_NUMBER.sub("0", name))
@@ -103,6 +103,8 @@ def is_no_home(name: str, under: str = "") -> bool:
 
     'House with solar' is a home, and so is 'ev 1' `under` the heading 'household'.
     """
+    if name.isdecimal():
+        return False
     folded, reason = words.fold(_SERIAL_NUMBER.sub(" ", name)), aside(name)
     if reason in (Aside.EXPORT, Aside.SUB_METER):
         is_home = "with" in folded.split() or _DWELLING.fullmatch(folded.rpartition(" ")[2])
@@ -112,7 +114,7 @@ def is_no_home(name: str, under: str = "") -> bool:
 
 def is_secondary(name: str) -> bool:
     """Whether a column is a detail, such as a maximum or a status, beside the main series."""
-    return bool(_SECONDARY.search(words.fold(name)))
+    return bool(_SECONDARY.search(words.fold(_SERIAL_NUMBER.sub("0", name))))
 
 
 def is_secondary_price(name: str) -> bool:

@@ -188,6 +188,8 @@ def _filled(body: Scan) -> Bools:
 def _totals(body: Scan, columns: Sequence[int]) -> Bools:
     is_total: Bools = np.zeros(len(body.values), dtype=np.bool_)
     for coded in map(body.texts.__getitem__, columns):
-        totals = [bool(words.TOTAL.match(words.fold(label))) for label in coded.labels]
+        # Without their numbers, the names of many homes are folded once.
+        stems = (label.rstrip("0123456789") for label in coded.labels)
+        totals = [bool(words.TOTAL.match(words.fold(stem))) for stem in stems]
         is_total |= np.array(totals)[coded.codes]
     return is_total

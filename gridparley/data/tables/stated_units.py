@@ -10,7 +10,6 @@ from gridparley.data import meaning, words
 from gridparley.data.options import ask
 from gridparley.data.resampling.counters import keeps_rising
 from gridparley.data.tables.columns import Columns
-from gridparley.data.tables.numbers import unit_beside
 from gridparley.data.tables.publishers import Publisher
 from gridparley.data.tables.scan import Scan
 from gridparley.data.tables.table import PART_COLUMN, SECTION_COLUMN, Table
@@ -35,14 +34,9 @@ _POWER = words.any_of("power demand load", "leistung puissance vermogen potencia
 _TARIFF = words.any_of("tariff rates?")
 
 
-def column_unit(table: Table, column: int) -> Unit | None:
-    """The unit beside a column's values or in its name."""
-    return find_unit(_beside_values(table, column)) or find_unit(table.header[column])
-
-
 def column_kind(table: Table, column: int) -> Kind | None:
     """Whether a column's name and unit speak of prices, of a home's load, or of neither."""
-    name, unit = table.folded[column], column_unit(table, column)
+    name, unit = table.folded[column], table.units[column]
     if (unit and unit.kind == "prices") or words.PRICE.search(_TARIFF.sub("", name)):
         return "prices"
     # 'Tariff' and 'rate' name prices, but also the registers of a meter.
@@ -62,7 +56,7 @@ def likely_kinds(
     filled = filled or columns.values
     texts = [cell for column in columns.labels for cell in table.cells(column)[:1]]
     elsewhere = next(filter(None, map(find_unit, [*texts, *table.title_lines])), None)
-    units = list(filter(None, [elsewhere, *(column_unit(table, column) for column in filled)]))
+    units = list(filter(None, [elsewhere, *(table.units[column] for column in filled)]))
     # A meter's export may give prices too, but a market's never has volumes in kWh.
     metered = any(unit.kind == "loads" and unit.scale <= 1 for unit in units)
     kinds = {column_kind(table, column) for column in asked} - {None}
@@ -91,7 +85,7 @@ class UnitEvidence:
         table = self.table
         stated = (
             self._in_labels([len(table.header)], kind)  # a stacked table's own header
-            or _only_unit([column_unit(table, c) for c in self.columns], "its columns have")
+            or _only_unit([table.units[c] for c in self.columns], "its columns have")
             or self._in_labels(self._nearest_first(), kind)
             or _unit_in_title(table, kind, given, notes)
         )
@@ -156,7 +150,7 @@ class UnitEvidence:
             for line in table.title_lines
             if with_title or words.CURRENCY.match(words.fold(line))
         ]
-        texts = [_beside_values(table, column), table.header[column], *labels, *lines]
+        texts = [table.beside_values(column), table.header[column], *labels, *lines]
         return next(filter(None, map(find_currency, texts)), "")
 
     def _question(self, kind: Kind, is_kind_known: bool, currency: str) -> InputError:
@@ -191,10 +185,6 @@ class UnitEvidence:
             "That fits their size"
             + ("" if is_kind_known else "; for prices, give one like EUR/MWh"),
         )
-
-
-def _beside_values(table: Table, column: int) -> str:
-    return "".join(map(unit_beside, table.cells(column)[:1]))
 
 
 def _only_unit(found: Sequence[Unit | None], subject: str) -> Unit | None:

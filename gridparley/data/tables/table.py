@@ -7,8 +7,9 @@ from itertools import islice
 from typing import Literal
 
 from gridparley.data import words
-from gridparley.data.tables.numbers import is_blank, is_number
+from gridparley.data.tables.numbers import is_blank, is_number, unit_beside
 from gridparley.data.times.stamps import parse_stamp, split_range
+from gridparley.data.units import Unit, find_unit
 
 Row = list[str]
 CellType = Literal["blank", "number", "date", "time", "text"]
@@ -66,6 +67,19 @@ class Table:
     def types(self) -> list[CellType]:
         """What each column holds in the sample."""
         return column_types(self.sample)
+
+    @cached_property
+    def units(self) -> list[Unit | None]:
+        """The unit beside each column's values, or else in its name."""
+        return [
+            find_unit(self.beside_values(column)) or find_unit(name)
+            for column, name in enumerate(self.header)
+        ]
+
+    def beside_values(self, column: int) -> str:
+        """What is written with the first number of a column, such as 'kWh' or '€'."""
+        filled = (row[column] for row in self.sample if not is_blank(row[column]))
+        return unit_beside(next(filled, ""))
 
     def cells(self, column: int) -> list[str]:
         """The sample's filled cells in a column."""

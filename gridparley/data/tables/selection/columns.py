@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from gridparley.data import meaning, words
 from gridparley.data.options import distinct_names, find_series, short_name
 from gridparley.data.tables.selection.request import Request
-from gridparley.data.tables.stated_units import column_kind, column_unit
+from gridparley.data.tables.stated_units import column_kind
 from gridparley.data.tables.table import Table
 from gridparley.data.units import Kind, find_currency, given_unit
 
@@ -112,8 +112,7 @@ def _likeliest(request: Request, columns: list[int], kind: Kind) -> list[int]:
     columns = narrow(columns, lambda c: kinds[c] or words.VALUE.search(folded[c]))
     columns = narrow(columns, kinds.get)
     if given:
-        units = {column: column_unit(table, column) for column in columns}
-        columns = narrow(columns, lambda c: (u := units[c]) and u.symbol == given.symbol)
+        columns = narrow(columns, lambda c: (u := table.units[c]) and u.symbol == given.symbol)
     return columns
 
 
@@ -133,6 +132,6 @@ def _one_meter(table: Table, likely: list[int], columns: list[int]) -> list[int]
         return [likely[whole]]
     if len({re.sub(r"\b[km]? ?wh?\b| ", "", table.folded[column]) for column in likely}) > 1:
         return likely
-    likely = narrow(likely, lambda c: (u := column_unit(table, c)) and u.measure != "power")
+    likely = narrow(likely, lambda c: (u := table.units[c]) and u.measure != "power")
     counts = {column: len(table.cells(column)) for column in likely}
     return narrow(likely, lambda c: 2 * counts[c] > max(counts.values()) + 1)
