@@ -17,6 +17,10 @@ from protocol.common.errors import InputError
 def parquet_table(content: Content) -> Table:
     """The file's columns of plain values. Nested ones are left out."""
     check_size(content.size_bytes, MAX_TABLE_BYTES)
+    with content.open() as stream:  # the library would print a panic about this
+        stream.seek(max(content.size_bytes - 4, 0))
+        if stream.read() != b"PAR1":
+            raise _unreadable("it is cut short")
     size_bytes, first = 0, None
     for batch in _batches(content):
         first = batch if first is None else first
@@ -73,5 +77,5 @@ def _texts(column: Array) -> list[str]:
     return [cell or "" for cell in cells]
 
 
-def _unreadable(error: BaseException) -> UnreadableError:
+def _unreadable(error: object) -> UnreadableError:
     return UnreadableError(f"it cannot be read as Parquet ({str(error)[:100]}); export it again")

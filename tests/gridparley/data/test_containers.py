@@ -174,9 +174,10 @@ def test_parquet_keeps_its_types(read, zone):
         FILES["zip"][:-30],
         FILES["gas"][:900],
         b"PAR1" * 9,
+        b"PAR1 and no end",
         b"\xd0\xcf\x11\xe0" * 200,
     ],
-    ids=["gz", "zip", "xlsx", "parquet", "xls"],
+    ids=["gz", "zip", "xlsx", "parquet", "cut parquet", "xls"],
 )
 def test_a_damaged_file_is_refused_plainly(read, content):
     with pytest.raises(InputError, match=r"cannot be (unpacked|read as).* again"):
