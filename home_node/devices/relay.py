@@ -66,7 +66,7 @@ class Switchable(Stateful):
         since = {"on_for_minutes": state.on_for_minutes, "off_for_minutes": off_for_minutes}
         return self.model_copy(update=since)
 
-    def _held_slots(self, model: Model, on_minutes: float) -> tuple[int, int]:
+    def held_slots(self, model: Model, on_minutes: float) -> tuple[int, int]:
         """For how many of the first slots it must stay on, and off. One of the two is 0."""
         if self.on_for_minutes is not None:
             return model.whole_slots(on_minutes - self.on_for_minutes), 0

@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from home_node.devices.base import States
+from home_node.devices.parts.thermostat import Band, Cycling, modulating
+from home_node.devices.parts.thermostat import ThermalMass as ThermalMass
 from home_node.devices.relay import Switchable
 from home_node.devices.simulation import SimulatedDevice
 from home_node.devices.state import DeviceState
@@ -31,42 +32,6 @@ def _in_celsius(profile: float | Floats) -> float | Floats:
 
 
 Temperatures = Annotated[Profile, AfterValidator(_in_celsius)]
-
-
-@dataclass(frozen=True, slots=True)
-class ThermalMass:
-    """capacity * dT/dt = cop * p - cooling_cop * q + gains - loss * (T - ambient).
-
-    p and q are the electric power that heats and that cools. The inputs are steady in a slot.
-    """
-
-    capacity_kwh_per_c: float
-    loss_kw_per_c: float
-    ambient_c: Floats
-    gains_kw: Floats
-    cop: Floats
-    cooling_cop: Floats | None = None  # by default, `cop`
-
-    def step(self, hours: float) -> tuple[float, Floats, Floats, Floats]:
-        """The exact solution: T[t] = kept * T[t-1] + up[t] * p[t] - down[t] * q[t] + drift_c[t]."""
-        decay = hours * self.loss_kw_per_c / self.capacity_kwh_per_c
-        lost = float(-np.expm1(-decay))
-        c_per_heat_kw = hours / self.capacity_kwh_per_c * (lost / decay if decay else 1.0)
-        drift_c = lost * self.ambient_c + c_per_heat_kw * self.gains_kw
-        cooling_cop = self.cop if self.cooling_cop is None else self.cooling_cop
-        return 1 - lost, c_per_heat_kw * self.cop, c_per_heat_kw * cooling_cop, drift_c
-
-
-class Band(NamedTuple):
-    """By slot: the temperatures to stay within, and those at which a thermostat acts.
-
-    A device that does not heat has `heat_to_c` at minus infinity, and likewise for cooling.
-    """
-
-    min_c: Floats
-    max_c: Floats
-    heat_to_c: Floats
-    cool_to_c: Floats
 
 
 class Heater(Switchable, ABC):
@@ -170,16 +135,19 @@ class Heater(Switchable, ABC):
         initial_c = self.start_c(body, band)
         kept, up, down, drift_c = body.step(model.slot_hours)
         heats, cools = self.heats, self.cools
-        held_kw, held_c = _thermostat(self.max_kw, initial_c, (kept, up, down, drift_c), band)
+        held_kw, held_c = modulating(self.max_kw, initial_c, (kept, up, down, drift_c), band)
         lower_kw, upper_kw = np.zeros(model.slots), np.full(model.slots, self.max_kw)
         if self.relay:
             # A relay cannot change the mode, so it keeps the one that the thermostat needs more.
             cools = cools and (not heats or held_kw.sum() < 0)
             heats = not cools
-            held_on, held_off = self._held_slots(model, self.least_on_minutes)
+            held_on, held_off = self.held_slots(model, self.least_on_minutes)
             lower_kw[:held_on], upper_kw[:held_off] = self.max_kw, 0.0
             added_c = self.max_kw * (up if heats else -down)
-            is_on, held_c = self._cycling(model, initial_c, (kept, added_c, drift_c), band)
+            times = (model.whole_slots(m) for m in (self.least_on_minutes, self.least_off_minutes))
+            is_on, held_c = Cycling(kept, added_c, drift_c, band, *times).course(
+                initial_c, self.on_for_minutes is not None, held_on + held_off
+            )
             held_kw = np.sign(added_c) * self.max_kw * is_on
 
         flows: Terms = []
@@ -253,65 +221,6 @@ class Heater(Switchable, ABC):
             wish(keys[1], temperature[-1:], final_c)
         if cost := model.slot_hours * self.discomfort_per_c_hour:
             model.excess([(-sign, temperature)], above=-sign * setpoint_c, upper=np.inf, cost=cost)
-
-    def _cycling(
-        self, model: Model, initial_c: float, physics: tuple[float, Floats, Floats], band: Band
-    ) -> tuple[Floats, Floats]:
-        """When a thermostat has a relay on, and the temperatures that follow.
-
-        It looks as far ahead as its least times bind it, so that it stays in the band if it can.
-        """
-        kept, added_c, drift_c = physics
-        sign, slots = float(np.sign(added_c[0])), model.slots
-        sides = (
-            (band.min_c, band.heat_to_c, band.max_c)
-            if sign > 0
-            else (band.max_c, band.cool_to_c, band.min_c)
-        )
-        # Turned over for cooling, so that being on always raises the number.
-        edge, aim, far, added, drift = (
-            (sign * each).tolist() for each in (*sides, added_c, drift_c)
-        )
-        least = [
-            max(model.whole_slots(m), 1) for m in (self.least_off_minutes, self.least_on_minutes)
-        ]
-
-        def course(now: float, slot: int, count: int, on: bool) -> list[tuple[int, float]]:
-            ahead = range(slot, min(slot + count, slots))
-            return [(at, now := kept * now + drift[at] + on * added[at]) for at in ahead]
-
-        now, on = sign * initial_c, self.on_for_minutes is not None
-        held = max(self._held_slots(model, self.least_on_minutes))
-        is_on, temperatures = np.zeros((2, slots))
-        for slot in range(slots):
-            if held <= 0:
-                idle = course(now, slot, least[False] if on else 1, False)
-                wants_on = any(value < edge[at] for at, value in idle) or (
-                    any(value < aim[at] for at, value in idle)
-                    and all(
-                        v <= far[at] for at, v in course(now, slot, 1 if on else least[True], True)
-                    )
-                )
-                on, held = wants_on, least[wants_on] * (wants_on != on)
-            now = kept * now + drift[slot] + on * added[slot]
-            is_on[slot], temperatures[slot], held = on, sign * now, held - 1
-        return is_on, temperatures
-
-
-def _thermostat(
-    max_kw: float, initial_c: float, physics: tuple[float, Floats, Floats, Floats], band: Band
-) -> tuple[Floats, Floats]:
-    """The power of a thermostat that modulates, negative while it cools, and the temperatures."""
-    kept, now_c, course = physics[0], initial_c, []
-    inputs = (each.tolist() for each in (*physics[1:], band.heat_to_c, band.cool_to_c))
-    for up, down, drift_c, heat_to_c, cool_to_c in zip(*inputs, strict=True):
-        idle_c = kept * now_c + drift_c
-        heating_kw = min(max((heat_to_c - idle_c) / up, 0), max_kw)
-        cooling_kw = min(max((idle_c - cool_to_c) / down, 0), max_kw)
-        now_c = idle_c + up * heating_kw - down * cooling_kw
-        course.append((heating_kw - cooling_kw, now_c))
-    power_kw, temperatures_c = np.array(course).T
-    return power_kw, temperatures_c
 
 
 class SimulatedHeater(SimulatedDevice[Heater]):

@@ -1,0 +1,1 @@
+"""The longer pieces of the car's and the heaters' models."""
