@@ -253,7 +253,9 @@ class Aggregator(Member):
         assert self.announcement is not None
         bound, probe, overloads = totals.bound, totals.probe, list(totals.overloads)
         numbers = dict(list(totals.numbers.items())[: MAX_EXTRAS - 1])
+        sections = totals.sections
         if (transformer := self._transformer) is not None:
+            sections = transformer.sections(self.name, totals)
             bound = None if bound is None else bound + transformer.bound()
             probe = None if probe is None else probe + transformer.probe()
             numbers[signals.RESIDUAL] = numbers.get(signals.RESIDUAL, 0) + transformer.residual
@@ -277,4 +279,5 @@ class Aggregator(Member):
             held=totals.held,
             left_out=self._named(totals.left_out),
             overloads=overloads,
+            sections=sections or None,
         )

@@ -69,7 +69,7 @@ class LimitPlanner:
         """The commitments with shares of the limits, and of an aggregator's own shares `above`."""
         total_kw = np.sum([each.load_kw for each in commitments.values()], axis=0)
         free, reserves_kw = self.follow(roster, horizon, set(commitments), total_kw)
-        is_over = np.abs(free.excess_kw(total_kw)) > 0.01 + reserves_kw.max(axis=0) / 2
+        is_over = np.abs(free.excess_kw(total_kw)) > 0.01
         if is_over.any() and reserves_kw.any() and self._fixed_kw is None:
             self._dropped_until = horizon.slot_start(int(np.flatnonzero(is_over)[-1]) + 1)
             self.wants_retry = True
