@@ -13,12 +13,15 @@ from pathlib import Path
 
 from prometheus_client.core import Metric
 
+from gridparley.runtime.access import read_secret
 from gridparley.runtime.hosting import Host
+from gridparley.runtime.http_server import Pages, serving
 from gridparley.runtime.links import alongside, cores_thread
 from gridparley.runtime.process import run_until_stopped, start_logging
 from gridparley.services.home.chargers import chargers_joined
 from gridparley.services.home.check import findings, try_out
-from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, read_config
+from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, PageTable, read_config
+from gridparley.services.home.page import householder_pages
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.mqtt import MqttMeter
 from home_node.drivers.meters.reading import Meter
@@ -94,6 +97,8 @@ class _HomeService:
                 )
             )
             link.peers, self._runner.peers = [self._runner], [link]
+            if (page := config.page) is not None:
+                running.enter_context(serving(self._pages(page), page.port, page.host))
             mode = "in control of" if household.state.is_live else "in a dry run with"
             _log.info("%s runs, %s %d devices", config.id, mode, len(household.controllers))
             await asyncio.Event().wait()
@@ -103,6 +108,21 @@ class _HomeService:
             async for reading in readings:
                 self._local.metered(reading)
                 self._runner.wake()
+
+    def _pages(self, table: PageTable) -> Pages:
+        loop = asyncio.get_running_loop()
+
+        def on_wish() -> None:
+            self._local.wished()
+            loop.call_soon_threadsafe(self._runner.wake)
+
+        return householder_pages(
+            self._household,
+            self._cores,
+            read_secret(table.secret_file),
+            find_problems=self._own_problems,
+            on_wish=on_wish,
+        )
 
     def _metrics(self) -> Iterator[Metric]:
         expires = expiry_of(self._config.broker.cert_file)
@@ -116,6 +136,9 @@ class _HomeService:
 
     def _problems(self, links: Sequence[Link]) -> Iterator[str]:
         yield from (f"the utility: {link.problem}" for link in links if link.problem)
+        yield from self._own_problems()
+
+    def _own_problems(self) -> Iterator[str]:
         yield from self._local_link_problems()
         yield from household_problems(self._household, self._meter, time.monotonic())
 
