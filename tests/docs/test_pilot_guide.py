@@ -16,7 +16,8 @@ def test_the_guides_two_files_pass_their_checks(tmp_path, capsys, monkeypatch):
         monkeypatch.setattr(service, "start_logging", lambda as_json: None)
         (folder := tmp_path / node).mkdir()
         (tmp_path / "pilot" / "nodes" / node).rename(folder / "bundle")
-        (folder / "local-password").write_text("secret\n")
+        for name in ("local-password", "ocpp-password", "page-secret"):
+            (folder / name).write_text("a long secret\n")
         (folder / "node.toml").write_text(text.replace("/var/lib/gridparley", "state"))
         service.main(folder / "node.toml", check=True, json_logs=False)
     output = capsys.readouterr().out
@@ -26,5 +27,5 @@ def test_the_guides_two_files_pass_their_checks(tmp_path, capsys, monkeypatch):
 
 def test_the_files_that_the_guide_installs_exist():
     paths = re.findall(r"/opt/gridparley/(deploy/\S+)", GUIDE)
-    assert len(paths) == 3
+    assert len(paths) == 4
     assert all((ROOT / path).is_file() for path in paths)

@@ -15,6 +15,7 @@ from home_node.drivers.switches.ocpp_charger import OCPP_TOPICS, Ocpp
 from home_node.ems.settings import HouseholdSettings
 from home_node.responses.base import Response
 from protocol.common.errors import InputError
+from protocol.common.plugins import file_of
 from protocol.settings import Id
 from protocol.topics import UTILITY, Topics
 from protocol.transport.broker import Broker
@@ -124,10 +125,13 @@ class HomeConfig:
 
 def read_config(path: Path, mechanism: str | None = None) -> HomeConfig:
     """Read a home's file and its bundle. `mechanism` takes the place of the file's key."""
-    tables, folder = validated(HomeFile, read_toml(path), path), path.parent
-    if mechanism is None and tables.mechanism and ".py:" in tables.mechanism:
-        mechanism = str(beside(folder, Path(tables.mechanism)))
-    tables = tables.model_copy(update={"mechanism": mechanism or tables.mechanism})
+    table, folder = read_toml(path), path.parent
+    devices = table["device"] if isinstance(table.get("device"), list) else []
+    for holder, key in [(table, "mechanism"), *((device, "kind") for device in devices)]:
+        name = holder.get(key) if isinstance(holder, dict) else None
+        if isinstance(name, str) and file_of(name):
+            holder[key] = str(beside(folder, Path(name)))
+    tables = validated(HomeFile, table | ({"mechanism": mechanism} if mechanism else {}), path)
     if tables.bundle is None:
         assert tables.id is not None and tables.broker is not None
         name, group, broker = tables.id, tables.group, files_beside(folder, tables.broker)

@@ -21,6 +21,7 @@ from protocol.node import Node, Packet
 from protocol.transport.broker import Broker
 from protocol.transport.certificates import expiry_of, expiry_warning
 from protocol.transport.client import Client
+from tests.support.certificates import reissued
 from tests.support.environment import ROOT, free_port
 from tests.support.mosquitto import Mosquitto
 
@@ -125,14 +126,6 @@ async def test_a_refused_subscription_is_reported(caplog):
             await until(link.online.is_set)
             assert "refused the subscription to closed;" in link.problem
     assert "refused the subscription to closed;" in caplog.text
-
-
-def reissued(pilot, name, expires):
-    bundle = pilot / "nodes" / name
-    authority = Authority.load(pilot / "ca", datetime.now(UTC))
-    pem = authority.client_certificate(name, ensure_key(bundle / "node.key"), "abc", expires)
-    (bundle / "node.crt").write_bytes(pem)
-    return bundle
 
 
 async def test_a_revoked_or_expired_certificate_is_named(tmp_path):

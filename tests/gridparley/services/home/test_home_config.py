@@ -1,11 +1,18 @@
 import re
+import shutil
+from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 
 import pytest
 
 from gridparley.services.home import service
 from protocol.common.errors import InputError
-from tests.support.environment import run_cli
+from tests.support.environment import ROOT, run_cli
+from tests.support.certificates import reissued
+from gridparley.mechanism import find_mechanism
+from gridparley.provision.changes import Request
+from gridparley.provision.site import provision
+from gridparley.services.home.config import read_config
 
 TEMPLATE = (files("gridparley") / "services/home/template.toml").read_text()
 PLAIN = TEMPLATE.replace('bundle = "bundle"', 'id = "a"\nbroker = { url = "mqtt://127.0.0.1:1" }')
@@ -59,6 +66,11 @@ def test_the_template_passes_with_a_bundle_and_with_every_example_in_use(tmp_pat
         ("# import_limit_kw = 17", "import_limit_kw = 3.5", "car: its relay could never be on"),
         ("[local_broker]", "[home_assistant]", "unknown key 'url'"),
         ('# password_file = "local', 'password_file = "local', "[local_broker]: "),
+        (CHARGER, '{ kind = "ocpp", charger = "CP1" }', "add [ocpp]"),
+        (CHARGER, '{ kind = "shelly", topic = "t", lease_minutes = 0.1 }', "at least 1 minute"),
+        (CHARGER, '{ kind = "tasmota", topic = "t", full_topic = "t/" }', "with %prefix%"),
+        ("version = 1", 'version = 1\npage = { secret_file = "x" }', "[page]: "),
+        ("version = 1", 'version = 1\npage = { secret_file = "x", port = 9471 }', "of their own"),
         ('state_dir = "state"', 'state_dir = "home.toml"', "it is a file"),
     ],
 )
@@ -73,3 +85,35 @@ def test_a_mistake_is_named_with_its_place(check, old, new, message):
 def test_a_wish_that_cannot_be_met_is_a_warning(check):
     told = check(PLAIN.replace("energy_kwh = 12", "energy_kwh = 500"))
     assert re.search(r"warning: car falls 4\d\d\.\d kWh short", told)
+
+
+def test_a_power_in_watts_is_a_warning(check):
+    told = check(PLAIN.replace("max_kw = 3.7", "max_kw = 3700"))
+    assert "warning: car: max_kw is 3700 kW" in told
+
+
+def test_it_says_which_devices_a_dead_home_would_hold(check):
+    told = check(PLAIN)
+    assert "cmnd/charger/POWER; free within 15 minutes if this home fails" in told
+    assert "zigbee2mqtt/dishwasher/set; no lease" in told
+
+
+def test_a_mechanism_in_a_file_reaches_the_home(tmp_path):
+    shutil.copy(ROOT / "examples/gradient_mechanism.py", tmp_path)
+    (tmp_path / "home.toml").write_text(f'mechanism = "gradient_mechanism.py:Gradient"\n{PLAIN}')
+    (tmp_path / "plain.toml").write_text(PLAIN)
+    flag = f"{tmp_path}/gradient_mechanism.py:Gradient"
+    for config in (read_config(tmp_path / "home.toml"), read_config(tmp_path / "plain.toml", flag)):
+        assert list(config.responses()) == [find_mechanism(flag).name]
+
+
+@pytest.mark.parametrize("days", [-1, 20])
+def test_a_certificate_near_its_end_is_a_warning_and_past_it_an_error(tmp_path, check, days):
+    provision(tmp_path / "pilot", Request(homes=["elm"]))
+    ends = datetime.now(UTC) + timedelta(days=days)
+    reissued(tmp_path / "pilot", "elm", ends).rename(tmp_path / "bundle")
+    if days > 0:
+        assert f"warning: this node's certificate expires on {ends:%Y-%m-%d}" in check(TEMPLATE)
+    else:
+        with pytest.raises(InputError, match=f"certificate expired on {ends:%Y-%m-%d}"):
+            check(TEMPLATE)

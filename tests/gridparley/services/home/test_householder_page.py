@@ -121,14 +121,15 @@ def test_another_sites_page_can_neither_change_nor_read_nor_frame_it(browser, tm
         outcomes = other.evaluate(
             """async ([url, secret]) => {
                 const wish = { method: "POST", body: '{"wish": "opt_out"}' };
+                const bearer = { Authorization: "Bearer " + secret };
                 const tries = [
                     fetch(url + "wish", { ...wish, mode: "no-cors", credentials: "include" }),
-                    fetch(url + "wish", { ...wish, headers: { Authorization: "Bearer " + secret } }),
+                    fetch(url + "wish", { ...wish, headers: bearer }),
                     fetch(url + "overview"),
                 ];
                 const frame = document.body.appendChild(document.createElement("iframe"));
                 await new Promise((resolve) => ((frame.onload = resolve), (frame.src = url)));
-                return (await Promise.allSettled(tries)).map((each) => each.value?.type ?? "failed");
+                return (await Promise.allSettled(tries)).map((one) => one.value?.type ?? "failed");
             }""",
             [home.url, SECRET],
         )
