@@ -11,7 +11,7 @@ from statistics import mean
 
 from gridparley.report import terminal
 from gridparley.scenario.resolve import load_scenario
-from gridparley.testbed.days.roll import run_days
+from gridparley.services.simulation.days import run_days
 
 
 def covered_days(scenario):

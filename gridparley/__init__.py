@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from gridparley.scenario.resolve import Scenario as Scenario
     from gridparley.scenario.resolve import build_scenario as build_scenario
     from gridparley.scenario.resolve import load_scenario as load_scenario
+    from gridparley.services.simulation.days import run_days as run_days
     from gridparley.studies.loops import iterate_lp as iterate_lp
     from gridparley.studies.loops import optar_equilibrium as optar_equilibrium
     from gridparley.testbed.central.solve import solve_central as solve_central
     from gridparley.testbed.comparison import Comparison as Comparison
     from gridparley.testbed.comparison import compare as compare
-    from gridparley.testbed.days.roll import run_days as run_days
     from gridparley.testbed.run import run as run
     from gridparley.testbed.run import run_async as run_async
     from home_node.devices.base import Device as Device
@@ -44,7 +44,7 @@ _NAMES_BY_MODULE = {
     "gridparley.testbed.central.solve": ("solve_central",),
     "gridparley.testbed.comparison": ("Comparison", "compare"),
     "gridparley.conformance": ("check_device", "check_mechanism"),
-    "gridparley.testbed.days.roll": ("run_days",),
+    "gridparley.services.simulation.days": ("run_days",),
     "gridparley.mechanism": ("Mechanism",),
     "gridparley.report.folder": ("write_run",),
     "gridparley.report.stored": ("load_result",),

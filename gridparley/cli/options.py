@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridparley.testbed.layout import Connection
+from gridparley.testbed.layout import Connection, ControlMode
 
 if TYPE_CHECKING:
     from gridparley.scenario.resolve import Scenario
@@ -37,6 +37,13 @@ Gap = Annotated[
 ConnectionKind = Annotated[
     Connection | None,
     typer.Option(help="A connection for each home, each shard, or each shard's aggregator."),
+]
+Control = Annotated[
+    ControlMode | None,
+    typer.Option(
+        help="plan (default): devices keep to the plan. live: the field's own services run them "
+        "against simulated meters."
+    ),
 ]
 Out = Annotated[Path | None, typer.Option(help="A folder for the result, tables and a report.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]

@@ -7,7 +7,7 @@ import typer
 
 from gridparley.cli import node_options, options
 from gridparley.cli.reader_flags import with_reader_flags
-from gridparley.testbed.layout import EMBEDDED
+from gridparley.testbed.layout import EMBEDDED, ControlMode
 
 if TYPE_CHECKING:
     from gridparley.result import Result
@@ -32,6 +32,7 @@ def command(
         int | None,
         typer.Option(help="Roll over this many days: plan on forecasts, and pay by the meters."),
     ] = None,
+    control: options.Control = None,
     workers: Annotated[
         int | None, typer.Option(help="Processes that host homes; by default, one a core.")
     ] = None,
@@ -74,10 +75,12 @@ def command(
         "connection": connection,
         "metrics_port": metrics_port,
     }
-    if days is None:
+    if days is None and control is not ControlMode.LIVE:
         result = _run_once(scenario, asked, out, as_json)
     else:
-        result = _roll(scenario, days, asked, out, as_json)
+        result = _roll(
+            scenario, 1 if days is None else days, control or ControlMode.PLAN, asked, out, as_json
+        )
     if out is not None:
         say(f"The report is {out / REPORT}", aside=as_json)
     raise typer.Exit(0 if result.converged else 1)
@@ -109,13 +112,18 @@ def _run_once(
 
 
 def _roll(
-    scenario: "Scenario", days: int, asked: "RunOptions", out: Path | None, as_json: bool
+    scenario: "Scenario",
+    days: int,
+    control: ControlMode,
+    asked: "RunOptions",
+    out: Path | None,
+    as_json: bool,
 ) -> "Result":
     from gridparley.report import days as days_report
     from gridparley.report import terminal
-    from gridparley.testbed.days.roll import prepare_days
+    from gridparley.services.simulation.days import prepare_days
 
-    roll = prepare_days(scenario, days, **asked)
+    roll = prepare_days(scenario, days, control=control, **asked)
     if out is not None:
         days_report.prepare_days_folder(out)
     for line in terminal.scenario_lines(roll.scenario):

@@ -3,30 +3,33 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from gridparley.formatting import amount, cost_heading, counted, percent
-from gridparley.output_files import write_text
-from gridparley.report import terminal
+from gridparley.formatting import amount, cost_heading, counted, percent, some
+from gridparley.output_files import write_text, writing
+from gridparley.report import terminal, wording
 from gridparley.report.csv_files import write_csv
 from gridparley.report.folder import RESULT, prepare_folder, write_run
 from gridparley.scenario.resolve import Scenario
-from gridparley.testbed.days.result import Bill, Day, DaysResult
+from gridparley.testbed.days.result import Bill, Day, DaysResult, Metered
+from gridparley.testbed.layout import ControlMode
 from protocol.common.errors import InputError
 
 DAYS, BILLS, METERED, EACH_DAY = "days.csv", "bills.csv", "metered.csv", "days"
+METERED_DEVICES, LOG = "metered_devices.csv", "live.log"
 _MOST_BILLS_SHOWN = 40
 _NO_CHANGE = 1e-4  # of a bill
 
 
 def show_day(day: Day) -> None:
     """Print one line on a day that has just ended."""
+    held = f" in {counted(day.negotiations, 'negotiation')}" if day.negotiations != 1 else ""
     terminal.say(
-        f"{day.start:%a %Y-%m-%d}  {day.status} after {counted(day.rounds, 'round')}, "
-        f"gap {percent(day.gap)}"
+        f"{day.start:%a %Y-%m-%d}  {day.status} after {counted(day.rounds, 'round')}{held}, "
+        f"gap {percent(day.gap)}, metered peak {day.realised.peak_kw:,.1f} kW"
     )
 
 
 def show_days(result: DaysResult) -> None:
-    """Print each day's cost and peak, the homes' bills and what fell short."""
+    """Print each day's cost and peak, the homes' bills, and how the limits and needs were met."""
     rows = [
         _row(f"{day.start:%a %m-%d}", day.planned_cost, day.planned_peak_kw, day)
         for day in result.days
@@ -35,20 +38,29 @@ def show_days(result: DaysResult) -> None:
     cost, kinds = cost_heading(result.currency), ("planned", "realised", "no control")
     headings = [f"{kind}\n{figure}" for figure in (cost, "peak (kW)") for kind in kinds]
     terminal.show_table(["day", *headings], rows)
-    if overloaded := [day for day in result.days if day.realised.overload_kw]:
-        terminal.say(
-            f"The metered load was outside a limit on {counted(overloaded, 'day')}, by up to "
-            f"{result.realised.overload_kw:.3g} kW; with no control, by up to "
-            f"{result.no_control.overload_kw:.3g} kW."
-        )
     _show_bills(result.bills)
+    real, free = (dict(_meter_rows(each)) for each in (result.realised, result.no_control))
+    rows = [[label, figure, free[label]] for label, figure in real.items()]
+    terminal.show_table(["at the meters", "realised", "no control"], rows)
+    for heading, items in wording.faults(result):
+        terminal.say(f"{heading}: {some(items)}.")
     terminal.say(
         f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
         f"{result.reason}.",
         style="bold green" if result.converged else "bold yellow",
     )
-    for line in terminal.warnings(result):
-        terminal.say(line)
+
+
+def _meter_rows(metered: Metered) -> Iterator[tuple[str, str]]:
+    for each in metered.over_limits or ():
+        name = wording.limit_name(each)
+        yield f"slots over {name}", f"{each.slots:,}"
+        yield f"slots over {name} by more than 1%", f"{each.slots_beyond_1_percent:,}"
+        yield f"energy over {name} (kWh)", f"{each.energy_kwh:,.2f}"
+    yield "peak over one minute (kW)", f"{metered.minute_peak_kw:,.1f}"
+    yield "missed energy (kWh)", f"{metered.missed_kwh:,.2f}"
+    yield "comfort lost (degree-hours)", f"{metered.comfort_lost_c_hours:,.2f}"
+    yield "relay starts", f"{metered.relay_starts:,}"
 
 
 def _row(
@@ -86,7 +98,7 @@ def _amounts(bill: Bill) -> list[str]:
 def prepare_days_folder(folder: Path) -> None:
     """Refuse, before the run, a folder in which a user's file would be overwritten."""
     prepare_folder(folder)
-    for name in (DAYS, BILLS, METERED, EACH_DAY):
+    for name in (DAYS, BILLS, METERED, EACH_DAY, METERED_DEVICES, LOG):
         if (folder / name).exists() and not (folder / RESULT).exists():
             raise InputError(
                 f"{folder / name}: it is not from an earlier run; move it, or give another folder"
@@ -94,7 +106,7 @@ def prepare_days_folder(folder: Path) -> None:
 
 
 def write_days(folder: Path | str, result: DaysResult, scenario: Scenario | None = None) -> None:
-    """All that one day's run writes, over all the days; each day's result; and three tables."""
+    """All that one day's run writes, over all the days; each day's result; and the meters'."""
     folder = Path(folder)
     prepare_days_folder(folder)
     write_run(folder, result, scenario)
@@ -118,11 +130,29 @@ def write_days(folder: Path | str, result: DaysResult, scenario: Scenario | None
         ["slot_start", "planned_kw", "realised_kw", "no_control_kw"],
         zip(starts, *(each.round(6).tolist() for each in loads_kw), strict=True),
     )
+    write_csv(
+        folder / METERED_DEVICES,
+        ["home", "device", "kind", "slot_start", "power_kw"],
+        (
+            (name, number, device.kind, start, power_kw)
+            for name, home in result.metered_homes.items()
+            for number, device in enumerate(home.devices, start=1)
+            for start, power_kw in zip(starts, device.power_kw.round(6).tolist(), strict=True)
+        ),
+    )
+    if result.control is ControlMode.LIVE:
+        write_text(folder / LOG, "".join(f"{line}\n" for day in result.days for line in day.log))
+    else:
+        with writing(folder / LOG):
+            (folder / LOG).unlink(missing_ok=True)  # an earlier run's would mislead
 
 
 def _figures(day: Day) -> Iterator[tuple[str, object]]:
     for key, value in day.model_dump(mode="json").items():
-        if isinstance(value, dict):
-            yield from ((f"{key}_{part}", value[part]) for part in value if part != "load_kw")
-        else:
+        if not isinstance(value, dict):
             yield ("day_start" if key == "start" else key), value
+            continue
+        yield from ((f"{key}_{x}", value[x]) for x in value if not isinstance(value[x], list))
+        shared = wording.shared_limits(getattr(day, key))
+        yield f"{key}_slots_over_limit", sum(each.slots for each in shared)
+        yield f"{key}_over_limit_kwh", sum(each.energy_kwh for each in shared)

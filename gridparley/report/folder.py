@@ -55,7 +55,8 @@ def write_run(folder: Path | str, result: Result, scenario: Scenario | None = No
     write_text(folder / REPORT, page_html(run_view(result)))
     if scenario is not None:
         days = len(getattr(result, "days", ()))
-        _write_scenario(folder, resolve(scenario, result.mechanism_table, days))
+        is_live = getattr(result, "control", None) == "live"
+        _write_scenario(folder, resolve(scenario, result.mechanism_table, days, is_live=is_live))
 
 
 def write_comparison(

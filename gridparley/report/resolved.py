@@ -54,22 +54,32 @@ class Resolved:
         table[key] = f"{copy}:{table[key].rpartition(':')[2]}"
 
 
-def resolve(scenario: Scenario, mechanism_table: Mapping[str, Any], days: int = 0) -> Resolved:
+def resolve(
+    scenario: Scenario, mechanism_table: Mapping[str, Any], days: int = 0, *, is_live: bool = False
+) -> Resolved:
     """A run of several `days` reads its data files far and wide, so it goes on naming them."""
     file = scenario.tables
     name = file.name or Path(scenario.source).name[-200:]
     tables: dict[str, Any] = _dumped(file) | {"name": name, "seed": scenario.seed}
     tables["mechanism"] = dict(mechanism_table) or tables["mechanism"]
     tables.get("population", {}).pop("seed", None)
+    if "live" not in file.model_fields_set:
+        del tables["live"]
+    for key, path in scenario.behaviour.paths.items() if scenario.behaviour else ():
+        tables["population"][key]["path"] = path.resolve().as_posix()
     (_name_files if days else _take_in_files)(tables, scenario)
     resolved = Resolved(
         {key: value for key, value in tables.items() if value != []},
-        f"gridparley run THIS_FILE{f' --days {days}' if days else ''}",
+        f"gridparley run THIS_FILE{f' --days {days}' if days else ''}"
+        + (" --control live" if is_live else ""),
     )
     resolved.carry(tables["mechanism"], "name")
-    for home in tables["home"]:
-        for device in home["device"]:
-            resolved.carry(device, "kind")
+    population = tables.get("population", {})
+    devices = [
+        device for home in (*tables["home"], population) for device in home.get("device", ())
+    ]
+    for device in (*devices, *population.get("drawn", {}).values()):
+        resolved.carry(device, "kind")
     return resolved
 
 

@@ -15,7 +15,7 @@ from gridparley.report.view import View, comparison_view, run_view
 from gridparley.result import Array, Result
 from gridparley.testbed.central.solve import CentralSolution, CentralStatus
 from gridparley.testbed.comparison import Comparison
-from gridparley.testbed.days.result import Metered
+from gridparley.testbed.days.result import MeteredResult
 from gridparley.toml_files import validated
 from protocol.common.errors import InputError, naming
 from protocol.settings import Id
@@ -24,10 +24,6 @@ from utility_node.store import UtilityStore
 _MAX_RESULT_BYTES = 4 * 2**30
 _DATABASE_HEADER = b"SQLite format 3"
 _REMEDY = "give the folder of `run --out` or `compare --out`, or a utility's database"
-
-
-class _DaysFile(Result):
-    realised: Metered
 
 
 class _Central(BaseModel):
@@ -74,7 +70,9 @@ def stored_view(path: Path, negotiation: str | None = None) -> View:
         raise InputError(f"{path}: --negotiation picks from a utility's database; leave it out")
     document = _read_json(path)
     if "mechanisms" not in document:
-        return run_view(validated(_DaysFile if "realised" in document else Result, document, path))
+        return run_view(
+            validated(MeteredResult if "realised" in document else Result, document, path)
+        )
     file = validated(_ComparisonFile, document, path)
     folder = path.parent / EACH_RESULT
     results = {name: load_result(folder / f"{name}.json") for name in file.mechanisms}

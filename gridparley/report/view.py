@@ -13,6 +13,8 @@ import numpy as np
 from gridparley.formatting import counted
 from gridparley.report import wording
 from gridparley.result import HomeResult, Result
+from gridparley.testbed.days.result import MeteredResult
+from gridparley.testbed.layout import ControlMode
 from protocol.common.arrays import Floats
 from protocol.messages import Status
 
@@ -27,6 +29,8 @@ _MOST_GAPS, _MOST_FRAMES, _MOST_LISTED = 2000, 200, 200
 
 def run_view(result: Result, *, is_open: bool = False) -> View:
     """An open negotiation has not ended, and its result stands for its latest round."""
+    if isinstance(result, MeteredResult):
+        return _metered_view(result)
     answer = wording.answer_so_far(result) if is_open else wording.answer(result)
     tone = "open" if is_open else "good" if result.converged else "bad"
     return _view(result, answer, tone, [_run(result, is_open)])
@@ -52,6 +56,60 @@ def comparison_view(comparison: "Comparison") -> View:
 def waiting_view(answer: str) -> View:
     """Of a utility that has not opened a negotiation yet."""
     return {"title": "gridparley", "answer": answer, "tone": "open", "caveats": [], "runs": []}
+
+
+def _metered_view(result: MeteredResult) -> View:
+    """A run of several days leads with the meters: their load, their homes and their bills."""
+    real = result.realised
+    # A file from the first release has metered bills, but only planned loads.
+    homes = {
+        name: home.model_copy(
+            update=result.bills[name].model_dump(include={"bill", "no_control_bill"})
+        )
+        for name, home in (result.metered_homes or result.homes).items()
+    }
+    answer = wording.metered_answer(result)
+    run = _run(result.model_copy(update={"homes": homes}), False) | {
+        "answer": answer,
+        "plan_label": "Planned",
+        "tiles": list(_metered_tiles(result)),
+        "price_per_kwh": _significant(result.price_per_kwh),
+        "realised_kw": _rounded(real.load_kw),
+    }
+    is_over = any(each.slots_beyond_1_percent for each in wording.shared_limits(real))
+    is_bad = is_over or (real.over_limits is None and real.overload_kw > 0)
+    view = _view(result, answer, "bad" if is_bad else "good", [run])
+    return view | {"baselines": {"no_control": _rounded(result.no_control.load_kw)}}
+
+
+def _metered_tiles(result: MeteredResult) -> Iterator[tuple[str, str, str]]:
+    real, free, currency = result.realised, result.no_control, result.currency
+    remark = wording.change(real.peak_kw, free.peak_kw)
+    if result.control is ControlMode.LIVE and real.minute_peak_kw is not None:
+        remark += f"; {wording.kilowatts(real.minute_peak_kw)} over one minute"
+    yield "Metered peak", wording.kilowatts(real.peak_kw), remark
+    yield "Metered cost", wording.money(real.cost, currency), wording.change(real.cost, free.cost)
+    if real.over_limits is not None:
+        over, free_over = (
+            sum(each.slots_beyond_1_percent for each in wording.shared_limits(metered))
+            for metered in (real, free)
+        )
+        if wording.shared_limits(real):
+            remark = f"of {len(real.load_kw):,}, by more than 1%; {free_over:,} with no control"
+            yield "Over a limit", counted(over, "slot"), remark
+        else:
+            yield "Over a limit", "none", "the feeder has no limit"
+        for heading, key, form in (
+            ("Missed energy", "missed_kwh", "{:,.1f} kWh"),
+            ("Comfort lost", "comfort_lost_c_hours", "{:,.1f} °C·h"),
+            ("Relay starts", "relay_starts", "{:,}"),
+        ):
+            figure, before = (form.format(getattr(metered, key)) for metered in (real, free))
+            yield heading, figure, f"{before} with no control"
+    peak = f"with a peak of {wording.kilowatts(result.peak_kw)}"
+    yield "Planned cost", wording.money(result.objective, currency), peak
+    status = f"{counted(result.rounds, 'round')} of {result.mechanism}: {result.status}"
+    yield "Negotiations", f"{result.negotiations or 'daily'}", status.replace("_", " ")
 
 
 def _view(result: Result, answer: str, tone: str, runs: list[View]) -> View:
@@ -91,7 +149,6 @@ def _time(result: Result) -> View:
 
 def _run(result: Result, is_open: bool) -> View:
     has_plan = result.rounds > 0 and result.status is not Status.NO_QUORUM
-    realised = getattr(result, "realised", None)  # of a run over several days
     homes = list(result.homes.values())
     return {
         "mechanism": result.mechanism,
@@ -100,7 +157,7 @@ def _run(result: Result, is_open: bool) -> View:
         "tiles": list(_tiles(result, is_open)) if has_plan else [],
         "load_kw": _rounded(result.load_kw) if has_plan or homes else None,
         "price_per_kwh": _significant(result.price_per_kwh) if has_plan else None,
-        "realised_kw": _rounded(realised.load_kw) if realised else None,
+        "realised_kw": None,
         "gap_target": result.gap_target,
         "gaps": [(each.round, each.gap) for each in _thinned(result.history, _MOST_GAPS)],
         "first_within_limits": wording.first_within_limits(result),

@@ -6,7 +6,10 @@ from decimal import ROUND_UP, Context
 from gridparley.formatting import amount, counted
 from gridparley.report.violations import Violation, violations
 from gridparley.result import Result, RoundResult
+from gridparley.testbed.days.result import HOMES, EventOutcome, LimitExcess, Metered, MeteredResult
+from gridparley.testbed.layout import ControlMode
 from protocol.messages import Status
+from protocol.topics import UTILITY
 
 _OPENINGS = {
     Status.CONVERGED: "the negotiated plan",
@@ -14,6 +17,11 @@ _OPENINGS = {
     Status.LIMIT_INFEASIBLE: "no plan within the limits was found: the nearest",
     Status.NO_QUORUM: "too few homes answered, so nothing was agreed",
 }
+_HOW_CONTROLLED = {
+    ControlMode.PLAN: "Each day was planned once, on forecasts, and the devices kept to that plan.",
+    ControlMode.LIVE: "The field's own home and utility services ran simulated houses.",
+}
+_NOTABLE_KWH = 0.05
 
 
 def answer(result: Result) -> str:
@@ -106,17 +114,87 @@ def caveats(result: Result) -> Iterator[str]:
         yield f"The homes are synthetic: built-in load shapes and devices, seed {result.seed}."
     if result.synthetic_prices:
         yield "The prices are synthetic."
-    if realised := getattr(result, "realised", None):
-        yield (
-            "Each day was planned on forecasts, and certified alone. The meters showed a peak of "
-            f"{kilowatts(realised.peak_kw)} and a cost of {money(realised.cost, result.currency)}."
-        )
-    yield from (f"Note: {note}." for note in result.notes)
+    if isinstance(result, MeteredResult):
+        yield _HOW_CONTROLLED[result.control]
+    for note in result.notes:
+        yield f"{note}." if note.startswith("Warning: ") else f"Note: {note}."
+
+
+def metered_answer(result: MeteredResult) -> str:
+    """What the meters showed of the peak, the cost and the limits, in one sentence."""
+    real, free = result.realised, result.no_control
+    text = (
+        f"the meters peaked at {kilowatts(real.peak_kw)} ({change(real.peak_kw, free.peak_kw)}) "
+        f"and the energy cost {money(real.cost, result.currency)} ({change(real.cost, free.cost)})"
+    )
+    if real.overload_kw:
+        text += f"; a limit was exceeded by up to {kilowatts(real.overload_kw)}"
+    elif shared_limits(real):
+        text += "; every limit held"
+    if real.missed_kwh and real.missed_kwh >= _NOTABLE_KWH:
+        text += f"; deadlines were missed by {real.missed_kwh:,.1f} kWh"
+        text += f" ({free.missed_kwh:,.1f} with no control)"
+    return _sentence(result, text)
+
+
+def shared_limits(metered: Metered) -> list[LimitExcess]:
+    """How the limits of the feeder and of the aggregators were kept."""
+    return [each for each in metered.over_limits or () if each.group != HOMES]
+
+
+def limit_name(excess: LimitExcess) -> str:
+    """Such as "the feeder's import limit"."""
+    whose = {UTILITY: "the feeder's", HOMES: "the homes' own"}.get(
+        excess.group, f"{excess.group}'s"
+    )
+    return f"{whose} {excess.direction} limit"
+
+
+def metered_faults(result: MeteredResult) -> Iterator[Violation]:
+    """The events, the limits that the meters exceeded, and what the householders went without."""
+    if result.events:
+        yield Violation("Curtailments", [_event_text(event) for event in result.events])
+    exceeded = [
+        f"{limit_name(each)} in {counted(each.slots, 'slot')} ({each.slots_beyond_1_percent:,} "
+        f"by more than 1%), by up to {kilowatts(each.worst_kw)} and by "
+        f"{each.energy_kwh:,.2f} kWh in all"
+        for each in result.realised.over_limits or ()
+        if each.slots
+    ]
+    if exceeded:
+        yield Violation("Exceeded at the meters", exceeded)
+    missed = [
+        f"{name}: {device.name or device.kind} missed {key} by {kwh:.3g} kWh"
+        for name, home in (result.metered_homes or result.homes).items()
+        for device in home.devices
+        for key, kwh in device.shortfalls_kwh.items()
+    ]
+    if missed:
+        yield Violation("Shortfalls", missed)
+
+
+def _event_text(event: EventOutcome) -> str:
+    limit_kw = event.export_limit_kw if event.import_limit_kw is None else event.import_limit_kw
+    return (
+        f"{limit_kw:g} kW from {event.start:%a %H:%M} until {event.end:%a %H:%M} was "
+        f"{'held' if event.is_held else 'not held'}: the peak was {kilowatts(event.peak_kw)} "
+        f"({kilowatts(event.no_control_peak_kw)} with no control), and it delivered "
+        f"{event.delivered_kwh:+,.1f} kWh against no control"
+    )
 
 
 def faults(result: Result) -> Iterator[Violation]:
     """The plan's violations, and those of the network."""
-    yield from violations(result)
+    if isinstance(result, MeteredResult):
+        yield from metered_faults(result)
+        # What the plans foresaw matters less than what happened.
+        yield from (
+            Violation(f"In the plans: {heading[0].lower()}{heading[1:]}", items)
+            for heading, items in violations(result)
+            if heading != "Shortfalls"
+        )
+    else:
+        yield from violations(result)
     if result.faults:
         yield Violation("The scenario's faults", _counts(result.faults))
     if result.rejected:

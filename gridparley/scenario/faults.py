@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
+from gridparley.scenario.clock_times import DateAndTime
 from protocol.messages import MAX_ROUNDS
 from protocol.settings import Id, Settings, Share
 
@@ -68,6 +69,15 @@ class Restart(Settings):
     down_s: float = Field(default=0.5, ge=0, le=3600)
 
 
+class Outage(Settings):
+    """A node that is down between two times, or with `link_only`, cut off but still running."""
+
+    node: Id  # "broker", "utility", a home or an aggregator
+    start: DateAndTime = Field(alias="from")
+    end: DateAndTime = Field(alias="until")
+    link_only: bool = False
+
+
 class Faults(Settings):
     """The `[faults]` table. `drop`, `duplicate` and `reorder` are shares of all deliveries."""
 
@@ -81,6 +91,7 @@ class Faults(Settings):
     join: list[Join] = Field(default=[], max_length=_MOST_EVENTS)
     partition: list[Partition] = Field(default=[], max_length=_MOST_EVENTS)
     restart: list[Restart] = Field(default=[], max_length=_MOST_EVENTS)
+    outage: list[Outage] = Field(default=[], max_length=_MOST_EVENTS)
     # By default, these suit the delay and the number of homes.
     join_timeout_s: float | None = Field(default=None, ge=0, le=86400)
     round_timeout_s: float | None = Field(default=None, ge=0.001, le=86400)

@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from gridparley.data.behaviour.ev_sessions import ChargingSession
 from gridparley.data.read import read_loads, read_prices
 from gridparley.data.series import LoadTable, PriceSeries
 from gridparley.data.units import UNKNOWN_CURRENCY
 from gridparley.scenario import shapes
+from gridparley.scenario.behaviour.population import Behaviour, car_numbers
+from gridparley.scenario.behaviour.weather import Weather
 from gridparley.scenario.daily_profiles import moved
+from gridparley.scenario.events import EventTable, curtailed
 from gridparley.scenario.home_notes import home_notes, list_notes
 from gridparley.scenario.metered import MeteredLoads
 from gridparley.scenario.population import draw_homes
@@ -21,6 +25,7 @@ from gridparley.scenario.tiers import Tier, arrange
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.home import Home
 from home_node.policy_devices.day import on_day
+from protocol.common.arrays import Floats
 from protocol.common.errors import InputError, naming
 from protocol.common.plugins import is_reference
 from protocol.horizon import Horizon
@@ -47,6 +52,8 @@ class Scenario:
         notes: What was assumed or mended while the files were read.
         prices: The whole price file, if there is one.
         loads: The whole load file, if there is one.
+        events: The curtailments. `supply` has only those that are announced by the horizon's start.
+        behaviour: The population's weather and charging sessions, for any day.
     """
 
     source: str
@@ -62,6 +69,8 @@ class Scenario:
     notes: list[str]
     prices: PriceSeries | None = field(repr=False)
     loads: MeteredLoads | None = field(repr=False)
+    events: list[EventTable] = field(default_factory=list, repr=False)
+    behaviour: Behaviour | None = field(default=None, repr=False)
 
     def over(self, horizon: Horizon) -> "Scenario":
         """The same neighbourhood on another `horizon`. Listed values keep their clock times."""
@@ -69,12 +78,54 @@ class Scenario:
 
     def lasting(self, until: datetime) -> "Scenario":
         """The same scenario, with stand-in readings that last `until` a longer run ends."""
-        table, was = self.tables.population, self.loads
+        table, was, notes = self.tables.population, self.loads, self.notes
+        if self.behaviour and self.behaviour.weather.repeats_before(until):
+            notes = [*notes, "the weather file ends before the run does, so its days repeat"]
         if table is None or was is None:
-            return self
+            return replace(self, notes=notes)
         loads = MeteredLoads.align(was.table, table.load_start, table.count, self.horizon, until)
-        notes = [note for note in self.notes if note not in was.notes] + loads.notes
+        notes = [note for note in notes if note not in was.notes] + loads.notes
         return replace(self, loads=loads, notes=notes)._laid_on(self.horizon)
+
+    def real_limits(self) -> Limits:
+        """The feeder's limits under every event, also those that are announced late."""
+        return curtailed(self.supply.limits, self.events, self.horizon)
+
+    def planning_notes(self) -> list[str]:
+        """Those of the `notes` that hold only where a plan is made once for a whole horizon."""
+        notes = []
+        if any(not event.is_known(self.horizon.start) for event in self.events):
+            notes.append(
+                "a plan heeds an event only if it is announced before the plan is made; "
+                "--days with --control live heeds every event from its announcement"
+            )
+        if self.behaviour and (self.behaviour.sessions or self.behaviour.paths):
+            notes.append(
+                "the plans know the charging sessions and the weather in advance; under --days "
+                "with --control live, the homes do not"
+            )
+        return notes
+
+    def sessions(self, place: int, start: datetime, end: datetime) -> list[ChargingSession]:
+        """The charging sessions from `start` to `end` of the drawn car of the home at `place`."""
+        population, listed = self.tables.population, len(self.tables.homes)
+        if not (population and self.behaviour and self.behaviour.sessions) or place < listed:
+            return []
+        car = car_numbers(self.homes[listed:], len(population.devices))[place - listed]
+        span_s = start.timestamp(), end.timestamp()
+        return [] if car is None else self.behaviour.sessions.between(car, *span_s)
+
+    def forecast_homes(self, horizon: Horizon) -> list[Home]:
+        """The homes' devices over `horizon`, in the weather that is forecast at its start.
+
+        It may reach past the data files, so the population's base loads are left at zero.
+        """
+        file = moved(self.tables, self.tables.horizon.horizon(), horizon)
+        no_load = {home.id: np.zeros(horizon.slots) for home in self.homes[len(file.homes) :]}
+        return [
+            *file.homes,
+            *_drawn(file, no_load, horizon, self.seed, self.supply, self.behaviour, horizon.start),
+        ]
 
     def _laid_on(self, horizon: Horizon) -> "Scenario":
         own = self.tables.horizon.horizon()
@@ -82,10 +133,10 @@ class Scenario:
         with naming(self.source):
             # The first horizon's prices size the drawn costs, so that the devices stay the same.
             first = supply_over(own, self.tables.supply, self.prices)
-            homes = [*file.homes, *drawn_homes(file, self.loads, horizon, self.seed, first)]
+            drawn = drawn_homes(file, self.loads, horizon, self.seed, first, self.behaviour)
             tiers, _ = arrange(file.aggregators, list(self.leaders), horizon)
-            supply = supply_over(horizon, file.supply, self.prices)
-            homes = _on_day(homes, horizon, supply, self.seed)
+            supply = supply_over(horizon, file.supply, self.prices, self.events)
+            homes = _on_day([*file.homes, *drawn], horizon, supply, self.seed)
         return replace(self, horizon=horizon, supply=supply, homes=homes, tiers=tiers)
 
 
@@ -140,11 +191,14 @@ def resolve_scenario(
         own = population.seed if population else None
         seed = (file.seed or 0) if own is None else own
     check_size(len(file.homes) + ((population and population.count) or 0), horizon.slots, source)
-    loads = None
+    loads, behaviour, events = None, None, []
+    for number, event in enumerate(file.events, start=1):
+        with naming(f"{source}: [[event]] {number}"):
+            events.append(event.in_zone(horizon.timezone))
     with naming(f"{source}: [supply]"):
         if prices is None and file.supply.price_file is not None:
             prices = read_prices(beside(folder, file.supply.price_file), file.supply)
-        supply = supply_over(horizon, file.supply, prices)
+        supply = supply_over(horizon, file.supply, prices, events)
     with naming(f"{source}: [population]"):
         if population is not None and population.load_file is not None:
             load_table = load_table or read_loads(beside(folder, population.load_file), population)
@@ -152,12 +206,16 @@ def resolve_scenario(
                 load_table, population.load_start, population.count, horizon, horizon.end
             )
             check_size(len(file.homes) + loads.count, horizon.slots, load_table.source)
-        drawn = drawn_homes(file, loads, horizon, seed, supply)
+        if population is not None:
+            behaviour = Behaviour.read(population, folder, horizon, seed)
+        drawn = drawn_homes(file, loads, horizon, seed, supply, behaviour)
     with naming(source):
         homes = _on_day([*file.homes, *drawn], horizon, supply, seed)
         notes = [*notes, *list_notes(file, horizon), *home_notes(homes, len(file.homes), horizon)]
         tiers, leaders = arrange(file.aggregators, [home.id for home in homes], horizon)
-    return Scenario(
+    notes = [*_warnings(file, prices, load_table), *notes, *_file_notes(prices, load_table)]
+    notes += [*(loads.notes if loads else []), *(behaviour.notes if behaviour else [])]
+    scenario = Scenario(
         source=source,
         tables=file,
         seed=seed,
@@ -168,14 +226,22 @@ def resolve_scenario(
         leaders=leaders,
         currency=file.supply.currency or _currency(prices),
         is_synthetic=bool(drawn) and loads is None,
-        notes=[*notes, *_file_notes(prices, load_table), *(loads.notes if loads else [])],
+        notes=notes,
         prices=prices,
         loads=loads,
+        events=events,
+        behaviour=behaviour,
     )
+    return replace(scenario, notes=[*notes, *scenario.planning_notes()])
 
 
-def supply_over(horizon: Horizon, table: SupplyTable, prices: PriceSeries | None) -> Supply:
-    """The prices, the slope and the limits on a horizon's slots."""
+def supply_over(
+    horizon: Horizon,
+    table: SupplyTable,
+    prices: PriceSeries | None,
+    events: Sequence[EventTable] = (),
+) -> Supply:
+    """The prices, the slope and the limits on a horizon, under the events known at its start."""
     slots = horizon.slots
     if table.price_per_kwh is not None:
         price_per_kwh = per_slot(table.price_per_kwh, horizon, "price_per_kwh")
@@ -184,12 +250,18 @@ def supply_over(horizon: Horizon, table: SupplyTable, prices: PriceSeries | None
     else:
         price_per_kwh = prices.per_kwh(horizon.start, horizon.slot_minutes, slots)
     limits = Limits.of(horizon, table.import_limit_kw, table.export_limit_kw)
+    limits = curtailed(limits, (each for each in events if each.is_known(horizon.start)), horizon)
     slope = per_slot(table.slope, horizon, "slope")
     return Supply(price_per_kwh, slope, limits, horizon.slot_hours)
 
 
 def drawn_homes(
-    file: ScenarioFile, loads: MeteredLoads | None, horizon: Horizon, seed: int, supply: Supply
+    file: ScenarioFile,
+    loads: MeteredLoads | None,
+    horizon: Horizon,
+    seed: int,
+    supply: Supply,
+    behaviour: Behaviour | None = None,
 ) -> list[Home]:
     """The homes of the `[population]`. `supply` only sets the size of their drawn costs."""
     table = file.population
@@ -205,8 +277,31 @@ def drawn_homes(
             rows = np.tile(per_slot(table.base_load_kw, horizon, "base_load_kw"), (count, 1))
         digits = max(3, len(str(count)))
         base_loads_kw = {f"home-{n:0{digits}}": row for n, row in enumerate(rows, start=1)}
-    price_level_per_kwh = float(np.abs(supply.price_per_kwh).mean())
-    return draw_homes(table, base_loads_kw, horizon, seed, price_level_per_kwh)
+    homes = _drawn(file, base_loads_kw, horizon, seed, supply, behaviour)
+    return behaviour.with_sessions(homes, len(table.devices), horizon) if behaviour else homes
+
+
+def _drawn(
+    file: ScenarioFile,
+    base_loads_kw: dict[str, Floats],
+    horizon: Horizon,
+    seed: int,
+    supply: Supply,
+    behaviour: Behaviour | None,
+    forecast_at: datetime | None = None,
+) -> list[Home]:
+    if (table := file.population) is None:
+        return []
+    weather = behaviour.weather if behaviour else Weather(horizon, seed)
+    return draw_homes(
+        table,
+        base_loads_kw,
+        horizon,
+        seed,
+        float(np.abs(supply.price_per_kwh).mean()),
+        solar_kw_per_kwp=weather.solar_kw_per_kwp(horizon, forecast_at),
+        outdoor_c=weather.outdoor_c(horizon, forecast_at) if table.outdoor_c is None else None,
+    )
 
 
 def _on_day(homes: list[Home], horizon: Horizon, supply: Supply, seed: int) -> list[Home]:
@@ -224,6 +319,18 @@ def check_size(homes: int, slots: int, source: str) -> None:
 
 def _currency(prices: PriceSeries | None) -> str:
     return prices.currency if prices and prices.currency != UNKNOWN_CURRENCY else ""
+
+
+def _warnings(file: ScenarioFile, prices: PriceSeries | None, loads: LoadTable | None) -> list[str]:
+    """The readers' doubts about whether a file makes sense."""
+    doubts = [(prices, each) for each in prices.warnings_in(file.supply.currency)] if prices else []
+    return [
+        f"Warning: {Path(series.source).name}: {doubt.rstrip('.')}"
+        for series, doubt in (
+            *doubts,
+            *(((loads, each) for each in loads.warnings) if loads else ()),
+        )
+    ]
 
 
 def _file_notes(*files: PriceSeries | LoadTable | None) -> list[str]:

@@ -8,7 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from gridparley.data.options import ReadOptions
+from gridparley.scenario.behaviour.population import BehaviourKeys
 from gridparley.scenario.clock_times import DateAndTime
+from gridparley.scenario.events import EventTable
 from gridparley.scenario.faults import Faults
 from gridparley.scenario.population import DrawnHomes
 from home_node.home import Home
@@ -87,7 +89,7 @@ class SupplyTable(ReadOptions):
         return self
 
 
-class PopulationTable(DrawnHomes, ReadOptions):
+class PopulationTable(DrawnHomes, BehaviourKeys, ReadOptions):
     count: int | None = Field(default=None, ge=1, le=MAX_HOMES)
     load_file: Path | None = None
     load_start: DateAndTime | None = None
@@ -129,6 +131,15 @@ class AggregatorTable(Settings):
     export_limit_kw: NonNegativeProfile | None = None
 
 
+class LiveTable(Settings):
+    """The `[live]` table, for `--control live`. `home` and `utility` take those services' keys."""
+
+    step_s: Literal[1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60] = 60
+    feeder_meter: bool = False
+    home: dict[str, Any] = Field(default={})
+    utility: dict[str, Any] = Field(default={})
+
+
 class ScenarioFile(Settings):
     """A whole scenario file."""
 
@@ -140,7 +151,9 @@ class ScenarioFile(Settings):
     homes: list[Home] = Field(default=[], alias="home", max_length=MAX_HOMES)
     population: PopulationTable | None = None
     aggregators: list[AggregatorTable] = Field(default=[], alias="aggregator", max_length=10_000)
+    events: list[EventTable] = Field(default=[], alias="event", max_length=1000)
     faults: Faults | None = None
+    live: LiveTable = Field(default_factory=LiveTable)
     mechanism: MechanismTable = Field(default_factory=MechanismTable)
 
     @model_validator(mode="after")

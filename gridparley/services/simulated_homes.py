@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+from pathlib import Path
 
-from gridparley.mechanism import DEFAULT_MECHANISM, find_mechanism
+from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
 from gridparley.runtime.hosting import Host
 from gridparley.scenario.resolve import Scenario
 from gridparley.services.bundle import Bundle
@@ -52,20 +53,57 @@ def one_shard(
     bundle: Bundle | None,
 ) -> Fleet:
     """`shard` is (K, N): every Nth home, from the Kth on."""
-    (number, shards), homes = shard, len(scenario.homes)
-    if shards > homes:
-        raise InputError(f"{scenario.source} has {homes} homes; use at most that many shards")
+    (number, shards), homes, places = shard, len(scenario.homes), _places(scenario, shard)
     connection = Connection.AGGREGATOR if bundle else connection or default_connection(homes)
     wiring = _wiring(scenario, mechanism, Layout(shards, connection), host)
     if bundle is None:
         return wiring.fleet(number - 1)
-    leaders = dict.fromkeys(range(number - 1, homes, shards), bundle.id)
+    leaders = dict.fromkeys(places, bundle.id)
     return wiring.fleet_of(leaders, [ShardLeader(bundle.id, bundle.group, len(leaders))])
 
 
+async def serve_live_shard(
+    scenario: Scenario,
+    shard: tuple[int, int],
+    connection: Connection | None,
+    mechanism: str | None,
+    host: Host,
+    bundle: Bundle | None,
+    clock_file: Path | None,
+) -> None:
+    """Run a shard as full homes until it is cancelled. A home's bundle runs that home alone."""
+    from gridparley.services.simulation.fleet import clock_in, serve_live_homes
+
+    ids, places = [home.id for home in scenario.homes], _places(scenario, shard)
+    if bundle is None:
+        if connection is Connection.AGGREGATOR:
+            raise InputError(
+                "live homes behind an aggregator need its bundle; use --connection shard"
+            )
+        leaders = {place: scenario.leaders[ids[place]] for place in places}
+        is_few = default_connection(len(ids)) is Connection.HOME
+        connection = connection or (Connection.HOME if is_few else Connection.SHARD)
+    elif bundle.id in ids:
+        leaders, connection = {ids.index(bundle.id): bundle.group}, Connection.HOME
+    else:
+        leaders, connection = dict.fromkeys(places, bundle.id), Connection.AGGREGATOR
+    chosen, clock = _mechanism(scenario, mechanism), clock_in(clock_file)
+    await serve_live_homes(scenario, leaders, chosen, connection, clock, host, bundle)
+
+
+def _places(scenario: Scenario, shard: tuple[int, int]) -> range:
+    (number, shards), homes = shard, len(scenario.homes)
+    if shards > homes:
+        raise InputError(f"{scenario.source} has {homes} homes; use at most that many shards")
+    return range(number - 1, homes, shards)
+
+
+def _mechanism(scenario: Scenario, name: str | None) -> Mechanism:
+    return find_mechanism(name or scenario.tables.mechanism.name or DEFAULT_MECHANISM)
+
+
 def _wiring(scenario: Scenario, mechanism: str | None, layout: Layout, host: Host) -> Wiring:
-    name = mechanism or scenario.tables.mechanism.name or DEFAULT_MECHANISM
-    return Wiring(scenario, find_mechanism(name), layout, host.broker.prefix)
+    return Wiring(scenario, _mechanism(scenario, mechanism), layout, host.broker.prefix)
 
 
 async def serve_fleet(fleet: Fleet, host: Host) -> None:

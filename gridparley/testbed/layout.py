@@ -1,4 +1,4 @@
-"""How a run spreads its homes over processes and connections."""
+"""How a run spreads its homes over processes and connections, and what controls them."""
 
 import multiprocessing
 import os
@@ -21,6 +21,13 @@ class Connection(StrEnum):
     HOME = "home"  # each home has its own
     SHARD = "shard"  # a worker's homes share one, and each still sends its own messages
     AGGREGATOR = "aggregator"  # a worker's homes answer an aggregator there, which sends their sum
+
+
+class ControlMode(StrEnum):
+    """What runs the devices between two negotiations."""
+
+    PLAN = "plan"  # they keep to the day's plan, whatever the meter shows
+    LIVE = "live"  # the field's own home and utility services, in virtual time
 
 
 @dataclass(frozen=True)

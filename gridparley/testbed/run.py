@@ -3,9 +3,10 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import TypedDict, Unpack
 
 from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
@@ -116,8 +117,7 @@ class Run:
 
 def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
     """Check the options of `run`, and make the nodes' wiring without connecting anything."""
-    if unknown := options.keys() - RunOptions.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    check_names(options)
     mechanism, task = task_for(scenario, **options)
     name, broker, prefix = options.get("broker", EMBEDDED), None, DEFAULT_PREFIX
     if name not in (MEMORY, EMBEDDED):
@@ -132,7 +132,7 @@ def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
         Connection(connection) if connection else None,
     )
     wiring = Wiring(
-        scenario, mechanism, layout, prefix, fault_plan=_fault_plan(scenario), must_plan=True
+        scenario, mechanism, layout, prefix, fault_plan=fault_plan_of(scenario), must_plan=True
     )
     if (earlier := options.get("after")) is not None:
         wiring = replace(wiring, last_plans=last_plans(earlier))
@@ -141,12 +141,20 @@ def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
     return Run(RunState(wiring, task, on_round, options.get("metrics_port")), name, broker)
 
 
-def _fault_plan(scenario: Scenario) -> FaultPlan | None:
+def check_names(options: RunOptions) -> None:
+    """Refuse a misspelled option, as Python would refuse a keyword."""
+    if unknown := options.keys() - RunOptions.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+
+
+def fault_plan_of(scenario: Scenario, day_starts: Sequence[datetime] = ()) -> FaultPlan | None:
+    """The scenario's faults, if it has any. `day_starts` are those of a live run."""
     if (faults := scenario.tables.faults) is None:
         return None
     parents = {tier.id: tier.parent for tier in scenario.tiers}
     with naming(scenario.source):
-        return FaultPlan.of(faults, list(scenario.leaders), parents, scenario.seed)
+        homes, timezone = list(scenario.leaders), scenario.horizon.timezone
+        return FaultPlan.of(faults, homes, parents, scenario.seed, day_starts, timezone)
 
 
 def task_for(

@@ -137,8 +137,7 @@ class RunState(Observer):
             utility = self.wiring.utility((self,))
         else:
             utility = self.wiring.utility((store, self), store.last_sequence)
-        if store is not None and (record := store.load()) is not None:
-            utility.resume(record.announcement, record.pending)
+        if store is not None and utility.resume_from(store):
             return utility
         earlier = [
             each.negotiation for each in self.node_set.instances(Utility) if each.negotiation

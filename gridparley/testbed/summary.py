@@ -120,8 +120,8 @@ def decided_fields(
         "price_per_kwh": decision.price_per_kwh,
         "wholesale_per_kwh": supply.price_per_kwh,
         "congestion_per_kwh": decision.price_per_kwh - supply.marginal_per_kwh(decision.load_kw),
-        "import_limit_kw": _finite(supply.limits.highest_kw),
-        "export_limit_kw": _finite(-supply.limits.lowest_kw),
+        "import_limit_kw": finite_limits(supply.limits.highest_kw),
+        "export_limit_kw": finite_limits(-supply.limits.lowest_kw),
         "overloads": [_fault(overload) for overload in decision.overloads],
         "left_out": decision.left_out,
         "details": decision.details,
@@ -172,6 +172,7 @@ def _fault(overload: Overload) -> LimitFault:
     return LimitFault(group=overload.group, slots=slots, excess_kw=excess_kw)
 
 
-def _finite(limit_kw: Floats) -> list[float | None] | None:
+def finite_limits(limit_kw: Floats) -> list[float | None] | None:
+    """A limit as a result holds it: None in a slot without one, and None if no slot has one."""
     values = [float(value) if np.isfinite(value) else None for value in limit_kw]
     return values if np.isfinite(limit_kw).any() else None

@@ -82,6 +82,12 @@ class MemoryNetwork:
             else:
                 return
 
+    def run_to(self, time: float) -> None:
+        """Deliver and tick all that is due before this time, and then let it be that time."""
+        timers = self._timers
+        self.run(until=lambda: not self._deliveries and (not timers or timers[0][0] >= time))
+        self.now = max(self.now, time)
+
     def _retained_for(self, pattern: str) -> list[Packet]:
         if "+" in pattern or "#" in pattern:
             return [packet for topic, packet in self._retained.items() if matches(pattern, topic)]

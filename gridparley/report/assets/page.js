@@ -16,9 +16,11 @@ function showLoad(view, run) {
   const baselines = [["no_control", "No control", "uncontrolled"], ["price_only", "Price alone", "wholesale"]]
     .filter(([key]) => view.baselines[key])
     .map(([key, name, tint]) => steps(view, name, view.baselines[key], { color: colour(tint) }));
-  const plan = run.load_kw ? [planTrace(view, run.plan_label, run.load_kw)] : [];
-  const metered = run.realised_kw ? [steps(view, "Metered", run.realised_kw, { color: colour("ink"), width: 1 })] : [];
-  const traces = [...baselines, ...plan, ...metered, ...limitTraces(view)];
+  // Where there are meters, theirs is the strong line, and the plan is drawn thinly over it.
+  const loads = run.realised_kw
+    ? [planTrace(view, "Metered", run.realised_kw), steps(view, run.plan_label, run.load_kw, { color: colour("ink"), width: 1, dash: "dot" })]
+    : run.load_kw ? [planTrace(view, run.plan_label, run.load_kw)] : [];
+  const traces = [...baselines, ...loads, ...limitTraces(view)];
   return drawOverTime("load", view, traces, "Load (kW)", { hoverformat: ",.1f" });
 }
 

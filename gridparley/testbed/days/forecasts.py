@@ -9,28 +9,33 @@ from home_node.home import Home
 from home_node.planning.forecast import DAYS_USED, SlotMean, forecast_kw, slot_means
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
+from protocol.settings import per_slot
 
 _SYNTHETIC_DAYS_BEFORE = 7
 
 
 class Forecasts:
-    """A listed home's base load is given, so only the population's is forecast."""
+    """The homes' past readings, and the base loads that they expect from them."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._listed = len(scenario.tables.homes)
+        first = scenario.horizon
+        self._days_before = [
+            first.model_copy(update={"start": first.start - timedelta(days=days_ago)})
+            for days_ago in range(_SYNTHETIC_DAYS_BEFORE, 0, -1)
+        ]
         # A load file is its own history; this is that of synthetic homes, a row for each.
         self._past_days: deque[tuple[Horizon, list[Floats]]] = deque(maxlen=DAYS_USED)
         if scenario.is_synthetic:
-            first, count = scenario.horizon, len(scenario.homes) - self._listed
-            for days_ago in range(_SYNTHETIC_DAYS_BEFORE, 0, -1):
-                day = first.model_copy(update={"start": first.start - timedelta(days=days_ago)})
+            count = len(scenario.homes) - self._listed
+            for day in self._days_before:
                 self._past_days.append((day, list(household_loads_kw(day, count, scenario.seed))))
 
     def expected(self, day: Scenario) -> list[Home]:
-        """The day's homes, with forecasts in place of what their meters will read."""
+        """The day's homes, with forecasts in place of what the population's meters will read."""
         homes = day.homes[: self._listed]
-        for row, home in enumerate(day.homes[self._listed :]):
-            load_kw = forecast_kw(self._past(day, home, row), day.horizon)
+        for place, home in enumerate(day.homes[self._listed :], start=self._listed):
+            load_kw = forecast_kw(self.past(day, place), day.horizon)
             homes.append(home.model_copy(update={"base_load_kw": load_kw}))
         return homes
 
@@ -40,9 +45,14 @@ class Forecasts:
             rows = [home.base_load_kw for home in day.homes[self._listed :]]
             self._past_days.append((day.horizon, rows))
 
-    def _past(self, day: Scenario, home: Home, row: int) -> list[SlotMean]:
-        if day.loads is not None:
+    def past(self, day: Scenario, place: int) -> list[SlotMean]:
+        """The base load before a day of the home at `place`. A listed home's has always been so."""
+        home, row = day.homes[place], place - self._listed
+        if row < 0:
+            load_kw = per_slot(home.base_load_kw, day.horizon, "base_load_kw")
+            past = [(each, each.recalled(load_kw, day.horizon)) for each in self._days_before]
+        elif day.loads is not None:
             return day.loads.past(day.loads.meters[home.id], day.horizon.start)
-        return [
-            mean for horizon, rows in self._past_days for mean in slot_means(horizon, rows[row])
-        ]
+        else:
+            past = [(horizon, rows[row]) for horizon, rows in self._past_days]
+        return [mean for horizon, load_kw in past for mean in slot_means(horizon, load_kw)]

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridparley.result import DeviceResult, HomeResult
-from home_node.devices.ev import ElectricVehicle
+from gridparley.testbed.days.metering import HomeDay, continued
+from home_node.devices.base import Device
 from home_node.devices.state import DeviceState, restated
+from home_node.devices.thermal import Heater
 from home_node.home import Home
 from home_node.planning.planner import Planner
 from home_node.planning.schedule import schedule_of
@@ -14,22 +16,34 @@ from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.settings import per_slot
 
+_ON_KW = 1e-3
+
 
 @dataclass(frozen=True)
-class HomeDay:
-    """One home's day as its meter saw it."""
+class FollowedPlan:
+    """A day on which a home kept to a plan, and the state that each device was left in."""
 
-    load_kw: Floats
-    own_cost: float
-    over_limit_kwh: float
-    states: list[DeviceState]  # at the end, for each device
+    plan: HomeResult
+    metered: HomeDay
+    states: list[DeviceState]
+
+    def settled(self) -> HomeResult:
+        """The plan without the shortfalls that pass to the next day, and are counted there."""
+        devices = [
+            planned.model_copy(update={"shortfalls_kwh": _less_owed(device, planned, state)})
+            for device, planned, state in zip(
+                self.metered.home.devices, self.plan.devices, self.states, strict=True
+            )
+        ]
+        return self.plan.model_copy(update={"devices": devices})
 
 
-def resumed(home: Home, yesterday: HomeDay | None) -> Home:
-    """The home with its devices in the states that yesterday left them in."""
+def resumed(home: Home, yesterday: FollowedPlan | None) -> Home:
+    """The home with its devices, and its month's peak, as yesterday left them."""
     if yesterday is None:
         return home
-    return home.model_copy(update={"devices": list(map(restated, home.devices, yesterday.states))})
+    devices = list(map(restated, home.devices, yesterday.states))
+    return continued(home, yesterday.metered).model_copy(update={"devices": devices})
 
 
 def uncontrolled_plan(home: Home, horizon: Horizon) -> HomeResult:
@@ -45,46 +59,53 @@ def lone_plan(home: Home, horizon: Horizon, price_per_kwh: Floats) -> HomeResult
     return HomeResult.model_validate({**dict(plan), "name": home.name})
 
 
-def carry_out(home: Home, plan: HomeResult, horizon: Horizon) -> HomeDay:
-    """The devices keep to the plan, except that a car still gives nothing to the grid."""
-    slots, hours = horizon.slots, horizon.slot_hours
-    load_kw = per_slot(home.base_load_kw, slots, "base_load_kw")
+def carry_out(
+    home: Home,
+    plan: HomeResult,
+    horizon: Horizon,
+    wholesale_per_kwh: Floats,
+    yesterday: FollowedPlan | None,
+) -> FollowedPlan:
+    """The devices keep to the plan, but for rules that go by the meter, such as no export."""
+    load_kw = per_slot(home.base_load_kw, horizon, "base_load_kw")
     load_kw = load_kw + sum(device.power_kw for device in plan.devices)
-    own_cost = plan.own_cost
-    for device, planned in zip(home.devices, plan.devices, strict=True):
-        if isinstance(device, ElectricVehicle) and device.discharge_kw:
-            power_kw = _held_back(device, planned.power_kw, load_kw, hours)
-            load_kw = load_kw + power_kw - planned.power_kw
-            kept_kw = np.minimum(power_kw, 0) - np.minimum(planned.power_kw, 0)
-            own_cost -= device.wear_per_kwh * hours * float(kept_kw.sum())
-    more_import_kw = np.maximum(load_kw, 0) - np.maximum(plan.load_kw, 0)
-    own_cost += hours * float(np.sum(home.import_fee_per_kwh * more_import_kw))
-    over_limit_kwh = sum(
-        hours * float(np.maximum(sign * load_kw - limit_kw, 0).sum())
-        for sign, limit_kw in ((1, home.import_limit_kw), (-1, home.export_limit_kw))
-        if limit_kw is not None
+    device_cost = plan.own_cost - home.retail_cost(plan.load_kw, horizon, wholesale_per_kwh)
+    devices, states, missed_kwh, comfort_lost_c_hours, starts = [], [], 0.0, 0.0, 0
+    for number, (device, planned) in enumerate(zip(home.devices, plan.devices, strict=True)):
+        rest_kw = load_kw - planned.power_kw
+        power_kw, more_cost = device.carried_out(horizon, planned.power_kw, rest_kw)
+        load_kw, device_cost = rest_kw + power_kw, device_cost + more_cost
+        states.append(device.end_state(horizon, power_kw, planned.states, planned.shortfalls_kwh))
+        new_kwh = _less_owed(device, planned, yesterday.states[number] if yesterday else None)
+        most_kwh = max(new_kwh.values(), default=0.0)
+        real = {"power_kw": power_kw, "shortfalls_kwh": new_kwh, "shortfall_kwh": most_kwh}
+        devices.append(planned.model_copy(update=real))
+        if isinstance(device, Heater):
+            comfort_lost_c_hours += _comfort_lost_c_hours(device, planned, horizon)
+        else:
+            missed_kwh += most_kwh
+        if device.is_on_off:
+            before_kw = yesterday.metered.devices[number].power_kw[-1] if yesterday else 0.0
+            starts += int((np.diff(1 * (np.append(before_kw, power_kw) > _ON_KW)) > 0).sum())
+    metered = HomeDay(
+        home, horizon, load_kw, devices, device_cost, missed_kwh, comfort_lost_c_hours, starts
     )
-    return HomeDay(load_kw, own_cost, over_limit_kwh, list(map(_end_state, plan.devices)))
+    return FollowedPlan(plan, metered, states)
 
 
-def _held_back(car: ElectricVehicle, planned_kw: Floats, load_kw: Floats, hours: float) -> Floats:
-    """It gives no more than the home really uses, and so is full sooner than planned."""
-    power_kw = np.where(
-        planned_kw < 0, np.minimum(planned_kw - np.minimum(load_kw, 0), 0), planned_kw
-    )
-    room_kwh = max(car.energy_kwh - car.delivered_kwh, 0.0)
-    for slot, wanted_kw in enumerate(power_kw):
-        power_kw[slot] = drawn_kw = min(wanted_kw, max(room_kwh, 0) / hours)
-        room_kwh -= hours * (drawn_kw if drawn_kw > 0 else drawn_kw / car.round_trip_efficiency)
-    return power_kw
+def _less_owed(
+    device: Device, planned: DeviceResult, state: DeviceState | None
+) -> dict[str, float]:
+    """A plan's shortfalls, less the energy that a state says is still owed from an earlier day."""
+    owed_kwh = max(-(state.delivered_kwh or 0.0), 0.0) if state else 0.0
+    less = {
+        key: round(kwh - owed_kwh * (key in device.carried_shortfalls), 9)
+        for key, kwh in planned.shortfalls_kwh.items()
+    }
+    return {key: kwh for key, kwh in less.items() if kwh > 0}
 
 
-def _end_state(device: DeviceResult) -> DeviceState:
-    """A car is still owed what it missed. An appliance has a new load to run each day."""
-    ends = {name: float(values[-1]) for name, values in device.states.items() if len(values)}
-    return DeviceState(
-        level_kwh=ends.get("level_kwh"),
-        temperature_c=ends.get("temperature_c"),
-        delivered_kwh=-device.shortfalls_kwh.get("energy_kwh", 0.0),
-        minutes_run=0.0,
-    )
+def _comfort_lost_c_hours(heater: Heater, planned: DeviceResult, horizon: Horizon) -> float:
+    band, temperature_c = heater.band(horizon), planned.states["temperature_c"]
+    outside_c = np.abs(temperature_c - np.clip(temperature_c, band.min_c, band.max_c))
+    return horizon.slot_hours * float(outside_c.sum())

@@ -1,29 +1,43 @@
 """Join the days of a run into one result."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from gridparley.formatting import counted
 from gridparley.result import Baseline, DeviceResult, HomeResult, LimitFault, Result
-from gridparley.testbed.days.result import Bill, Day, DaysResult, Metered
+from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.days.metering import joined_excess, limit_excess
+from gridparley.testbed.days.result import Bill, Day, DaysResult, EventOutcome, Metered
+from gridparley.testbed.layout import ControlMode
+from protocol.common.arrays import Floats
+from protocol.topics import UTILITY
+from utility_node.market.limits import Limits
 
 _SUMMED = ("rounds", "messages", "bytes", "seconds", "objective", "repeated_requests")
 _BY_SLOT = ("price_per_kwh", "wholesale_per_kwh", "congestion_per_kwh", "load_kw")
 _HOME_LISTS = ("left_out", "unacknowledged", "absent")
 
 
-def total_of(days: Sequence[Day], followed: Sequence[Mapping[str, HomeResult]]) -> DaysResult:
-    """`followed` has the plan that each home carried out on each day, agreed or not."""
+def total_of(
+    scenario: Scenario,
+    control: ControlMode,
+    days: Sequence[Day],
+    followed: Sequence[Mapping[str, HomeResult]],
+) -> DaysResult:
+    """Join the days. `followed` has each home's plan for each day, whether agreed or not."""
     plans = [day.plan for day in days]
     first = plans[0]
     fields = dict(first) | _sums(plans, *_SUMMED) | _joined(plans, *_BY_SLOT) | _verdict(plans)
     for key in _HOME_LISTS:
         fields[key] = list(dict.fromkeys(name for plan in plans for name in getattr(plan, key)))
     for key in ("import_limit_kw", "export_limit_kw"):
-        fields[key] = fields[key] and [kw for plan in plans for kw in getattr(plan, key)]
+        limits_kw = [getattr(plan, key) or [None] * len(plan.load_kw) for plan in plans]
+        has_any = any(getattr(plan, key) for plan in plans)
+        fields[key] = [kw for day_kw in limits_kw for kw in day_kw] if has_any else None
     fields |= {
         "slot_starts": [start for plan in plans for start in plan.slot_starts],
         "peak_kw": max(plan.peak_kw for plan in plans),
@@ -34,14 +48,23 @@ def total_of(days: Sequence[Day], followed: Sequence[Mapping[str, HomeResult]]) 
             for name in first.baselines
         },
         "rejected": _added(plan.rejected for plan in plans),
+        "faults": dict(sorted(_added(plan.faults for plan in plans).items())),
         "details": {},
         "history": [],
     }
+    realised = _metered([day.realised for day in days])
+    no_control = _metered([day.no_control for day in days])
     return DaysResult(
         **fields,
         days=list(days),
-        realised=Metered(**_end_to_end([day.realised for day in days], "cost")),
-        no_control=Metered(**_end_to_end([day.no_control for day in days], "cost")),
+        control=control,
+        negotiations=sum(day.negotiations for day in days),
+        realised=realised,
+        no_control=no_control,
+        events=list(_events(scenario, realised.load_kw, no_control.load_kw)),
+        metered_homes={
+            name: _home([day.metered_homes[name] for day in days]) for name in followed[0]
+        },
         bills={name: _bill([day.bills[name] for day in days]) for name in days[0].bills},
     )
 
@@ -90,17 +113,50 @@ def _home(days: Sequence[HomeResult]) -> HomeResult:
 
 
 def _device(days: Sequence[DeviceResult]) -> DeviceResult:
-    missed_kwh = _added(day.shortfalls_kwh for day in days)
-    # What a car misses is carried on, so only the last day's is really lost.
-    missed_kwh["energy_kwh"] = days[-1].shortfalls_kwh.get("energy_kwh", 0.0)
+    missed_kwh = {
+        key: kwh for key, kwh in _added(day.shortfalls_kwh for day in days).items() if kwh
+    }
+    # A device that is drawn anew each day may have a temperature on some days only.
+    always = [key for key in days[0].states if all(key in day.states for day in days)]
     return DeviceResult(
         kind=days[0].kind,
         name=days[0].name,
-        shortfall_kwh=max(missed_kwh.values()),
-        shortfalls_kwh={key: kwh for key, kwh in missed_kwh.items() if kwh},
-        states={key: np.concatenate([day.states[key] for day in days]) for key in days[0].states},
+        shortfall_kwh=max(missed_kwh.values(), default=0.0),
+        shortfalls_kwh=missed_kwh,
+        states={key: np.concatenate([day.states[key] for day in days]) for key in always},
         **_joined(days, "power_kw"),
     )
+
+
+def _metered(days: Sequence[Metered]) -> Metered:
+    return Metered(
+        **_end_to_end(days, "cost"),
+        **_sums(days, "missed_kwh", "comfort_lost_c_hours", "relay_starts"),
+        minute_peak_kw=max(day.minute_peak_kw or day.peak_kw for day in days),
+        over_limits=joined_excess([each for day in days for each in day.over_limits or ()]),
+    )
+
+
+def _events(scenario: Scenario, realised_kw: Floats, free_kw: Floats) -> Iterator[EventOutcome]:
+    """Of each event that falls in the run. `free_kw` is the load with no control."""
+    first = scenario.horizon
+    for event in scenario.events:
+        if not len(slots := event.slots(first, len(realised_kw))):
+            continue
+        load_kw, before_kw = realised_kw[slots], free_kw[slots]
+        limits = Limits.of(len(slots), event.import_limit_kw, event.export_limit_kw)
+        excess = limit_excess(UTILITY, limits, load_kw, first.slot_hours)
+        sign = -1 if event.import_limit_kw is None else 1
+        yield EventOutcome(
+            start=event.start.astimezone(ZoneInfo(first.timezone)),
+            end=event.end.astimezone(ZoneInfo(first.timezone)),
+            import_limit_kw=event.import_limit_kw,
+            export_limit_kw=event.export_limit_kw,
+            is_held=not any(each.slots_beyond_1_percent for each in excess),
+            peak_kw=float((sign * load_kw).max()),
+            no_control_peak_kw=float((sign * before_kw).max()),
+            delivered_kwh=sign * first.slot_hours * float((before_kw - load_kw).sum()),
+        )
 
 
 def _bill(days: Sequence[Bill]) -> Bill:

@@ -2,10 +2,11 @@
 
 It reads the round off the prices that pass, before they can be lost. What is due in a round
 strikes a member as the price arrives, and the utility and the broker just after it has left.
+In a live run, outages come by the clock, and the rounds count anew each day.
 """
 
 import contextlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -34,18 +35,27 @@ class FaultInjector(Node):
         self._is_away, self._is_cut_off = self._own_faults.is_away(self._progress), False
         self._dead_until: float | None = None
         self._retained: dict[str, Packet] = {}  # what the broker would send on a reconnection
+        own_times_s = [at_s for outage in self._own_faults.outages for at_s in outage[:2]]
+        days_s = fault_plan.day_starts_s if self._own_faults.has_events else ()
+        self._day_starts_s, self._times_s = deque(days_s), deque(sorted([*own_times_s, *days_s]))
+        self._outages_to_come = deque(sorted(self._own_faults.outages))
+        self._unlinked_until = 0.0
+        self._is_unlinked = False
 
     @property
     def wake_at(self) -> float | None:
         """When the node restarts, a delayed packet arrives or the node's own tick is due."""
+        timed = self._times_s[0] if self._times_s else None
         if self._dead_until is not None:
-            return self._dead_until
-        return earliest(self._link.wake_at, self.instances[-1].wake_at)
+            return earliest(timed, self._dead_until)
+        return earliest(timed, self._link.wake_at, self.instances[-1].wake_at)
 
     def connected(self, now: float) -> list[Packet]:
         """Connect the node, unless it has yet to join."""
         if self._is_away:
             return self._last_will()
+        if self._dead_until is not None or self._is_unlinked:
+            return []
         return self._sent(self.instances[-1].connected(now), now)
 
     def disconnected(self, now: float) -> list[Packet]:
@@ -58,7 +68,7 @@ class FaultInjector(Node):
         """Inject the faults that this packet makes due, and send it down the lossy link."""
         packets = []
         if self._own_faults.has_events:
-            if packet.topic.endswith("/presence"):
+            if packet.topic.endswith(("/presence", "/status")):
                 self._retained[packet.topic] = packet._replace(retain=True)
             self._follow(packet)
             packets = self._inject_due(now)
@@ -68,11 +78,11 @@ class FaultInjector(Node):
 
     def tick(self, now: float) -> list[Packet]:
         """Restart the node if that is due, deliver delayed packets, and tick it."""
-        packets = []
-        if self._dead_until is not None:
+        packets = self._inject_timed(now) if self._times_s and self._times_s[0] <= now else []
+        if self._dead_until is not None and self._dead_until <= now:
             self._dead_until = None
             self.instances.append(self._start())
-            packets = self._reconnect(now)
+            packets += self._reconnect(now)
         packets += self._deliver(now)
         due = self.instances[-1].wake_at
         if self._dead_until is None and due is not None and due <= now:
@@ -81,7 +91,8 @@ class FaultInjector(Node):
 
     @property
     def _is_reachable(self) -> bool:
-        return not (self._is_away or self._is_cut_off or self._dead_until is not None)
+        is_absent = self._is_away or self._is_cut_off or self._is_unlinked
+        return not is_absent and self._dead_until is None
 
     def _deliver(self, now: float) -> list[Packet]:
         packets = []
@@ -124,6 +135,35 @@ class FaultInjector(Node):
         self._link.cut()
         # A partition or a power cut is silent: the broker has yet to notice, so no will is sent.
         return self._last_will() if has_left else []
+
+    def _inject_timed(self, now: float) -> list[Packet]:
+        while self._times_s and self._times_s[0] <= now:
+            self._times_s.popleft()
+        packets = []
+        if self._day_starts_s and self._day_starts_s[0] <= now:
+            self._day_starts_s.popleft()
+            self._progress, self._restarts = Progress(), list(self._own_faults.restarts)
+            packets += self._inject_due(now)
+        was_reachable = self._is_reachable
+        while self._outages_to_come and self._outages_to_come[0].start_s <= now:
+            outage = self._outages_to_come.popleft()
+            self.counts["outages"] += 1
+            if outage.node == BROKER:
+                self.on_broker_restart(outage.end_s - now)
+            elif outage.link_only:
+                self._unlinked_until = max(self._unlinked_until, outage.end_s)
+            else:
+                self._dead_until = max(self._dead_until or now, outage.end_s)
+        self._is_unlinked = now < self._unlinked_until
+        if self._is_reachable:
+            return packets if was_reachable else packets + self._reconnect(now)
+        if not was_reachable:
+            return packets
+        # An outage outlasts the keep-alive, so both ends notice it.
+        self._link.cut()
+        if self._dead_until is None:
+            self.instances[-1].disconnected(now)
+        return packets + self._last_will()
 
     def _restart_if_due(self, now: float) -> None:
         due = [each for each in self._restarts if self._progress.has_reached(each.round)]

@@ -2,16 +2,19 @@
 
 import random
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from datetime import datetime
+from typing import NamedTuple, Self, TypeVar
 
 from gridparley.scenario.faults import BROKER, COMMITMENT, Chosen, Faults, Moment, Restart
 from protocol.common.errors import InputError
 from protocol.common.plugins import suggestion
+from protocol.horizon import instant_of
 from protocol.topics import UTILITY
 from utility_node.leader.group import Timing
 
+Fault = TypeVar("Fault", bound=Chosen)
 _RETRIES_IN_A_ROUND = 40  # in pauses of the shortest length
 _LEAST_ROUND_TIMEOUT_S = 3.0
 _SOLVE_S_PER_HOME = 0.002
@@ -29,6 +32,15 @@ class Progress:
         return self.is_committing if isinstance(moment, str) else self.round >= moment
 
 
+class TimedOutage(NamedTuple):
+    """An `[[faults.outage]]`, in seconds from the start of a live run."""
+
+    start_s: float
+    end_s: float
+    node: str
+    link_only: bool
+
+
 @dataclass
 class NodeFaults:
     """The faults of one node."""
@@ -38,11 +50,12 @@ class NodeFaults:
     leaves: list[Moment] = field(default_factory=list)
     partitions: list[tuple[Moment, int]] = field(default_factory=list)  # from when; rounds
     restarts: list[Restart] = field(default_factory=list)
+    outages: list[TimedOutage] = field(default_factory=list)
 
     @property
     def has_events(self) -> bool:
-        """Whether any of its faults waits for a round."""
-        return bool(self.joins or self.leaves or self.partitions or self.restarts)
+        """Whether any of its faults waits for a round or a time."""
+        return bool(self.joins or self.leaves or self.partitions or self.restarts or self.outages)
 
     def is_away(self, progress: Progress) -> bool:
         """The latest of its joins and leaves decides. Before a first join, it is away too."""
@@ -70,6 +83,7 @@ class FaultPlan:
     seed: int
     timing: Timing
     by_node: Mapping[str, NodeFaults]  # the utility's holds the broker's restarts too
+    day_starts_s: Sequence[float] = ()  # in a live run, the rounds count anew from each
 
     @property
     def restarts_utility(self) -> bool:
@@ -78,37 +92,60 @@ class FaultPlan:
 
     @classmethod
     def of(
-        cls, faults: Faults, home_ids: Sequence[str], aggregators: Mapping[str, str], seed: int
+        cls,
+        faults: Faults,
+        home_ids: Sequence[str],
+        aggregators: Mapping[str, str],
+        seed: int,
+        day_starts: Sequence[datetime] = (),
+        timezone: str = "UTC",
     ) -> Self:
-        """`aggregators` gives each one's parent."""
+        """`aggregators` gives each one's parent. Only a live run has `day_starts`."""
         seed = seed if faults.seed is None else faults.seed
         members = dict.fromkeys([*home_ids, *aggregators])
         by_node: dict[str, NodeFaults] = defaultdict(NodeFaults)
 
-        def chosen_nodes(key: str, number: int, chosen: Chosen) -> list[NodeFaults]:
-            names = [_known(name, members, key, number) for name in dict.fromkeys(chosen.homes)]
-            if chosen.share:
-                count = max(1, round(chosen.share * len(home_ids)))
-                names = random.Random(f"{seed}/{key}/{number}").sample(home_ids, count)
-            return [by_node[name] for name in names]
+        def chosen_nodes(key: str, tables: Sequence[Fault]) -> Iterator[tuple[Fault, NodeFaults]]:
+            for number, table in enumerate(tables):
+                names = [_known(name, members, key, number) for name in dict.fromkeys(table.homes)]
+                if table.share:
+                    count = max(1, round(table.share * len(home_ids)))
+                    names = random.Random(f"{seed}/{key}/{number}").sample(home_ids, count)
+                yield from ((table, by_node[name]) for name in names)
 
-        for number, slow in enumerate(faults.slow):
-            for node_faults in chosen_nodes("slow", number, slow):
-                node_faults.slow_s += slow.delay_ms / 1000
-        for number, leave in enumerate(faults.leave):
-            for node_faults in chosen_nodes("leave", number, leave):
-                node_faults.leaves.append(leave.round)
-        for number, join in enumerate(faults.join):
-            for node_faults in chosen_nodes("join", number, join):
-                node_faults.joins.append(join.round)
-        for number, partition in enumerate(faults.partition):
-            for node_faults in chosen_nodes("partition", number, partition):
-                node_faults.partitions.append((partition.round, partition.rounds))
+        for slow, node_faults in chosen_nodes("slow", faults.slow):
+            node_faults.slow_s += slow.delay_ms / 1000
+        for leave, node_faults in chosen_nodes("leave", faults.leave):
+            node_faults.leaves.append(leave.round)
+        for join, node_faults in chosen_nodes("join", faults.join):
+            node_faults.joins.append(join.round)
+        for partition, node_faults in chosen_nodes("partition", faults.partition):
+            node_faults.partitions.append((partition.round, partition.rounds))
         nodes = {BROKER: None, UTILITY: None, **members}
         for number, restart in enumerate(faults.restart):
             name = _known(restart.node, nodes, "restart", number)
             by_node[UTILITY if name == BROKER else name].restarts.append(restart)
-        return cls(faults, seed, _timing(faults, len(home_ids), _depth(aggregators)), dict(by_node))
+        for outage in _outages(faults, nodes, day_starts, timezone):
+            by_node[UTILITY if outage.node == BROKER else outage.node].outages.append(outage)
+        timing = _timing(faults, len(home_ids), _depth(aggregators))
+        starts_s = [(start - day_starts[0]).total_seconds() for start in day_starts[1:]]
+        return cls(faults, seed, timing, dict(by_node), starts_s)
+
+
+def _outages(
+    faults: Faults, nodes: Mapping[str, None], day_starts: Sequence[datetime], timezone: str
+) -> Iterator[TimedOutage]:
+    for number, outage in enumerate(faults.outage):
+        name, place = _known(outage.node, nodes, "outage", number), f"[faults], outage {number + 1}"
+        if not day_starts:
+            raise InputError(f"{place}: it needs time to pass; use --days with --control live")
+        start_s, end_s = (
+            (instant_of(clock, timezone) - day_starts[0]).total_seconds()
+            for clock in (outage.start, outage.end)
+        )
+        if end_s <= max(start_s, 0):
+            raise InputError(f"{place}: until is not after from and the run's start; move it later")
+        yield TimedOutage(max(start_s, 0.0), end_s, name, outage.link_only)
 
 
 def _known(name: str, known: Mapping[str, None], key: str, number: int) -> str:

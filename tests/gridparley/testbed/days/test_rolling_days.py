@@ -7,7 +7,7 @@ from pytest import approx
 
 from gridparley.result import Result
 from gridparley.scenario.resolve import build_scenario
-from gridparley.testbed.days.roll import prepare_days, run_days
+from gridparley.services.simulation.days import prepare_days, run_days
 from protocol.common.errors import InputError
 from tests.support.data_files import write_loads, write_prices
 from tests.support.environment import run_cli
@@ -149,7 +149,7 @@ def test_the_days_add_up_and_each_starts_from_the_last(monkeypatch):
     }
     result = run_days(build_scenario(tables), 3, broker="memory")
     assert earlier[0] is None
-    assert all(plan is day.plan for plan, day in zip(earlier[1:], result.days, strict=False))
+    assert all(x.homes is day.plan.homes for x, day in zip(earlier[1:], result.days, strict=False))
     assert result.converged and result.lower_bound <= result.objective
     assert result.load_kw == approx(sum(home.load_kw for home in result.homes.values()), abs=1e-4)
     assert sum(bill.bill for bill in result.bills.values()) == approx(result.realised.cost)
@@ -174,3 +174,28 @@ def test_the_command_prints_one_object_and_writes_tidy_tables(tmp_path):
     shown = run_cli("run", *options).stdout
     assert f"{printed['bills']['b']['no_control_bill']:.2f}" in shown
     assert f"{printed['realised']['peak_kw']:.1f}" in shown
+
+
+def test_a_device_that_is_drawn_anew_each_day_may_have_a_state_on_some_days_only():
+    heater = {"kind": "water_heater", "max_kw": 3}
+    washer = {"kind": "appliance", "power_kw": 2, "minutes": 60}
+    result = roll(8, [{"kind": "random_choice", "chances": [0.5, 0.5], "option": [heater, washer]}])
+    days = [day.plan.homes["a"].devices[0] for day in result.days]
+    assert {bool(each.states) for each in days} == {True, False}
+    assert result.homes["a"].devices[0].power_kw.sum() == approx(
+        sum(x.power_kw.sum() for x in days)
+    )
+
+
+def test_a_plugin_s_shortfalls_are_summed_even_under_the_name_of_a_car_s(tmp_path):
+    (tmp_path / "pump.py").write_text(
+        "import numpy as np\nfrom gridparley import Device\n"
+        "class Pump(Device):\n"
+        "    def build(self, model):\n"
+        "        power = model.variables(1, upper=2.0, uncontrolled=2.0)\n"
+        "        model.draw(np.arange(1), power)\n"
+        "        model.wish('energy_kwh', power, at_least=5.0)\n"
+    )
+    result = roll(3, [{"kind": f"{tmp_path}/pump.py:Pump"}])
+    assert result.homes["a"].devices[0].shortfalls_kwh == approx({"energy_kwh": 9}, abs=1e-4)
+    assert result.realised.missed_kwh == approx(9, abs=1e-3)

@@ -1,0 +1,1 @@
+"""Readers for what drives a home's devices: charging sessions, and the weather."""
