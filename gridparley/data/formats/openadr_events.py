@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridparley.data import words
 from gridparley.data.limits import LAST_YEAR, MAX_INTERVALS, MAX_VALUE
 from gridparley.data.times.iso8601 import duration_seconds, instant_seconds
 from gridparley.data.units import Unit, find_unit, given_unit, settle_unit
@@ -76,6 +77,7 @@ def timed(
     """
     intervals = _objects(event, "intervals")
     types = [payload.get("type") for each in intervals for payload in _objects(each, "payloads")]
+    _check_types(types, payload_types)
     wanted = [each for each in payload_types if each in types]
     if not wanted or _is_cancelled(event):
         return []
@@ -136,6 +138,16 @@ def by_precedence(events: Sequence[TimedEvent]) -> list[TimedEvent]:
             return 0
 
     return sorted(events, key=lambda each: (-each.rank, changed_s(each)))
+
+
+def _check_types(types: list[Any], wanted: Collection[str]) -> None:
+    """A misspelt type would be passed over as a private one, and its value lost in silence."""
+    if not all(isinstance(each, str) and each for each in types):
+        raise ValueError("a payload has no type")
+    meant = {words.squeeze(each): each for each in wanted}
+    for each in set(types) - set(wanted):
+        if right := meant.get(words.squeeze(each)):
+            raise ValueError(f"the payload type {words.quote(each)} must be written {right}")
 
 
 def _objects(parent: Json, key: str) -> list[Json]:

@@ -129,6 +129,14 @@ def test_a_later_notification_changes_or_deletes_its_event(prices):
     assert_allclose(prices([*created, told("UPDATE", 0.5, hour=1, id="peak")]).values, [[0.1, 0.5]])
 
 
+@pytest.mark.parametrize("kind", ["price", " PRICE", "ＰＲＩＣＥ.", "", None])
+def test_a_misspelt_payload_type_is_not_passed_over(prices, kind):
+    document = event([0.1, 0.2])
+    document["intervals"][0]["payloads"][0]["type"] = kind
+    with pytest.raises(InputError, match=r"must be written PRICE|has no type"):
+        prices(document)
+
+
 def test_an_event_that_starts_now_starts_when_it_was_created(prices):
     now = {"start": "0001-01-01T00:00:00", "duration": "PT1H"}
     assert prices(event([1], intervalPeriod=now, createdDateTime=START.isoformat())).start == START
