@@ -12,7 +12,7 @@ from protocol.messages import Announcement, Commitment, Demand, Overload, Report
 from utility_node.market.limits import Limits
 from utility_node.market.supply import Supply
 from utility_node.pricing.base import WarmStart
-from utility_node.rounds.negotiation import NegotiationDecision
+from utility_node.rounds.negotiation import NegotiationDecision, StopCause
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ def decision_from(
     """The decision that `decision_json` wrote."""
     fields = json.loads(text)
     fields["status"] = Status(fields["status"])
+    fields["stopped_by"] = fields.get("stopped_by") and StopCause(fields["stopped_by"])
     fields["overloads"] = [Overload.model_validate(each) for each in fields["overloads"]]
     for name in ("price_per_kwh", "load_kw"):
         fields[name] = np.array(fields[name], dtype=float)

@@ -16,7 +16,7 @@ from protocol.messages import Status
 from utility_node.operations.timetable import local, span
 from utility_node.operations.triggers import Attempt
 from utility_node.operations.verification import PlanDeviation
-from utility_node.rounds.negotiation import NegotiationDecision
+from utility_node.rounds.negotiation import NegotiationDecision, StopCause
 
 _MOST_LISTED = 12
 
@@ -39,6 +39,7 @@ class NegotiationStatus(_Part):
     peak_kw: float
     overload_kw: float
     lacking_prices: int
+    stopped_by: str | None = None  # a StopCause; None if release 0.1 decided it
 
     @classmethod
     def of(cls, decision: NegotiationDecision, attempt: Attempt | None) -> Self:
@@ -55,11 +56,14 @@ class NegotiationStatus(_Part):
             peak_kw=float(decision.load_kw.max()),
             overload_kw=decision.overload_kw,
             lacking_prices=attempt.lacking_prices if attempt else 0,
+            stopped_by=decision.stopped_by,
         )
 
     def verdict(self) -> str:
         """How it ended, in one line for the log."""
-        text = f"{self.status} after {self.rounds} round(s), {self.reason}"
+        # A plan of on/off devices may be as good as can be told, though its bound cannot close.
+        ending = "agreed" if self.stopped_by == StopCause.DUALITY_GAP else self.status
+        text = f"{ending} after {self.rounds} round(s), {self.reason}"
         if self.status is Status.NO_QUORUM:
             return f"{text}; nothing was committed"
         gap = "" if self.gap is None else f", gap {self.gap:.3%}"

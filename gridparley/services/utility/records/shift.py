@@ -104,15 +104,13 @@ class ShiftStudy:
     @cached_property
     def _control(self) -> Mask:
         homes, control = self.metered.homes, self.question.control_homes
-        metered = np.isfinite(self.metered.load_kw[:, self.first : self.stop]).any(axis=1)
-        known = [homes[row] for row in np.flatnonzero(metered)]
         for home in control:
-            if home not in known:
-                remedy = suggestion(home, known)[:400]
-                raise InputError(f"--control: {home!r:.80} has no reading in the span; {remedy}")
-        if control and not baselines.LEAST_CONTROL_HOMES <= len(control) < len(known):
+            if home not in homes:
+                remedy = suggestion(home, homes)[:400]
+                raise InputError(f"--control: {home!r:.80} has no reading near the span; {remedy}")
+        if control and not baselines.LEAST_CONTROL_HOMES <= len(control) < len(homes):
             raise InputError(
-                f"--control: {counted(control, 'home')} of {len(known):,} cannot be a control "
+                f"--control: {counted(control, 'home')} of {len(homes):,} cannot be a control "
                 f"group; give at least {baselines.LEAST_CONTROL_HOMES}, and not all"
             )
         return np.isin(homes, control)
