@@ -30,6 +30,12 @@ class Freezer(Stateful):
             raise ValueError("it cannot keep its temperatures; check max_kw and initial_c")
         return self
 
+    @classmethod
+    def drawn(cls, draw):
+        """The settings of one freezer in a `[population]`."""
+        max_kw = draw.between(2, 4)
+        return {"max_kw": max_kw, "holding_kw": 0.3 * max_kw, "kwh_per_degree": 0.2 * max_kw}
+
     def restated(self, state):
         """Tomorrow starts where today ends."""
         known = {} if state.temperature_c is None else {"initial_c": state.temperature_c}

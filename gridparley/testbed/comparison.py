@@ -63,7 +63,7 @@ class Comparison:
 
     def to_json(self) -> dict[str, Any]:
         """The comparison as the `result.json` that `compare --out` writes."""
-        central, load_kw = self.central, self.central.load_kw
+        central = self.central
         return {
             "version": 1,
             "mechanisms": {
@@ -74,11 +74,7 @@ class Comparison:
             "baselines": {
                 name: plan.model_dump(mode="json") for name, plan in self.baselines.items()
             },
-            "central": vars(central)
-            | {
-                "load_kw": None if load_kw is None else load_kw.tolist(),
-                "peak_kw": None if load_kw is None else float(load_kw.max()),
-            },
+            "central": central.to_json(),
             "skipped": self.skipped,
         }
 

@@ -5,19 +5,23 @@ terms in an integer program, whose choices are then held while the rest is solve
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
+from gridparley.result import HomeResult
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.central.stack import Stack, joined, stack_of
 from home_node.optimisation.program import Box, IntegerRules, Rows
 from home_node.optimisation.solvers.linear import Solution, SolverError, solve_switched
 from home_node.optimisation.solvers.quadratic import QuadraticSolver, solve_with_utility
 from home_node.planning.consolidation import choices_of
+from home_node.planning.schedule import schedule_of
 from protocol.common.arrays import Floats, Ints
 
+_AT_LIMIT_KW = 1e-3
 _OPTIMAL_GAP = 2e-4
 _MOST_INTEGER_VARIABLES = 150_000  # past this, even the integer solver's set-up takes minutes
 _TANGENTS = np.concatenate([[0], 2.0 ** -np.arange(9), -(2.0 ** -np.arange(9))])
@@ -43,6 +47,9 @@ class CentralSolution:
         lower_bound: No plan costs less.
         load_kw: The feeder's load in each slot.
         scale: The amount of money that a gap is a share of.
+        price_per_kwh: The dual price of the feeder's load in each slot: the marginal cost of supply
+            plus the price of its limits. With on/off devices it is that of the relaxed problem.
+        homes: Each home's plan, by its id.
     """
 
     status: CentralStatus
@@ -51,6 +58,17 @@ class CentralSolution:
     lower_bound: float | None = None
     load_kw: Floats | None = None
     scale: float = 0.0  # the amount of money that a gap is a share of
+    price_per_kwh: Floats | None = field(default=None, repr=False)
+    homes: dict[str, HomeResult] = field(default_factory=dict, repr=False)
+
+    def to_json(self) -> dict[str, Any]:
+        """Everything but the homes' plans, and the peak, as plain numbers and lists."""
+        arrays = {"load_kw": self.load_kw, "price_per_kwh": self.price_per_kwh}
+        return (
+            {key: value for key, value in vars(self).items() if key != "homes"}
+            | {key: None if array is None else array.tolist() for key, array in arrays.items()}
+            | {"peak_kw": None if self.load_kw is None else float(self.load_kw.max())}
+        )
 
     def above(self, objective: float) -> float | None:
         """How far another objective lies above this one, as a share like the gap."""
@@ -68,21 +86,52 @@ def solve_central(scenario: Scenario, *, max_seconds: float = 20) -> CentralSolu
     """
     began = time.perf_counter()
     stack = stack_of(scenario)
-    status, values, bound = _solve(stack, began + max_seconds)
+    rows, relaxed = stack.rows, _convex(stack, stack.rows, stack.box)
+    if relaxed is not None and (cuts := joined(_overlapping(stack, relaxed)).cuts):
+        rows = Rows.stack([rows, *cuts])
+        relaxed = _convex(stack, rows, stack.box)
+    status, values, bound = _solve(stack, relaxed, began + max_seconds)
     seconds = time.perf_counter() - began
-    if values is None:
+    if values is None or relaxed is None:
         return CentralSolution(status, seconds)
     objective, load_kw = stack.objective(values), values[stack.feeder]
     scale = scenario.supply.scale(objective, load_kw)
     if status is CentralStatus.FEASIBLE and objective - bound <= _OPTIMAL_GAP * scale:
         status = CentralStatus.OPTIMAL
-    return CentralSolution(status, seconds, objective, min(bound, objective), load_kw, scale)
+    figures = (objective, min(bound, objective), load_kw, scale)
+    price_per_kwh = _feeder_costs(stack, rows, relaxed) / scenario.horizon.slot_hours
+    return CentralSolution(
+        status, seconds, *figures, price_per_kwh, _plans(scenario, stack, values)
+    )
 
 
-def _solve(stack: Stack, deadline: float) -> tuple[CentralStatus, Floats | None, float]:
-    relaxed = _convex(stack, stack.rows, stack.box)
-    if relaxed is not None and (cuts := joined(_overlapping(stack, relaxed)).cuts):
-        relaxed = _convex(stack, Rows.stack([stack.rows, *cuts]), stack.box)
+def _feeder_costs(stack: Stack, rows: Rows, relaxed: Floats) -> Floats:
+    """What one more kW at the feeder would cost in each slot, at the relaxed optimum."""
+    feeder = stack.feeder
+    costs: Floats = (stack.cost + stack.curvature * relaxed)[feeder]
+    room_kw = np.minimum(stack.box.upper - relaxed, relaxed - stack.box.lower)[feeder]
+    if room_kw.min() > _AT_LIMIT_KW:
+        return costs
+    # A utility's tangent at the optimum leaves the multipliers as they are.
+    cost = stack.cost.copy()
+    cost[stack.utility.variables] -= stack.utility.slope(relaxed)
+    unit = float(np.abs(cost).max() or stack.curvature.max() or 1.0)
+    solver = QuadraticSolver(rows, stack.box, max_iterations=300)
+    return costs + unit * solver.bound_duals(cost / unit, stack.curvature / unit)[feeder]
+
+
+def _plans(scenario: Scenario, stack: Stack, values: Floats) -> dict[str, HomeResult]:
+    plans = {}
+    for home in scenario.homes:
+        program, first = stack.homes[home.id]
+        plan = schedule_of(program, values[first : first + len(program.cost)]).describe()
+        plans[home.id] = HomeResult.model_validate({**dict(plan), "name": home.name})
+    return plans
+
+
+def _solve(
+    stack: Stack, relaxed: Floats | None, deadline: float
+) -> tuple[CentralStatus, Floats | None, float]:
     if relaxed is None:
         return CentralStatus.INFEASIBLE, None, np.inf
     rules, bound = joined(stack.switchings), stack.objective(relaxed)

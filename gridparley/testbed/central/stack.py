@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridparley.scenario.resolve import Scenario
-from home_node.optimisation.program import Box, IntegerRules, LogUtility, Rows, join
+from home_node.optimisation.program import Box, IntegerRules, LogUtility, Program, Rows, join
 from home_node.planning.planner import Planner
 from protocol.common.arrays import Floats, Ints
 from utility_node.market.limits import Limits
@@ -23,6 +23,7 @@ class Stack:
     feeder: Ints  # the variables of the total load
     switchings: list[IntegerRules]  # each home's on/off rules
     guess: Floats
+    homes: dict[str, tuple[Program, int]]  # each home's own problem, and its first variable
 
     def objective(self, values: Floats) -> float:
         """The cost of supply plus the homes' own costs."""
@@ -59,7 +60,8 @@ def stack_of(scenario: Scenario) -> Stack:
     )
     switchings = [_moved_rules(program.switching, at) for program, at in placed]
     guess = np.clip(np.ones(len(cost)), box.lower, box.upper)
-    return Stack(box, Rows.stack(blocks), cost, curvature, utility, total, switchings, guess)
+    homes = dict(zip(starts, placed, strict=True))
+    return Stack(box, Rows.stack(blocks), cost, curvature, utility, total, switchings, guess, homes)
 
 
 def joined(switchings: list[IntegerRules]) -> IntegerRules:

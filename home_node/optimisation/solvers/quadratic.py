@@ -48,6 +48,12 @@ class QuadraticSolver:
         stalled_nearby = status == piqp.PIQP_MAX_ITER_REACHED and self._rows.hold(values)
         return values if status == piqp.PIQP_SOLVED or stalled_nearby else None
 
+    def bound_duals(self, cost: Floats, curvature: Floats) -> Floats:
+        """Solve afresh for each variable's multiplier: positive at its upper bound."""
+        solver = self._set_up(cost, curvature, self._box)
+        solver.solve()
+        return np.array(solver.result.z_bu - solver.result.z_bl)
+
     def _set_up(self, cost: Floats, curvature: Floats, box: Box) -> Any:
         solver = piqp.SparseSolver()
         settings = solver.settings
