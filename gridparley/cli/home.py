@@ -42,6 +42,9 @@ def command(
             metrics_port=metrics_port,
             metrics_host=metrics_host,
         )
+        from gridparley.services.home.footprint import keep_memory_small
+
+        keep_memory_small()
         from gridparley.services.home.service import main
 
         return main(config, check=check, json_logs=json_logs, mechanism=mechanism)

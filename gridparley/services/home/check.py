@@ -14,6 +14,7 @@ from gridparley.runtime.access import read_secret
 from gridparley.runtime.http_server import LOOPBACK, authority
 from gridparley.services.home.chargers import password_check, tls_context
 from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, OcppTable, PageTable
+from gridparley.services.home.forecast_files import forecast_doubts
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.settings import PortSettings
 from home_node.drivers.switches.ocpp_charger import Ocpp
@@ -45,7 +46,7 @@ def try_out(config: HomeConfig) -> list[str]:
     with naming(f"{config.path}: mechanism"):
         config.responses()
     doubts = [doubt for device in config.tables.devices for doubt in _doubts(config, device)]
-    doubts += config.tables.doubts()
+    doubts += [*config.tables.doubts(), *forecast_doubts(config.tables, config.path.parent)]
     return [*filter(None, [expiry_warning(config.broker.cert_file)]), *doubts]
 
 

@@ -21,6 +21,7 @@ from gridparley.runtime.process import run_until_stopped, start_logging
 from gridparley.services.home.chargers import chargers_joined
 from gridparley.services.home.check import findings, try_out
 from gridparley.services.home.config import LOCAL_ENVIRONMENT, HomeConfig, PageTable, read_config
+from gridparley.services.home.forecast_files import follow_forecast_files
 from gridparley.services.home.page import householder_pages
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.mqtt import MqttMeter
@@ -90,7 +91,8 @@ class _HomeService:
             enter = running.enter_async_context
             await enter(chargers_joined(config, self._runner))
             await enter(_controlling(self._local, self._runner, self._cores))
-            await enter(alongside([self._read(meter)] if meter else []))
+            forecasts = follow_forecast_files(household, config.path.parent, self._cores)
+            await enter(alongside([forecasts, *([self._read(meter)] if meter else [])]))
             (link,) = await enter(
                 host.hosting(
                     [self._member], self._metrics, cores=self._cores, find_problems=self._problems

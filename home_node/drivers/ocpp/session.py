@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from ocpp.exceptions import OCPPError  # type: ignore[import-untyped]
+from ocpp import exceptions  # type: ignore[import-untyped]
 from ocpp.routing import after, on  # type: ignore[import-untyped]
 from ocpp.v16 import ChargePoint, call, call_result  # type: ignore[import-untyped]
 
@@ -29,6 +29,11 @@ _FIRST_PROFILE_ID = 7100
 _HOME_TAG = "gridparley"
 _UNIT_KEY, _STACK_KEY = "ChargingScheduleAllowedChargingRateUnit", "ChargeProfileMaxStackLevel"
 _PLUGGED_IN = ("Preparing", "Charging", "SuspendedEV", "SuspendedEVSE", "Finishing")
+_ONLY_ACKNOWLEDGED = (
+    "DiagnosticsStatusNotification",
+    "FirmwareStatusNotification",
+    "SecurityEventNotification",
+)
 _log = logging.getLogger("gridparley.ocpp")
 _library_log = logging.getLogger("gridparley.ocpp.library")
 _library_log.setLevel(logging.CRITICAL)  # it would log every message, and a charger's every slip
@@ -160,7 +165,7 @@ class ChargerSession(ChargePoint):  # type: ignore[misc]
         """The reply, or None if the charger gives none that can be read."""
         try:
             return await self.call(request, skip_schema_validation=True)
-        except (TimeoutError, OCPPError, TypeError, AttributeError) as error:
+        except (TimeoutError, exceptions.OCPPError, TypeError, AttributeError) as error:
             _log.debug("%s: %s failed: %r", self.id, type(request).__name__, error)
             return None
 
@@ -232,13 +237,13 @@ class ChargerSession(ChargePoint):  # type: ignore[misc]
     def _on_data_transfer(self, **_: Any) -> Any:
         return call_result.DataTransfer("UnknownVendorId")
 
-    @_handles("DiagnosticsStatusNotification")
-    def _on_diagnostics(self, **_: Any) -> Any:
-        return call_result.DiagnosticsStatusNotification()
-
-    @_handles("FirmwareStatusNotification")
-    def _on_firmware(self, **_: Any) -> Any:
-        return call_result.FirmwareStatusNotification()
+    async def _handle_call(self, msg: Any) -> None:
+        if msg.action in _ONLY_ACKNOWLEDGED:
+            await self._send(msg.create_call_result({}).to_json())
+        elif msg.action in self.route_map:
+            await super()._handle_call(msg)
+        else:  # the library would load all of OCPP 2 to word this
+            raise exceptions.NotImplementedError
 
     def _verdict(self, id_tag: str) -> dict[str, str]:
         tags = [tag.lower() for tag in self._site.id_tags]  # OCPP compares them without case

@@ -12,7 +12,6 @@ import aiomqtt
 import pytest
 from cryptography import x509
 
-from gridparley.provision.authority import Authority, ensure_key
 from gridparley.provision.changes import Request
 from gridparley.provision.site import provision
 from gridparley.runtime.links import allow_connections, linked

@@ -5,14 +5,14 @@ from importlib.resources import files
 
 import pytest
 
-from gridparley.services.home import service
-from protocol.common.errors import InputError
-from tests.support.environment import ROOT, run_cli
-from tests.support.certificates import reissued
 from gridparley.mechanism import find_mechanism
 from gridparley.provision.changes import Request
 from gridparley.provision.site import provision
+from gridparley.services.home import service
 from gridparley.services.home.config import read_config
+from protocol.common.errors import InputError
+from tests.support.certificates import reissued
+from tests.support.environment import ROOT, run_cli
 
 TEMPLATE = (files("gridparley") / "services/home/template.toml").read_text()
 PLAIN = TEMPLATE.replace('bundle = "bundle"', 'id = "a"\nbroker = { url = "mqtt://127.0.0.1:1" }')
@@ -34,10 +34,11 @@ def check(tmp_path, capsys, monkeypatch):
 def test_the_template_passes_with_a_bundle_and_with_every_example_in_use(tmp_path, check):
     assert run_cli("provision", tmp_path / "pilot", "--home", "elm").returncode == 0
     (tmp_path / "pilot/nodes/elm").rename(tmp_path / "bundle")
-    (tmp_path / "local-password").write_text("secret")
+    for name in ("local-password", "page-secret", "ocpp-password"):
+        (tmp_path / name).write_text("a long secret")
     told = check(TEMPLATE, "utf-16")
     assert "is valid: home elm" in told and "dry run" in told and "cmnd/charger/POWER" in told
-    assert "tank: water_heater" in check(re.sub(r"(?m)^# (?=\[\[|\w+ = )", "", TEMPLATE))
+    assert "tank: water_heater" in check(re.sub(r"(?m)^# (?=\[|\w+ = )", "", TEMPLATE))
     assert not (tmp_path / "state").exists()
     with pytest.raises(InputError, match="is a leader's"):
         check(TEMPLATE.replace('"bundle"', '"pilot/nodes/utility"'))

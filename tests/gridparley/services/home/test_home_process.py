@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import subprocess
+import sys
 import urllib.error
 import urllib.request
 from datetime import UTC, datetime
@@ -170,3 +172,14 @@ def test_a_flag_beside_a_file_is_used_or_refused(tmp_path, flags, message):
     config = write_config(tmp_path, "mqtt://127.0.0.1:1", free_port())
     done = run_cli("home", "--config", config, "--check", *flags)
     assert (done.returncode, message in done.stderr) == (2, True)
+
+
+def test_the_parts_of_numpy_that_are_put_off_stay_unloaded_and_still_work():
+    code = """
+import sys
+from gridparley.services.home.footprint import keep_memory_small
+keep_memory_small()
+import numpy, scipy.sparse
+print("unittest" in sys.modules, numpy.ma.masked_less([1, 2], 2).sum())
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False 2\n"

@@ -1,19 +1,15 @@
 """The householder's page in Chromium, as on a phone, in front of a home on virtual time."""
 
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect
 
 from gridparley.runtime.http_server import Page, serving
-from gridparley.runtime.links import cores_thread
-from gridparley.services.home.page import householder_pages
-from home_node.ems.metrics import household_problems
-from tests.support.bench_home import BATTERY, CAR, WASHER, Bench, local
+from tests.support.bench_home import BATTERY, CAR, WASHER, local
 from tests.support.browser import chromium, opened
 from tests.support.environment import free_port
 from tests.support.served_home import SECRET, ServedHome
-from tests.support.house import Inverter, Plug
 
 # The phone is in another time zone than the home.
 PHONE = {"viewport": {"width": 360, "height": 740}, "timezone_id": "America/New_York"}

@@ -220,6 +220,9 @@ async def test_nonsense_does_not_end_the_connection_and_a_backlog_is_not_news():
         for text in ["", "{}", "[]", "[2]", '[2,"a",[],{}]', '[2,"a","MeterValues",7]', "[" * 9999]:
             await socket.send(text)
         await socket.send('[2,"b","MeterValues",{"connectorId":1,"meterValue":[3]}]')
+        assert await exchange(socket, "SecurityEventNotification", type="StartupOfTheDevice") == {}
+        with pytest.raises(AssertionError, match="NotImplemented"):
+            await exchange(socket, "SignCertificate", csr="")
         values = [{"value": "9", "measurand": "Power.Active.Import"}, {"value": "1"}]
         old = {"timestamp": "2026-01-14T17:00:00Z", "sampledValue": values}
         assert await exchange(socket, "MeterValues", connectorId=1, meterValue=[old]) == {}
