@@ -4,7 +4,7 @@ import socket
 import socketserver
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
@@ -23,6 +23,16 @@ from protocol.settings import Settings
 
 LOOPBACK = "127.0.0.1"
 MAX_BODY_BYTES = 65_536
+# The endings that routers and mDNS give to the machines of a home.
+_LOCAL_DOMAINS = (
+    ".local",
+    ".lan",
+    ".home",
+    ".home.arpa",
+    ".internal",
+    ".localdomain",
+    ".fritz.box",
+)
 
 
 class HttpTable(Settings):
@@ -75,12 +85,18 @@ def monitoring_pages(
 
 
 @contextmanager
-def serving(pages: Pages, port: int | None, host: str = LOOPBACK) -> Iterator[None]:
-    """Serve the pages from other threads. With no port, nothing listens."""
+def serving(
+    pages: Pages, port: int | None, host: str = LOOPBACK, *, names: Collection[str] | None = None
+) -> Iterator[None]:
+    """Serve the pages from other threads. With no port, nothing listens.
+
+    With `names`, a request must come by an address, a local name or one of these. A site that
+    points its own name at this machine (DNS rebinding) then cannot read the pages.
+    """
     if port is None:
         yield
         return
-    with _Server(listening_socket(host, port), pages) as server:
+    with _Server(listening_socket(host, port), pages, names) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         try:
             yield
@@ -114,10 +130,21 @@ def _plain(status: HTTPStatus, text: str, headers: Mapping[str, str] | None = No
 class _Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
 
-    def __init__(self, listening: socket.socket, pages: Pages) -> None:
+    def __init__(
+        self, listening: socket.socket, pages: Pages, names: Collection[str] | None
+    ) -> None:
         super().__init__(listening.getsockname(), _Handler, bind_and_activate=False)
         self.socket.close()
-        self.socket, self.pages = listening, pages
+        self.socket, self.pages, self.names = listening, pages, names
+
+    def answers_to(self, host_header: str) -> bool:
+        if self.names is None or host_header.startswith("["):
+            return True
+        name = host_header.partition(":")[0].lower().rstrip(".")
+        is_local = (
+            "." not in name or name.endswith(_LOCAL_DOMAINS) or name.rpartition(".")[2].isdigit()
+        )
+        return is_local or name in (each.lower() for each in self.names)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A client that goes away in mid-request is not news."""
@@ -150,6 +177,9 @@ class _Handler(BaseHTTPRequestHandler):
         """A scrape every few seconds is not news."""
 
     def _target(self) -> Callable[[], Page] | Action | None:
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            advice = "Use the controller's address, or add this name to `names` in its settings."
+            return lambda: _plain(HTTPStatus.MISDIRECTED_REQUEST, advice)
         with suppress(ValueError):
             return self.server.pages.get(urlsplit(self.path).path)
         return None

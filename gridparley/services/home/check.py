@@ -18,6 +18,8 @@ from gridparley.services.home.forecast_files import forecast_doubts
 from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.settings import PortSettings
 from home_node.drivers.switches.ocpp_charger import Ocpp
+from home_node.drivers.switches.set_point import SteppedSwitch
+from home_node.ems.controllers.car_jobs import WiredCar
 from home_node.ems.controllers.kinds import safe_state
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.planning.lone_plan import trial_plan
@@ -107,6 +109,9 @@ def _doubts(config: HomeConfig, device: Wired) -> Iterator[str]:
         plan, most_kw = trial_plan(device, home.timezone, config.tables.clock.now())
     for key, short_kwh in plan.shortfalls_kwh.items():
         yield f"{device.id} falls {short_kwh:.1f} kWh short of its {key}, even at full power"
+    if isinstance(device, WiredCar) and isinstance(device.switch, SteppedSwitch):
+        doubt = device.switch.doubt_about_car(device.max_kw)
+        yield from [f"{device.id}: {doubt}"] if doubt else []
     limit_kw = math.inf if home.import_limit_kw is None else np.max(home.import_limit_kw)
     if device.is_on_relay and most_kw + home.usual_kw > limit_kw:
         raise InputError(

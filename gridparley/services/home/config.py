@@ -28,6 +28,7 @@ class PageTable(HttpTable):
 
     port: int = Field(default=8080, ge=1, le=65535)
     secret_file: Path
+    names: list[str] = Field(default=[])  # public DNS names by which it may be reached
 
 
 class OcppTable(HttpTable):

@@ -100,7 +100,9 @@ class _HomeService:
             )
             link.peers, self._runner.peers = [self._runner], [link]
             if (page := config.page) is not None:
-                running.enter_context(serving(self._pages(page), page.port, page.host))
+                running.enter_context(
+                    serving(self._pages(page), page.port, page.host, names=page.names)
+                )
             mode = "in control of" if household.state.is_live else "in a dry run with"
             _log.info("%s runs, %s %d devices", config.id, mode, len(household.controllers))
             await asyncio.Event().wait()

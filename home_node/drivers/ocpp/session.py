@@ -198,9 +198,18 @@ class ChargerSession(ChargePoint):  # type: ignore[misc]
         return call_result.StatusNotification()
 
     @after("StatusNotification")  # type: ignore[untyped-decorator]
-    def _after_status(self, connector_id: int, status: str, **_: Any) -> None:
-        if status == "Preparing" and not self._site.id_tags:
-            self._to_start.add(connector_id)
+    def _after_status(self, **_: Any) -> None:
+        self._start_waiting_cars()
+
+    @after("Heartbeat")  # type: ignore[untyped-decorator]
+    def _after_heartbeat(self, **_: Any) -> None:
+        self._start_waiting_cars()
+
+    def _start_waiting_cars(self) -> None:
+        """A charger may refuse a start while it is busy, so each heartbeat brings another try."""
+        waiting = {number for number, status in self._statuses.items() if status == "Preparing"}
+        if waiting and not self._site.id_tags:
+            self._to_start |= waiting
             self._work.set()
 
     @_handles("Authorize")

@@ -15,6 +15,7 @@ from protocol.node import Packet
 from protocol.settings import Positive
 
 LEAST_CHARGING_AMPS = 6  # IEC 61851 cannot signal less to a car
+_MOST_USUAL_AMPS = 33
 _RATING_PLAY = 1.004  # "11 kW" and "22 kW" mean 16 A and 32 A, which are 11.04 kW and 22.08 kW
 _SMALLEST_CHANGE = 0.02  # of a set-point's range
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
@@ -38,6 +39,16 @@ class SteppedSwitch(Switch, ABC):
     def is_in_amps(self) -> bool:
         """Whether it is set in whole amperes, and not in watts."""
         return True
+
+    def doubt_about_car(self, max_kw: float) -> str | None:
+        """Say so if a car's power and the number of phases are unlikely to go together."""
+        amps = max_kw / self.kw_per_amp
+        given = f"max_kw is {amps:.0f} A on {self.phases} phase(s)"
+        if self.is_in_amps and amps * _RATING_PLAY < self.min_amps:
+            return f"{given}, but no less than {self.min_amps} A can be set; check phases"
+        if self.is_in_amps and amps > _MOST_USUAL_AMPS and "phases" not in self.model_fields_set:
+            return f"{given}; if the charger has three, give its switch phases = 3"
+        return None
 
 
 class SteppedActuator(Actuator, ABC):

@@ -131,3 +131,12 @@ def test_a_snapshot_never_shows_half_a_step_and_does_not_wait_for_a_long_one(mon
             assert [snapshot(), snapshot()] == [{"a": 0, "b": 0}] * 2
         may_finish.set()
         assert snapshot() == {"a": 1, "b": 1}
+
+
+def test_a_private_page_answers_only_to_local_and_listed_names():
+    port = free_port()
+    own = ["192.168.1.9:80", "[fe80::1]:80", "pi", "Pi.local.:80", "pi.fritz.box", "mine.example"]
+    others = ["other.example:80", "pi.local.other.example", "192.168.1.9.other.example"]
+    with serving({"/": lambda: Page(b"")}, port, names=["Mine.example"]):
+        statuses = [ask(port, "GET", "/", headers={"Host": host})[0] for host in own + others]
+    assert statuses == [200] * len(own) + [421] * len(others)

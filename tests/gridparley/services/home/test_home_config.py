@@ -118,3 +118,17 @@ def test_a_certificate_near_its_end_is_a_warning_and_past_it_an_error(tmp_path, 
     else:
         with pytest.raises(InputError, match=f"certificate expired on {ends:%Y-%m-%d}"):
             check(TEMPLATE)
+
+
+@pytest.mark.parametrize(
+    ("max_kw", "keys", "warning"),
+    [
+        ("11", "", "48 A on 1 phase(s); if the charger has three"),
+        ("3.7", ", phases = 3", "no less than 6 A"),
+        ("11", ", phases = 3", None),
+        ("7.4", "", None),
+    ],
+)
+def test_a_chargers_power_is_held_against_its_phases(check, max_kw, keys, warning):
+    told = check(PLAIN.replace(CHARGER, f'{{ kind = "evcc"{keys} }}').replace("3.7", max_kw))
+    assert warning in told if warning else "warning: car" not in told
