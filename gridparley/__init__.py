@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from gridparley.conformance import check_device as check_device
     from gridparley.conformance import check_mechanism as check_mechanism
+    from gridparley.experiments.comparison import compare_days as compare_days
     from gridparley.mechanism import Mechanism as Mechanism
     from gridparley.report.folder import write_run as write_run
     from gridparley.report.stored import load_result as load_result
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from gridparley.testbed.comparison import compare as compare
     from gridparley.testbed.run import run as run
     from gridparley.testbed.run import run_async as run_async
+    from gridparley.testbed.settlement import settle as settle
     from home_node.devices.base import Device as Device
     from home_node.devices.base import WindowedDevice as WindowedDevice
     from home_node.devices.state import Stateful as Stateful
@@ -45,6 +47,8 @@ _NAMES_BY_MODULE = {
     "gridparley.testbed.comparison": ("Comparison", "compare"),
     "gridparley.conformance": ("check_device", "check_mechanism"),
     "gridparley.services.simulation.days": ("run_days",),
+    "gridparley.experiments.comparison": ("compare_days",),
+    "gridparley.testbed.settlement": ("settle",),
     "gridparley.mechanism": ("Mechanism",),
     "gridparley.report.folder": ("write_run",),
     "gridparley.report.stored": ("load_result",),

@@ -40,7 +40,7 @@ class DeviceResult(_Part):
 
 
 class HomeResult(_Part):
-    """One home's plan. Its bills are its energy at the average cost, plus its own cost."""
+    """One home's plan. A bill is its energy under the result's settlement, plus its own cost."""
 
     name: str = ""
     load_kw: Array
@@ -49,6 +49,9 @@ class HomeResult(_Part):
     over_limit_kwh: dict[str, float] = {}
     bill: float | None = None
     no_control_bill: float | None = None
+    price_per_kwh: Array | None = None  # where an aggregator's limit makes it differ
+    gain_by_ignoring: float | None = None  # this and the next are found by `settle`
+    overload_by_ignoring_kw: float | None = None
 
 
 class Baseline(_Part):
@@ -98,7 +101,7 @@ class Result(_Part):
       `history` each round.
     - `left_out`, `unacknowledged` and `absent` name homes that fell silent. `repeated_requests`,
       `rejected` and `faults` count messages and injected faults.
-    - `details` has the mechanism's own figures.
+    - `details` has the mechanism's own figures, and `settlement` names the rule of the bills.
     - `scenario`, `seed`, `synthetic`, `synthetic_prices`, `currency`, `notes`, `layout`,
       `mechanism_table`, `gridparley_version` and the format's `version` record what was run.
     """
@@ -142,6 +145,7 @@ class Result(_Part):
     synthetic: bool = False  # the homes' base loads are built-in shapes
     synthetic_prices: bool = False
     currency: str = ""
+    settlement: Literal["average", "posted", "uplift"] = "average"
     notes: list[str] = []
     layout: dict[str, Any] = {}
     mechanism_table: dict[str, Any] = {}  # the scenario's [mechanism] that would repeat the run

@@ -20,7 +20,7 @@ MechanismName = Annotated[
     str | None,
     typer.Option(
         help="proximal (default), optar, iterative-lp, decentralized, threshold, uniform, "
-        "or path.py:Name."
+        "time-of-use, critical-peak, capacity-charge, optar-daily, or path.py:Name."
     ),
 ]
 BrokerName = Annotated[str, typer.Option(help="embedded, memory, or an mqtt:// or mqtts:// URL.")]
@@ -38,6 +38,17 @@ ConnectionKind = Annotated[
     Connection | None,
     typer.Option(help="A connection for each home, each shard, or each shard's aggregator."),
 ]
+Days = Annotated[
+    int | None,
+    typer.Option(help="Roll over this many days: plan on forecasts, and pay by the meters."),
+]
+SettlementName = Annotated[
+    str | None,
+    typer.Option(
+        help="Bill at the average cost (average, the default), the posted price (posted), or that "
+        "with uplift. For one day, also say what homes would gain by ignoring the plan."
+    ),
+]
 Control = Annotated[
     ControlMode | None,
     typer.Option(
@@ -47,6 +58,11 @@ Control = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(help="A folder for the result, tables and a report.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def days_to_run(days: int | None, control: ControlMode | None) -> int | None:
+    """The days that `--days` and `--control` ask for; None is one negotiation, unmetered."""
+    return 1 if days is None and control is ControlMode.LIVE else days
 
 
 def chosen_scenario(path: Path | None, seed: int | None) -> "Scenario":

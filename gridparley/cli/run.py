@@ -28,11 +28,9 @@ def command(
     seed: options.Seed = None,
     max_rounds: options.MaxRounds = None,
     gap: options.Gap = None,
-    days: Annotated[
-        int | None,
-        typer.Option(help="Roll over this many days: plan on forecasts, and pay by the meters."),
-    ] = None,
+    days: options.Days = None,
     control: options.Control = None,
+    settlement: options.SettlementName = None,
     workers: Annotated[
         int | None, typer.Option(help="Processes that host homes; by default, one a core.")
     ] = None,
@@ -75,24 +73,28 @@ def command(
         "connection": connection,
         "metrics_port": metrics_port,
     }
-    if days is None and control is not ControlMode.LIVE:
-        result = _run_once(scenario, asked, out, as_json)
+    if (days := options.days_to_run(days, control)) is None:
+        result = _run_once(scenario, asked, settlement, out, as_json)
     else:
-        result = _roll(
-            scenario, 1 if days is None else days, control or ControlMode.PLAN, asked, out, as_json
-        )
+        result = _roll(scenario, days, control or ControlMode.PLAN, asked, settlement, out, as_json)
     if out is not None:
         say(f"The report is {out / REPORT}", aside=as_json)
     raise typer.Exit(0 if result.converged else 1)
 
 
 def _run_once(
-    scenario: "Scenario", asked: "RunOptions", out: Path | None, as_json: bool
+    scenario: "Scenario",
+    asked: "RunOptions",
+    settlement: str | None,
+    out: Path | None,
+    as_json: bool,
 ) -> "Result":
     from gridparley.report import terminal
     from gridparley.report.folder import prepare_folder, write_run
     from gridparley.testbed.run import prepare
+    from gridparley.testbed.settlement import Settlement, settle
 
+    rule = settlement and Settlement.named(settlement)
     if not as_json:
         asked["on_round"] = terminal.show_round
     run = prepare(scenario, **asked)
@@ -104,7 +106,7 @@ def _run_once(
     terminal.say(
         f"Broker {run.broker_name}, topics {wiring.prefix}/#; {wiring.layout}.", aside=as_json
     )
-    result = run.run()
+    result = settle(scenario, run.run(), rule) if rule else run.run()
     (terminal.show_json if as_json else terminal.show_result)(result)
     if out is not None:
         write_run(out, result, scenario)
@@ -116,19 +118,23 @@ def _roll(
     days: int,
     control: ControlMode,
     asked: "RunOptions",
+    settlement: str | None,
     out: Path | None,
     as_json: bool,
 ) -> "Result":
     from gridparley.report import days as days_report
     from gridparley.report import terminal
     from gridparley.services.simulation.days import prepare_days
+    from gridparley.testbed.settlement import Settlement, settled_days
 
+    rule = Settlement.for_days(settlement or Settlement.AVERAGE)
     roll = prepare_days(scenario, days, control=control, **asked)
     if out is not None:
         days_report.prepare_days_folder(out)
     for line in terminal.scenario_lines(roll.scenario):
         terminal.say(line, aside=as_json)
     result = roll.run() if as_json else roll.run(on_day=days_report.show_day)
+    result = settled_days(result, rule)
     (terminal.show_json if as_json else days_report.show_days)(result)
     if out is not None:
         days_report.write_days(out, result, scenario)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gridparley.cli import options
-from gridparley.testbed.layout import usable_cores
+from gridparley.testbed.layout import ControlMode, usable_cores
 
 if TYPE_CHECKING:
     from gridparley.sweep.design import Design
@@ -30,12 +30,16 @@ def command(
     seeds: Annotated[str, typer.Option(help="A count (from 1), a range 11-20 or a list.")] = "5",
     max_rounds: options.MaxRounds = None,
     gap: options.Gap = None,
+    days: options.Days = None,
+    control: options.Control = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, max=256, help="Processes; by default, one a core.")
     ] = None,
-    out: Annotated[Path, typer.Option(help="A folder for the table and the plot.")] = Path("sweep"),
+    out: Annotated[Path, typer.Option(help="A folder for the tables and the page.")] = Path(
+        "sweep"
+    ),
 ) -> None:
-    """Run mechanisms by values of scenario keys by seeds, to one table and a plot.
+    """Run mechanisms by values of scenario keys by seeds, and compare them in pairs.
 
     After an interruption, the same command goes on where it stopped.
 
@@ -43,7 +47,7 @@ def command(
     """
     from gridparley.report import terminal
     from gridparley.sweep.design import design_sweep
-    from gridparley.sweep.journal import PLOT, TABLE, Journal
+    from gridparley.sweep.journal import Journal
     from gridparley.sweep.parameters import parse_parameters, parse_seeds
 
     design = design_sweep(
@@ -52,6 +56,8 @@ def command(
         parse_parameters(settings or []),
         parse_seeds(seeds),
         {"max_rounds": max_rounds, "gap": gap},
+        days=options.days_to_run(days, control),
+        control=control or ControlMode.PLAN,
     )
     journal = Journal(out, design)
     try:
@@ -60,14 +66,9 @@ def command(
         terminal.say("Interrupted. The same command goes on from here.", aside=True)
         raise typer.Exit(EXIT_INTERRUPTED) from None
 
-    from gridparley.sweep.plot import write_plot
-    from gridparley.sweep.summary import summarise, summary_table, write_table
+    from gridparley.sweep.report import report_sweep
 
-    summaries = summarise(design, journal.outcomes)
-    write_table(out / TABLE, design, journal.outcomes)
-    write_plot(out / PLOT, design, summaries)
-    terminal.show_table(*summary_table(design, summaries))
-    terminal.say(f"Means and 95% confidence intervals over seeds. See {out / TABLE}, {out / PLOT}")
+    report_sweep(out, design, journal.outcomes)
 
 
 def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:

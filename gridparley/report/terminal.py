@@ -86,10 +86,28 @@ def show_result(result: Result) -> None:
     say(verdict(result), style="bold green" if result.converged else "bold yellow")
     if figures := {key: each for key, each in result.details.items() if isinstance(each, float)}:
         say("; ".join(f"{key}: {amount(each)}" for key, each in figures.items()))
-    for line in warnings(result):
+    for line in (*_incentives(result), *warnings(result)):
         say(line)
     if result.faults:
         say(f"Faults: {', '.join(f'{kind} {count:,}' for kind, count in result.faults.items())}.")
+
+
+def _incentives(result: Result) -> Iterator[str]:
+    """What the homes would gain by ignoring the plan, if that was worked out."""
+    flexible = [home for home in result.homes.values() if home.devices]
+    if not flexible or flexible[0].gain_by_ignoring is None:
+        return
+    gains = [home.gain_by_ignoring for home in flexible if home.gain_by_ignoring]
+    under = f"Under {result.settlement} settlement"
+    if not gains:
+        yield f"{under}, no home would gain by ignoring the plan."
+        return
+    overloading = sum(bool(home.overload_by_ignoring_kw) for home in flexible)
+    yield (
+        f"{under}, {len(gains):,} of {counted(flexible, 'home')} with devices would gain by "
+        f"ignoring the plan: {amount(sum(gains))} in all, and {amount(max(gains))} at most. "
+        f"{overloading:,} of them would each break a shared limit."
+    )
 
 
 def verdict(result: Result) -> str:

@@ -9,26 +9,33 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gridparley.formatting import counted
 from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, distinct_mechanisms, find_mechanism
 from gridparley.report.resolved import resolve
 from gridparley.scenario.built_in import synthetic_tables
 from gridparley.scenario.resolve import Scenario, build_scenario
 from gridparley.scenario.tables import MechanismTable
+from gridparley.services.simulation.days import prepare_days
 from gridparley.sweep.fingerprint import spelled
 from gridparley.sweep.parameters import MAX_RUNS, assign, label
+from gridparley.testbed.layout import ControlMode
 from gridparley.testbed.run import task_for
-from gridparley.toml_files import read_toml
+from gridparley.toml_files import beside, read_toml
 from protocol.common.errors import InputError, naming
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One mechanism at one value of each key. It is run once for each seed."""
+
     mechanism: Mechanism
     values: dict[str, Any]  # by the key that is varied
     ignored: frozenset[str]  # those of the keys that are other mechanisms' options
     tables: dict[str, Any]
     folder: Path
     source: str
+    days: int | None  # None for one negotiation, with nothing metered
+    control: ControlMode
 
     def written(self) -> dict[str, Any]:
         """The scenario's tables with this cell's values in them."""
@@ -49,6 +56,8 @@ class Cell:
 
 @dataclass(frozen=True)
 class Design:
+    """All the runs of a sweep."""
+
     title: str
     currency: str
     parameters: dict[str, list[Any]]
@@ -68,6 +77,9 @@ def design_sweep(
     parameters: dict[str, list[Any]],
     seeds: list[int],
     limits: Mapping[str, Any],
+    *,
+    days: int | None = None,
+    control: ControlMode = ControlMode.PLAN,
 ) -> Design:
     """Every cell is checked before any is run. `limits` may hold `max_rounds` and `gap`."""
     tables = read_toml(path) if path else synthetic_tables()
@@ -89,12 +101,16 @@ def design_sweep(
             tables | {"mechanism": common | (options if mechanism == own else {})},
             folder,
             source,
+            days,
+            control,
         )
         for mechanism in mechanisms
         for values in itertools.product(*parameters.values())
     ]
     is_synthetic = base.is_synthetic or base.tables.supply.synthetic_prices
     title = f"{base.tables.name or source}{' (synthetic data)' if is_synthetic else ''}"
+    if days is not None:
+        title += f", {counted(days, 'day')} under {control} control"
     return Design(title, base.currency, parameters, cells, seeds, _fingerprint(cells))
 
 
@@ -118,5 +134,16 @@ def _fingerprint(cells: list[Cell]) -> str:
             scenario = cell.scenario(seed=0)
             mechanism, task = task_for(scenario, mechanism=cell.mechanism)
             resolved = resolve(scenario, mechanism.table(task))
+            if cell.days is not None:
+                prepare_days(scenario, cell.days, control=cell.control, mechanism=mechanism)
+                digest.update(f"{cell.days} {cell.control} {_file_digests(cell)}".encode())
         digest.update(f"{cell}\n{spelled(resolved, cell.written())}".encode())
     return digest.hexdigest()
+
+
+def _file_digests(cell: Cell) -> list[str]:
+    """Of the data files, as several days read more of them than a resolved scenario holds."""
+    tables = cell.written()
+    named = {**tables.get("supply", {}), **tables.get("population", {})}
+    paths = [beside(cell.folder, Path(named[key])) for key in named if key.endswith("_file")]
+    return [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]

@@ -9,12 +9,15 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
+from gridparley.experiments.figures import MeteredFigures
 from gridparley.output_files import write_text, writing
+from gridparley.report.folder import REPORT
 from gridparley.result import Result
 from gridparley.sweep.design import Design
+from gridparley.testbed.days.result import DaysResult
 from protocol.common.errors import InputError
 
-JOURNAL, TABLE, PLOT = "journal.jsonl", "sweep.csv", "sweep.png"
+JOURNAL, TABLE, PAIRS, PLOT = "journal.jsonl", "sweep.csv", "pairs.csv", "sweep.png"
 _VERSION = 1
 
 
@@ -33,24 +36,36 @@ class RunFigures(BaseModel):
     shortfall_kwh: float
     no_control_objective: float
     no_control_peak_kw: float
-    price_only_objective: float
-    price_only_peak_kw: float
+    price_only_objective: float | None  # live control has no such baseline
+    price_only_peak_kw: float | None
     messages: int
     bytes: int
     seconds: float
+    metered: MeteredFigures | None = None  # of a run of several days
 
     @classmethod
     def of(cls, cell: int, seed: int, result: Result) -> "RunFigures":
+        """The figures of the run of cell number `cell` with `seed`."""
         devices = (device for home in result.homes.values() for device in home.devices)
         fields = {name: getattr(result, name, None) for name in cls.model_fields}
         fields |= {"cell": cell, "seed": seed}
         fields["shortfall_kwh"] = sum(device.shortfall_kwh for device in devices)
         for name, plan in result.baselines.items():
             fields |= {f"{name}_objective": plan.objective, f"{name}_peak_kw": plan.peak_kw}
+        if isinstance(result, DaysResult):
+            fields["metered"] = MeteredFigures.of(result)
         return cls.model_validate(fields)
+
+    def columns(self) -> dict[str, object]:
+        """The run's part of its row in the table."""
+        metered = self.metered.model_dump() if self.metered else {}
+        own = self.model_dump(exclude={"cell", "metered"})
+        return own | {f"metered_{name}": value for name, value in metered.items()}
 
 
 class Journal:
+    """The runs that are done, in `outcomes` by their cell's number and their seed."""
+
     def __init__(self, folder: Path, design: Design) -> None:
         """Begin one, or take up that of the same sweep. It may have had other seeds."""
         self._path = path = folder / JOURNAL
@@ -58,7 +73,9 @@ class Journal:
         head = json.dumps({"version": _VERSION, "fingerprint": design.fingerprint})
         with writing(folder):
             if not path.exists():
-                if taken := [name for name in (TABLE, PLOT) if (folder / name).exists()]:
+                if taken := [
+                    name for name in (TABLE, PAIRS, PLOT, REPORT) if (folder / name).exists()
+                ]:
                     raise InputError(
                         f"{folder / taken[0]}: it would be overwritten; give --out another folder"
                     )
@@ -75,8 +92,9 @@ class Journal:
                 self._remember(RunFigures.model_validate_json(line))
 
     def add(self, outcome: RunFigures) -> None:
+        """Keep a finished run."""
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
-            file.write(f"\n{outcome.model_dump_json()}")
+            file.write(f"\n{outcome.model_dump_json(exclude_defaults=True)}")
         self._remember(outcome)
 
     def _remember(self, outcome: RunFigures) -> None:

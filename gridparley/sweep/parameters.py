@@ -44,12 +44,13 @@ def parse_seeds(text: str) -> list[int]:
 
 
 def label(value: Any) -> str:
+    """A key's value as text."""
     return json.dumps(value, default=str) if isinstance(value, bool | list | dict) else str(value)
 
 
 def assign(tables: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. A listed table goes by its id, kind, name or number; `*` is all."""
-    *path, last = key.split(".")
+    *path, last = re.split(r"\.(?!py:)", key)
     places: list[Any] = [tables]
     for step in path:
         places = [inner for place in places for inner in _within(place, step)]
@@ -66,8 +67,14 @@ def _within(place: Any, step: str) -> list[Any]:
     if isinstance(place, dict):
         return [place.get(step, []) if step in _LISTED_TABLES else place.setdefault(step, {})]
     tables = [each for each in place if isinstance(each, dict)] if isinstance(place, list) else []
-    named = [each for each in tables if step in ("*", *map(each.get, ("id", "kind", "name")))]
+    named = [each for each in tables if step in ("*", *_names(each))]
     return named or [each for number, each in enumerate(tables, start=1) if step == str(number)]
+
+
+def _names(table: dict[str, Any]) -> list[Any]:
+    """A plugin's kind, `path.py:Name`, is long, so it also goes by its `Name` alone."""
+    plugin = str(table.get("kind", "")).rpartition(":")[2]
+    return [*map(table.get, ("id", "kind", "name")), plugin]
 
 
 def _values(text: str) -> list[Any]:

@@ -1,16 +1,12 @@
 """A sweep as one picture: the first key runs along, and each mechanism and other key is a line."""
 
-import warnings
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gridparley.output_files import draft_of
 from gridparley.sweep.design import Design
 from gridparley.sweep.parameters import label
 from gridparley.sweep.summary import CellSummary, is_number
@@ -19,22 +15,10 @@ from protocol.common.arrays import Floats
 Lines = dict[str, list[CellSummary]]
 _MARKERS = "osD^v<>"
 _MOST_IN_LEGEND = 24
-_STYLE: Any = {
-    "text.parse_math": False,  # a user's $ is a dollar
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.alpha": 0.3,
-}
-
-
-def write_plot(path: Path, design: Design, summaries: list[CellSummary]) -> None:
-    with mpl.rc_context(_STYLE), warnings.catch_warnings(), draft_of(path) as draft:
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        sweep_figure(design, summaries).savefig(draft, format="png", dpi=130)
 
 
 def sweep_figure(design: Design, summaries: list[CellSummary]) -> Figure:
+    """A panel for each figure of the summary."""
     varied = [key for key, values in design.parameters.items() if len(values) > 1]
     lines: Lines = defaultdict(list)
     for each in summaries:
@@ -42,8 +26,9 @@ def sweep_figure(design: Design, summaries: list[CellSummary]) -> Figure:
         lines[", ".join([each.cell.mechanism.name, *others]) if varied else ""].append(each)
     mechanisms = [each.cell.mechanism.name for each in summaries]
     along = design.parameters[varied[0]] if varied else mechanisms
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
-    for axes, heading in zip(figure.subplots(2, 2).flat, summaries[0].intervals, strict=True):
+    rows = len(summaries[0].intervals) // 2
+    figure = Figure(figsize=(10, 1.5 + 3 * rows), layout="constrained")
+    for axes, heading in zip(figure.subplots(rows, 2).flat, summaries[0].intervals, strict=True):
         _draw_lines(axes, along, lines, heading, len(design.seeds))
         axes.set(xlabel=varied[0] if varied else "mechanism", ylabel=heading)
     if varied:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
+from gridparley.services.simulation.days import run_days
 from gridparley.sweep.design import Cell, Design
 from gridparley.sweep.journal import RunFigures
 from gridparley.testbed.layout import MEMORY, can_fork
-from gridparley.testbed.run import run
+from gridparley.testbed.run import RunOptions, run
 from gridparley.testbed.workers import end_with_parent
 from protocol.common.errors import InputError, naming
 
@@ -49,5 +50,9 @@ def _start_worker() -> None:
 
 def _run(cell: Cell, number: int, seed: int) -> RunFigures:
     with naming(f"{cell}, seed {seed}"):
-        result = run(cell.scenario(seed), mechanism=cell.mechanism, broker=MEMORY)
+        scenario, options = cell.scenario(seed), RunOptions(mechanism=cell.mechanism, broker=MEMORY)
+        if cell.days is None:
+            result = run(scenario, **options)
+        else:
+            result = run_days(scenario, cell.days, control=cell.control, **options)
     return RunFigures.of(number, seed, result)

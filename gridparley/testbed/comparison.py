@@ -10,7 +10,7 @@ from gridparley.result import Baseline, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.central.solve import CentralSolution, solve_central
 from gridparley.testbed.layout import MEMORY
-from gridparley.testbed.run import RunOptions, prepare
+from gridparley.testbed.run import RunOptions, prepare, task_for
 from protocol.common.errors import InputError
 
 
@@ -98,23 +98,36 @@ def compare(
     Raises:
         InputError: No mechanism fits the homes, or an option is wrong.
     """
-    table = scenario.tables.mechanism
-    # Options under no name are meant for the default mechanism, and the others would refuse them.
-    named = table.model_copy(update={"name": table.name or DEFAULT_MECHANISM})
-    scenario = replace(scenario, tables=scenario.tables.model_copy(update={"mechanism": named}))
-    wanted = [*known_mechanisms(), *filter(None, [table.name]), *also]
-    runs, skipped = {}, {}
-    for mechanism in distinct_mechanisms(wanted).values():
-        if misfit := mechanism.response.misfit(scenario.homes):
-            skipped[mechanism.name] = misfit
-        else:
-            own: RunOptions = {"broker": MEMORY, **options, "mechanism": mechanism}
-            runs[mechanism.name] = prepare(scenario, **own)
-    if not runs:
-        raise InputError(f"{scenario.source}: no mechanism fits: {next(iter(skipped.values()))}")
+    scenario, mechanisms, skipped = fitting_mechanisms(scenario, also)
+    runs = {}
+    for name, mechanism in mechanisms.items():
+        own: RunOptions = {"broker": MEMORY, **options, "mechanism": mechanism}
+        runs[name] = prepare(scenario, **own)
     results = {}
     for name, run in runs.items():
         on_start(name)
         results[name] = run.run()
     on_start("the central solve")
     return Comparison(results, solve_central(scenario), skipped)
+
+
+def fitting_mechanisms(
+    scenario: Scenario, also: Sequence[str | Mechanism], *, is_live: bool = False
+) -> tuple[Scenario, dict[str, Mechanism], dict[str, str]]:
+    """The scenario to run them on, the mechanisms that fit it, and why the others do not."""
+    table = scenario.tables.mechanism
+    # Options under no name are meant for the default mechanism, and the others would refuse them.
+    named = table.model_copy(update={"name": table.name or DEFAULT_MECHANISM})
+    scenario = replace(scenario, tables=scenario.tables.model_copy(update={"mechanism": named}))
+    wanted = [*known_mechanisms(), *filter(None, [table.name]), *also]
+    fitting, skipped = {}, {}
+    for name, mechanism in distinct_mechanisms(wanted).items():
+        if misfit := mechanism.response.misfit(scenario.homes):
+            skipped[name] = misfit
+        elif is_live and task_for(scenario, mechanism=mechanism)[1].rule.simulates_time:
+            skipped[name] = "it plays simulated slots or days, so it cannot be run live"
+        else:
+            fitting[name] = mechanism
+    if not fitting:
+        raise InputError(f"{scenario.source}: no mechanism fits: {next(iter(skipped.values()))}")
+    return scenario, fitting, skipped

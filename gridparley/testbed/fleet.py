@@ -127,8 +127,10 @@ def _outcome(
         "price_only": schedule_of(program, planner.alone(request.wholesale_per_kwh)),
     }
     plan = agreed or baselines["price_only"].describe()
+    held = controller.memory.committed
+    own = {"name": home.name, "price_per_kwh": held.price_per_kwh if agreed and held else None}
     return HomeOutcome(
-        HomeResult.model_validate({**dict(plan), "name": home.name}),
+        HomeResult.model_validate({**dict(plan), **own}),
         agreed is not None,
         {name: (each.load_kw.copy(), each.own_cost) for name, each in baselines.items()},
     )

@@ -47,7 +47,7 @@ def result_of(
         bytes=traffic.sent_bytes,
         seconds=round(seconds, 3),
         homes={
-            name: _billed(home, supply, load_kw, uncontrolled_kw) for name, home in homes.items()
+            name: _billed(home, supply, decision, uncontrolled_kw) for name, home in homes.items()
         },
         baselines=baselines,
         unacknowledged=ending.unacknowledged,
@@ -156,11 +156,15 @@ def _excess_kw(scenario: Scenario, loads_kw: dict[str, Floats]) -> dict[str, Flo
 
 
 def _billed(
-    home: HomeOutcome, supply: Supply, load_kw: Floats, uncontrolled_kw: Floats
+    home: HomeOutcome, supply: Supply, decision: NegotiationDecision, uncontrolled_kw: Floats
 ) -> HomeResult:
     own_kw, own_cost = home.baselines["no_control"]
+    local_per_kwh = home.plan.price_per_kwh
+    if local_per_kwh is not None and np.array_equal(local_per_kwh, decision.price_per_kwh):
+        local_per_kwh = None
     bills = {
-        "bill": supply.share_of_cost(home.plan.load_kw, load_kw) + home.plan.own_cost,
+        "price_per_kwh": local_per_kwh,
+        "bill": supply.share_of_cost(home.plan.load_kw, decision.load_kw) + home.plan.own_cost,
         "no_control_bill": supply.share_of_cost(own_kw, uncontrolled_kw) + own_cost,
     }
     return home.plan.model_copy(update=bills)

@@ -24,7 +24,11 @@ BUILT_IN = {
     "iterative-lp": "home_node.responses.averaging:IterativeLpResponse",
     "decentralized": "home_node.responses.decentralized:DecentralizedResponse",
     "threshold": "home_node.responses.threshold:ThresholdResponse",
-    "uniform": "home_node.responses.uniform:UniformResponse",
+    "uniform": "home_node.responses.tariffs:TariffResponse",
+    "time-of-use": "home_node.responses.tariffs:TariffResponse",
+    "critical-peak": "home_node.responses.tariffs:TariffResponse",
+    "capacity-charge": "home_node.responses.tariffs:CapacityChargeResponse",
+    "optar-daily": "home_node.responses.tariffs:TariffResponse",
 }
 
 

@@ -10,7 +10,14 @@ from tests.support.environment import ROOT
 
 
 @pytest.mark.parametrize(
-    ("page", "least"), [("python-api.md", 3), ("extending.md", 3), ("algorithms.md", 1)]
+    ("page", "least"),
+    [
+        ("python-api.md", 3),
+        ("extending.md", 3),
+        ("algorithms.md", 2),
+        ("tutorial.md", 1),
+        ("environment.md", 1),
+    ],
 )
 def test_the_snippets_of_a_page_run_in_turn(page, least, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -24,7 +24,11 @@ BUILT_IN = {
     "iterative-lp": "utility_node.pricing.iterative_lp:IterativeLpPricing",
     "decentralized": "utility_node.pricing.decentralized:DecentralizedPricing",
     "threshold": "utility_node.pricing.threshold:ThresholdPricing",
-    "uniform": "utility_node.pricing.uniform:UniformPricing",
+    "uniform": "utility_node.pricing.tariffs:UniformPricing",
+    "time-of-use": "utility_node.pricing.tariffs:TimeOfUsePricing",
+    "critical-peak": "utility_node.pricing.tariffs:CriticalPeakPricing",
+    "capacity-charge": "utility_node.pricing.tariffs:CapacityChargePricing",
+    "optar-daily": "utility_node.pricing.tariffs:DailyTariffPricing",
 }
 
 

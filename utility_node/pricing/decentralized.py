@@ -36,7 +36,6 @@ class DecentralizedPricing(PricingRule):
     """The paper's price P(z) is the supply's average cost, so that all bills add up to the cost."""
 
     Options = DecentralizedOptions
-    simulates_time = True
 
     def __init__(self, supply: Supply, homes: int, options: DecentralizedOptions) -> None:
         super().__init__(supply, homes, options)

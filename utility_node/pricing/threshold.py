@@ -3,13 +3,17 @@
 One price is posted in each round, for the next slot. Loads are in kW throughout.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
 from protocol.messages import listed
 from protocol.settings import MAX_THRESHOLDS, FallingPrices, Profile, Settings, per_slot
 from utility_node.market.supply import Supply
@@ -43,12 +47,12 @@ class ThresholdOptions(Settings):
         """How many thresholds there are."""
         return len(self.thresholds_per_kwh or ()) or self.levels
 
-    def goal(self, slots: int) -> Problem:
+    def goal(self, horizon: Horizon) -> Problem:
         """The problem, as yet with no load."""
-        nothing = np.zeros((slots, self.level_count))
+        nothing = np.zeros((horizon.slots, self.level_count))
         if self.supply_kw is None:
             return least_peak(nothing, ending=self.ending)
-        supply_kw = per_slot(self.supply_kw, slots, "supply_kw")
+        supply_kw = per_slot(self.supply_kw, horizon, "supply_kw")
         return match_supply(nothing, supply_kw, ending=self.ending)
 
     def width(self, slots: int) -> int:
@@ -60,22 +64,33 @@ class ThresholdPricing(PricingRule):
     """If the composition is known, the homes declare their jobs in an opening round."""
 
     Options = ThresholdOptions
-    simulates_time = True
 
     def __init__(self, supply: Supply, homes: int, options: ThresholdOptions) -> None:
         super().__init__(supply, homes, options)
-        self._goal = options.goal(len(supply.price_per_kwh))
-        self._width = options.width(self._goal.periods)
+        slots = len(supply.price_per_kwh)
+        self._width = options.width(slots)
         self._thresholds = np.array(options.thresholds_per_kwh or self._spaced_thresholds())
         self._estimator: RateEstimator | None = None
         self._planned: list[int] = []
         self._posted: list[int] = []
-        self._load_kw = np.zeros(self._goal.periods)
+        self._load_kw = np.zeros(slots)
+
+    @cached_property
+    def _goal(self) -> Problem:
+        goal: Problem = self.options.goal(self.horizon)
+        return goal
+
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> type[PricingRule]:
+        """The rule that learns from each slot's load, if the composition is unknown."""
+        return _LearningThresholdPricing if options.get("composition") == "unknown" else cls
 
     @classmethod
     def rounds_needed(cls, slots: int, options: ThresholdOptions) -> int:
         """One round for each slot, and an opening one. A search that is too large is refused."""
-        checked_width(options.goal(slots), options.width(slots))
+        # Any clock will do to check the sizes.
+        some_day = Horizon(start=datetime(2000, 1, 1, tzinfo=UTC), slot_minutes=15, slots=slots)
+        checked_width(options.goal(some_day), options.width(slots))
         return with_spare_rounds(slots + 1)
 
     @property
@@ -125,7 +140,7 @@ class ThresholdPricing(PricingRule):
 
     def _spaced_thresholds(self) -> Floats:
         mean_per_kwh = float(np.abs(self.supply.price_per_kwh).mean()) or 1.0
-        return mean_per_kwh * np.linspace(1.5, 0.5, self._goal.levels)
+        return mean_per_kwh * np.linspace(1.5, 0.5, self.options.level_count)
 
     def _plan(self, totals: Totals) -> list[int]:
         declared = [totals.profile(f"arriving_{n}") for n in range(1, self._goal.levels + 1)]
@@ -159,3 +174,9 @@ class ThresholdPricing(PricingRule):
             numbers=published | signals,
             profiles={"wholesale_per_kwh": self.supply.price_per_kwh},
         )
+
+
+class _LearningThresholdPricing(ThresholdPricing):
+    """Each round stands for a slot that has passed and been metered."""
+
+    simulates_time = True

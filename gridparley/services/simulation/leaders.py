@@ -105,7 +105,10 @@ class Leaders:
         self.negotiations = Negotiations(on_round)
         self.services: list[UtilityService] = []  # the running one last
         self._scenario, self._clock, self._load_kw = scenario, clock, load_kw
-        tables = utility_tables(scenario, mechanism.table(task))
+        table = mechanism.table(task)
+        if task.max_rounds == task.rule.rounds_needed(task.horizon.slots, task.options):
+            del table["max_rounds"]  # the service's horizons are longer, and may need more
+        tables = utility_tables(scenario, table)
         # The setup is handed its prices and is never linked, but a configuration must name both.
         tables["supply"]["synthetic_prices"], tables["broker"] = True, {"url": "mqtt://127.0.0.1"}
         self.config = validated(UtilityConfig, tables, f"{scenario.source}: [live.utility]")

@@ -58,7 +58,7 @@ def bid(
             previous = None
     state = appliance.checked_state(periods_left)
     if own_load_price:
-        belief = _own_belief(appliance.energy_kwh, broadcast, previous)
+        belief = own_belief(appliance.energy_kwh, broadcast, previous)
     else:
         belief = PriceBelief(broadcast.price_per_kwh, broadcast.expected_load_kwh)
     prices = np.broadcast_to(belief.price_per_kwh, (*state.shape, broadcast.tariff.periods))
@@ -68,7 +68,14 @@ def bid(
     return Bid(broadcast.period, broadcast.iteration, load_kwh, runs_now, belief)
 
 
-def _own_belief(energy_kwh: float, broadcast: Broadcast, previous: Bid | None) -> PriceBelief:
+def own_belief(energy_kwh: float, broadcast: Broadcast, previous: Bid | None) -> PriceBelief:
+    """Return the prices that an appliance expects if it runs, with its own load in them (eq. 4.4).
+
+    Args:
+        energy_kwh: What it draws in a period in which it runs.
+        broadcast: The utility's latest broadcast.
+        previous: Its answer to the one before in the same period, or None if there was none.
+    """
     if previous is None:
         return first_belief(broadcast.tariff, energy_kwh)
     # The total lacks this appliance's last answer if that was lost on the way.

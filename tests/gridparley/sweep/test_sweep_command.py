@@ -19,10 +19,10 @@ from tests.support.small_street import invoke, saved, street_tables
 GATED = """
 import pathlib, time
 from gridparley import Mechanism
-from home_node.responses.uniform import UniformResponse
-from utility_node.pricing.uniform import UniformPricing
+from home_node.responses.tariffs import TariffResponse
+from utility_node.pricing.tariffs import UniformPricing
 
-class Waiting(UniformResponse):
+class Waiting(TariffResponse):
     def __init__(self, home, horizon, seed):
         while seed[0] == 3 and pathlib.Path(__file__).with_name("gate").exists():
             time.sleep(0.05)

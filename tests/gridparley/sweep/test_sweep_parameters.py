@@ -52,3 +52,10 @@ def test_an_interval_is_students():
     # The standard deviation is 2, and the tables give t = 4.303 for two degrees of freedom.
     assert Interval.of([8, 10, 12]) == pytest.approx((10, 4.303 * 2 / 3**0.5), abs=1e-3)
     assert [str(Interval.of(each)) for each in ([8, 10, 12], [3], [])] == ["10.0±5.0", "3", "-"]
+
+
+@pytest.mark.parametrize("kind", ["Freezer", "freezer.py:Freezer"])
+def test_a_plugins_device_goes_by_its_kind_or_its_class(kind):
+    tables = {"home": [{"device": [{"kind": "ev"}, {"kind": "freezer.py:Freezer"}]}]}
+    assign(tables, f"home.*.device.{kind}.max_kw", 2)
+    assert [each.get("max_kw") for each in tables["home"][0]["device"]] == [None, 2]

@@ -1,0 +1,189 @@
+"""How the supply's cost is shared among the homes, and what each would gain by ignoring the plan.
+
+With slots of h hours, a home with the load x pays its own cost, and for its energy:
+
+    average   h * sum(x * the supply's average cost)
+    posted    h * sum(x * the posted price), less an equal share of the utility's surplus
+    uplift    as posted, less what its cheapest plan at the posted price would have saved it
+
+Under each rule the bills add up to the whole cost. The uplift is the lost-opportunity payment of
+convex hull pricing. It is paid out of the surplus, and only to a home that follows its plan.
+"""
+
+from collections.abc import Mapping
+from enum import StrEnum
+from typing import Self
+
+import numpy as np
+
+from gridparley.result import HomeResult, Result
+from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.days.result import Bill, DaysResult
+from home_node.home import Home
+from home_node.planning.planner import Planner
+from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
+from protocol.common.plugins import suggestion
+
+
+class Settlement(StrEnum):
+    """The rules by which homes can be billed."""
+
+    AVERAGE = "average"
+    POSTED = "posted"
+    UPLIFT = "uplift"
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        """The rule of this name. Raises InputError if there is none."""
+        if name not in list(cls):
+            raise InputError(f"there is no settlement {name!r}; {suggestion(name, map(str, cls))}")
+        return cls(name)
+
+    @classmethod
+    def for_days(cls, name: str) -> Self:
+        """As `named`, for bills that go by the meters."""
+        if (rule := cls.named(name)) is cls.UPLIFT:
+            raise InputError(
+                "uplift is paid for keeping to a plan, which a meter cannot show, so it settles "
+                "only a single day's plan; with several days, use posted"
+            )
+        return rule
+
+
+def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average") -> Result:
+    """Bill the homes of one day's plan by a rule, and find what each would gain by ignoring it.
+
+    A home that ignores the plan takes its cheapest plan at the prices that it pays, while all the
+    others keep to theirs.
+
+    Args:
+        scenario: The scenario that was run.
+        result: What `run` returned for it.
+        rule: `average`, `posted` or `uplift`.
+
+    Returns:
+        The result, in which each home has its `bill` under the rule, its `gain_by_ignoring` in
+        money, and the `overload_by_ignoring_kw` that it would then add.
+    """
+    rule, supply = Settlement.named(rule), scenario.supply
+    homes = {home.id: home for home in scenario.homes}
+    if isinstance(result, DaysResult) or len(result.load_kw) != scenario.horizon.slots:
+        raise InputError("settle takes the result of `run` on the same scenario, for one horizon")
+    if unknown := result.homes.keys() - homes.keys():
+        raise InputError(f"{scenario.source} has no home {min(unknown)!r}; give the run's scenario")
+    ignoring = {name: _ignoring(homes[name], scenario, result, rule) for name in result.homes}
+    if rule is Settlement.AVERAGE:
+        bills = {
+            name: supply.share_of_cost(plan.load_kw, result.load_kw) + plan.own_cost
+            for name, plan in result.homes.items()
+        }
+    else:
+        uplifts = {name: gain * (rule is Settlement.UPLIFT) for name, (gain, _) in ignoring.items()}
+        cost = supply.cost(result.home_loads_kw.sum(axis=0))
+        cost += sum(plan.own_cost for plan in result.homes.values())
+        bills = _at_posted_prices(result, result.homes, cost, uplifts)
+    settled = {}
+    for name, plan in result.homes.items():
+        gain, load_kw = (0.0, plan.load_kw) if rule is Settlement.UPLIFT else ignoring[name]
+        figures = {
+            "bill": bills[name],
+            "gain_by_ignoring": gain,
+            "overload_by_ignoring_kw": _added_overload_kw(scenario, result, name, load_kw),
+        }
+        settled[name] = plan.model_copy(update=figures)
+    return result.model_copy(update={"homes": settled, "settlement": rule.value})
+
+
+def settled_days(result: DaysResult, rule: Settlement) -> DaysResult:
+    """The run with its metered bills under a rule. Each day's surplus goes back on that day."""
+    if rule is Settlement.AVERAGE:
+        return result
+    days, totals = [], dict.fromkeys(result.bills, 0.0)
+    for day in result.days:
+        paid = _at_posted_prices(day.plan, day.metered_homes, day.realised.cost, {})
+        days.append(day.model_copy(update={"bills": _rebilled(day.bills, paid)}))
+        totals = {name: total + paid[name] for name, total in totals.items()}
+    homes = {
+        name: home.model_copy(update={"bill": totals[name]})
+        for name, home in result.metered_homes.items()
+    }
+    bills = _rebilled(result.bills, totals)
+    changed = {"days": days, "bills": bills, "metered_homes": homes, "settlement": rule.value}
+    return result.model_copy(update=changed)
+
+
+def _rebilled(bills: Mapping[str, Bill], paid: Mapping[str, float]) -> dict[str, Bill]:
+    return {
+        name: was.model_copy(
+            update={"bill": paid[name], "saving": was.no_control_bill - paid[name]}
+        )
+        for name, was in bills.items()
+    }
+
+
+def _posted_per_kwh(result: Result, name: str) -> Floats:
+    """A home under a congested aggregator has a price of its own."""
+    local = result.homes[name].price_per_kwh if name in result.homes else None
+    return result.price_per_kwh if local is None else local
+
+
+def _at_posted_prices(
+    plan: Result, homes: Mapping[str, HomeResult], cost: float, uplifts: Mapping[str, float]
+) -> dict[str, float]:
+    """The bills of these loads. `cost` is all that they must add up to, own costs included."""
+    hours = plan.slot_minutes / 60
+    charged = {
+        name: hours * float(_posted_per_kwh(plan, name) @ home.load_kw)
+        + home.own_cost
+        - uplifts.get(name, 0.0)
+        for name, home in homes.items()
+    }
+    rebate = (sum(charged.values()) - cost) / len(charged)
+    return {name: amount - rebate for name, amount in charged.items()}
+
+
+def _ignoring(
+    home: Home, scenario: Scenario, result: Result, rule: Settlement
+) -> tuple[float, Floats]:
+    """What the home would save by ignoring its plan, and its load then."""
+    plan, supply = result.homes[home.id], scenario.supply
+    others_kw, is_average = result.load_kw - plan.load_kw, rule is Settlement.AVERAGE
+    # Under average cost its own load raises its price, so this is the cost of one more kWh.
+    own_marginal_per_kwh = supply.average_per_kwh(others_kw + 2 * plan.load_kw)
+    price_per_kwh = own_marginal_per_kwh if is_average else _posted_per_kwh(result, home.id)
+
+    def energy_cost(load_kw: Floats) -> float:
+        if is_average:
+            return supply.share_of_cost(load_kw, others_kw + load_kw)
+        return supply.slot_hours * float(price_per_kwh @ load_kw)
+
+    planner = Planner(home, scenario.horizon)
+    tried = [planner.alone(price_per_kwh)]
+    if is_average and supply.slope.min() > 0:
+        # That bill is quadratic in its load, so the proximal step finds its least exactly.
+        relaxed = planner.cheapest_near(price_per_kwh, plan.load_kw, supply.slope)
+        if relaxed is not None and not planner.program.switching.broken_by(relaxed):
+            tried.append(relaxed)
+    bills = [energy_cost(planner.load_kw(each)) + planner.program.own_cost(each) for each in tried]
+    gain = energy_cost(plan.load_kw) + plan.own_cost - min(bills)
+    if gain <= 1e-6 * supply.traded_value(plan.load_kw):
+        return 0.0, plan.load_kw
+    return gain, planner.load_kw(tried[int(np.argmin(bills))])
+
+
+def _added_overload_kw(scenario: Scenario, result: Result, name: str, load_kw: Floats) -> float:
+    """The most by which this load in place of the home's plan worsens any shared limit."""
+    change_kw, groups = (
+        load_kw - result.homes[name].load_kw,
+        [(scenario.supply.limits, result.load_kw)],
+    )
+    for tier in scenario.tiers:
+        if name in tier.home_ids:
+            below = [result.homes[each].load_kw for each in tier.home_ids if each in result.homes]
+            groups.append((tier.limits, np.sum(below, axis=0)))
+    added_kw = (
+        np.abs(limits.excess_kw(total_kw + change_kw)) - np.abs(limits.excess_kw(total_kw))
+        for limits, total_kw in groups
+    )
+    return round(max(0.0, *(float(each.max()) for each in added_kw)), 6)
