@@ -53,7 +53,7 @@ const when = (seconds) => `${clock(seconds)} ${dayName(isoDate(seconds))}`;
 function money(value) {
   if (!/^[A-Z]{3}$/.test(home.currency)) return `${value.toFixed(2)}\u00a0${home.currency}`;
   const options = { style: "currency", currency: home.currency };
-  return (Math.abs(value) < 0.005 ? 0 : value).toLocaleString("en-GB", options);
+  return (Math.abs(value) < 0.005 ? 0 : value).toLocaleString("en-GB", options).replace("-", "−\u2060");
 }
 
 // Drawing
@@ -99,7 +99,7 @@ function figures() {
   const price = home.prices[0]?.[2];
   const power = home.metered_kw;
   return [
-    figure("Saved so far", money(home.savings)),
+    figure(home.mode === "dry_run" ? "Would save" : "Saved so far", money(home.savings)),
     price !== undefined && figure("A kWh now", money(price)),
     power !== null && figure(power < -IDLE_KW ? "Feeding in" : "Using now", amount(power, "kW")),
   ];
@@ -109,7 +109,8 @@ function card(device) {
   const power = device.drawn_kw;
   const isOn = Math.abs(power ?? 0) > IDLE_KW;
   const idle = device.plugged_in === false ? "Not plugged in" : power === null ? "" : "Off";
-  const state = isOn ? `${power > 0 ? "Using" : "Giving"} ${amount(power, "kW")}` : idle;
+  const [taking, giving] = home.mode === "dry_run" ? ["Would use", "Would give"] : ["Using", "Giving"];
+  const state = isOn ? `${power > 0 ? taking : giving} ${amount(power, "kW")}` : idle;
   const title = element("h2", "", capital(device.name));
   return element(
     "section", "card",
@@ -172,9 +173,10 @@ function drawDay() {
   const [cheapest, dearest] = [sorted[0], sorted.at(-1)];
   const isFlat = money(cheapest.price) === money(dearest.price);
   byId("prices-in-words").textContent = isFlat
-    ? `A kWh costs ${money(cheapest.price)} all day.`
+    ? `A kWh costs ${money(cheapest.price)} in every hour.`
     : `Power is cheapest at ${clock(cheapest.start)} (${money(cheapest.price)} a kWh) and dearest at ` +
       `${clock(dearest.start)} (${money(dearest.price)}).`;
+  if (hours.length < 23) byId("prices-in-words").append(" Later prices are not known yet.");
   const floor = Math.min(cheapest.price, 0);
   const bars = hours.map(({ start, price }) => {
     const share = isFlat ? 0.5 : (price - cheapest.price) / (dearest.price - cheapest.price);
