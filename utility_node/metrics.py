@@ -10,7 +10,7 @@ from protocol.metrics import counter, counters, gauge, traffic_metrics
 from utility_node.aggregator import Aggregator
 from utility_node.leader.group import Group
 from utility_node.live.control import LiveControl
-from utility_node.utility import Phase, Utility
+from utility_node.utility import Phase, Utility, is_sound
 
 _OF_LATEST_ROUND = {
     "round": ("round", "The latest round."),
@@ -51,6 +51,11 @@ def utility_metrics(utility: Utility) -> Iterator[Metric]:
         "utility_converged",
         "1 if the last negotiation to end converged.",
         decision.status is Status.CONVERGED if decision else None,
+    )
+    yield gauge(
+        "utility_plan_sound",
+        "1 if it converged, or keeps every limit with on/off devices whose gap cannot close.",
+        is_sound(decision) if decision else None,
     )
     yield gauge(
         "utility_committed_overload_kw",

@@ -35,6 +35,7 @@ from utility_node.rounds.negotiation import (
     Negotiation,
     NegotiationDecision,
     NegotiationTask,
+    StopCause,
 )
 
 _log = logging.getLogger("gridparley.utility")
@@ -299,6 +300,12 @@ class Utility(Node):
             _log.error("readings could not be stored, so the homes must keep them: %s", error)
             return []
         return [self.group.tell(name, receipt) for name, receipt in receipts]
+
+
+def is_sound(decision: NegotiationDecision) -> bool:
+    """Whether it converged, or keeps every limit with on/off devices whose gap cannot close."""
+    has_gap = decision.stopped_by is StopCause.DUALITY_GAP and not decision.overloads
+    return decision.status is Status.CONVERGED or has_gap
 
 
 def _commitments(decision: NegotiationDecision) -> Mapping[str, Commitment]:

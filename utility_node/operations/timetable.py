@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from protocol.horizon import Horizon, instant_of
@@ -58,13 +59,18 @@ class Timetable:
         slots = max(horizon.slots, math.ceil(horizon.position(day_later)))
         return horizon.model_copy(update={"slots": slots})
 
-    def _around(self, instant: datetime, *clock_times: time) -> list[datetime]:
+    def _around(self, instant: datetime, *clock_times: time) -> tuple[datetime, ...]:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()
-        return [
-            instant_of(datetime.combine(day + timedelta(days=shift), clock), self.timezone)
-            for shift in (-1, 0, 1, 2)
-            for clock in clock_times
-        ]
+        return _instants_around(day, clock_times, self.timezone)
+
+
+@lru_cache(maxsize=16)  # the scheduler asks for the same few on every beat
+def _instants_around(day: date, clocks: tuple[time, ...], timezone: str) -> tuple[datetime, ...]:
+    return tuple(
+        instant_of(datetime.combine(day + timedelta(days=shift), clock), timezone)
+        for shift in (-1, 0, 1, 2)
+        for clock in clocks
+    )
 
 
 def local(instant: datetime, timezone: str) -> str:

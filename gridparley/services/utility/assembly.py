@@ -36,9 +36,9 @@ from utility_node.operations.triggers import Triggers
 from utility_node.operations.verification import Verification
 from utility_node.records.archive import Terms
 from utility_node.records.negotiations import NegotiationRecord
-from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask, StopCause
+from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask
 from utility_node.store import UtilityStore
-from utility_node.utility import Observer, Utility
+from utility_node.utility import Observer, Utility, is_sound
 
 _log = logging.getLogger("gridparley.utility")
 _BEAT_S, _SHORTEST_BEAT_S, _CLOCK_SECONDS_PER_BEAT = 1.0, 0.02, 15.0
@@ -150,10 +150,7 @@ class UtilityService(Observer):
 
     def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
         self.last = NegotiationStatus.of(decision, self.triggers.last)
-        is_sound = decision.status is Status.CONVERGED or (
-            decision.stopped_by is StopCause.DUALITY_GAP and not decision.overloads
-        )
-        level = logging.INFO if is_sound else logging.WARNING
+        level = logging.INFO if is_sound(decision) else logging.WARNING
         _log.log(level, "%s: %s", decision.announcement.negotiation, self.last.verdict())
         if commitments and self.event_file:
             self.event_file.write(decision)
