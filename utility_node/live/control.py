@@ -35,6 +35,7 @@ from utility_node.market.limits import Limits
 _BEAT_S, _METER_BEAT_S, _SETTLE_S = 30.0, 10.0, 2.0  # of the clock
 _SHORTEST_STEP_S = 0.02  # real
 _DRIFT, _LASTING_SHED = 0.2, 0.05  # of the limit
+_MANY = 0.25  # of the homes
 
 
 class ServiceClock(Protocol):
@@ -54,6 +55,7 @@ class ControlSettings(Settings):
     shed: bool = True
     reserve_kw: float | None = Field(default=None, ge=0, le=1e9)
     renegotiate_minutes: float = Field(default=20, ge=0, le=1440)
+    renegotiate_gap: float = Field(default=0.02, ge=0, le=1)
 
 
 class Need(StrEnum):
@@ -62,8 +64,8 @@ class Need(StrEnum):
     RESERVE = "reserve"  # the plan could not keep the reserve, and might keep the limit without it
     RESTART = "restart"  # an aggregator has lost its members' plans
     FEEDER_DRIFT = "feeder_drift"
-    MANY_HOMES = "many_homes"  # a tenth of the homes have asked
-    SOME_HOMES = "some_homes"
+    MANY_HOMES = "many_homes"  # a quarter of the homes have asked
+    SOME_HOMES = "some_homes"  # fewer have, and load is being shed
 
 
 class LiveControl:
@@ -174,15 +176,15 @@ class LiveControl:
         asked, askers = set(), 0.0
         for name, each in self.feeder.heard.items():
             if (word := each.power.replan) == Need.MANY_HOMES:  # of an aggregator's, not of all
-                askers += self._roster.homes_of(name) / 10
+                askers += self._roster.homes_of(name) * _MANY
             elif word:
                 asked.add(word)
                 askers += 1
         own = {
             Need.RESERVE: self.planner.wants_retry,
             Need.FEEDER_DRIFT: self._has_drifted(),
-            Need.MANY_HOMES: 10 * askers >= max(self._roster.homes_online, 1),
-            Need.SOME_HOMES: askers > 0,
+            Need.MANY_HOMES: askers >= _MANY * max(self._roster.homes_online, 1),
+            Need.SOME_HOMES: askers > 0 and self.shed_kw > 0,
         }
         return next((need for need in Need if own.get(need) or need.value in asked), None)
 

@@ -9,8 +9,8 @@ The rules:
   times in the timetable.
 - It negotiates again at once when a limit changes, or when the reserve could not be kept.
 - Other changes wait until the plan is `least_age` old, so that several share one negotiation: new
-  prices, a tenth of the homes asking, or load that drifts. Fewer homes wait six times as long. If
-  the drift outlasts a negotiation, the wait doubles each time.
+  prices, a quarter of the homes asking, or load that drifts. Fewer homes wait six times as long,
+  and count only while load is shed. If drift outlasts a negotiation, the wait doubles each time.
 - After a negotiation that committed nothing, and before one for homes that joined, it pauses,
   though not past a time in the timetable.
 """
@@ -47,6 +47,11 @@ class Cause(StrEnum):
         """The cause that answers a need of live control."""
         return cls[need.name]
 
+    @property
+    def is_correction(self) -> bool:
+        """Whether the prices and the homes are still those of the plan in force."""
+        return self is Cause.LIMITS_CHANGED or self.name in Need.__members__
+
 
 _FEW_HOMES_WAIT, _MOST_DOUBLINGS = 6, 4
 
@@ -74,7 +79,7 @@ class Triggers:
     plan: Attempt | None = None  # the last to be committed
     last: Attempt | None = None  # the last to be opened
     _invited: dict[str, float] = field(default_factory=dict)  # homes, by member
-    _cause: Cause | None = None  # of the last to be opened
+    last_cause: Cause | None = None
     _repeats: int = 0  # how many in a row had that cause
 
     def cause(
@@ -106,7 +111,7 @@ class Triggers:
         return None
 
     def _wait_for(self, change: Cause) -> timedelta:
-        repeats = self._repeats * (change is self._cause)
+        repeats = self._repeats * (change is self.last_cause)
         if change is Cause.LIMITS_CHANGED or (change is Cause.RESERVE and not repeats):
             return timedelta(0)
         if not self.least_age:
@@ -136,8 +141,8 @@ class Triggers:
 
     def opened(self, attempt: Attempt, cause: Cause) -> None:
         """Note that a negotiation has been opened."""
-        self._repeats = self._repeats + 1 if cause is self._cause else 1
-        self.last, self._cause = attempt, cause
+        self._repeats = self._repeats + 1 if cause is self.last_cause else 1
+        self.last, self.last_cause = attempt, cause
         if cause in (Cause.NO_PLAN, Cause.SCHEDULED):
             self._invited = {}
 

@@ -20,7 +20,7 @@ from gridparley.services.utility.sources.event_file import EventFile
 from gridparley.services.utility.sources.vtn_events import VtnWatcher
 from gridparley.services.utility.store import ServiceStore
 from protocol.common.database import StoreError
-from protocol.messages import Announcement, Commitment, HomeStatus, MeterData, Status
+from protocol.messages import Announcement, Commitment, HomeStatus, MeterData
 from protocol.node import Node
 from protocol.topics import Topics
 from utility_node.leader.roster import MAX_MEMBERS, Roster
@@ -180,7 +180,12 @@ class UtilityService(Observer):
 
     def _task_for(self, priced: Priced) -> NegotiationTask:
         warm_start = self.store.warm_start(priced.horizon)
-        return self.site.task(priced, warm_start, self.live.planning_limits(priced.horizon))
+        task = self.site.task(priced, warm_start, self.live.planning_limits(priced.horizon))
+        if (cause := self.triggers.last_cause) and cause.is_correction:
+            # The last rounds of a proof are the dearest, and this plan will soon be replaced.
+            gap = max(task.gap or 0, self.site.config.control.renegotiate_gap)
+            return replace(task, gap=gap or task.gap)
+        return task
 
     def _keep_prices(self, cache: PriceCache) -> None:
         self.memory.keep_prices(cache)

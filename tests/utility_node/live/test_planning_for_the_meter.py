@@ -154,13 +154,19 @@ def test_corrected_prices_are_negotiated():
 
 @pytest.mark.parametrize(("homes", "minutes"), [(3, 20), (12, 120)])
 def test_requests_wait_for_each_other_the_longer_the_fewer_they_are(homes, minutes):
-    feeder = Feeder()
-    first, *_ = feeder.join([f"h{number}" for number in range(homes)])
+    feeder = Feeder(import_limit_kw=4 * homes)
+    first, *others = feeder.join([f"h{number}" for number in range(homes)])
     feeder.run(1)
     first.replan = "car_arrived"
+    feeder.service.live._has_drifted = lambda: False  # these homes do not follow their plans
     feeder.run(minutes - 2)
     assert feeder.negotiations() == 1
-    feeder.run(60)
+    feeder.run(30)
+    if homes > 4:  # one of many matters only once load is shed
+        assert feeder.negotiations() == 1
+        for home in others:
+            home.flexible_kw = 5
+    feeder.run(30)
     assert feeder.negotiations() == 2
     assert feeder.service.utility.negotiation.task.warm_start is not None
 
