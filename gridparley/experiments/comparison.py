@@ -14,6 +14,7 @@ from gridparley.testbed.days.result import DaysResult
 from gridparley.testbed.layout import MEMORY, ControlMode
 from gridparley.testbed.run import RunOptions
 from gridparley.testbed.settlement import Settlement, settled_days
+from protocol.messages import Status
 
 NO_CONTROL = "no control"
 
@@ -44,11 +45,11 @@ class DaysComparison:
     def table(self) -> tuple[list[str], list[list[str]]]:
         """Headings and rows, as people read them."""
         rows = {name: each.by_heading(self.first.currency) for name, each in self.figures.items()}
-        return ["mechanism", *rows[NO_CONTROL], "rounds"], [
+        return ["mechanism", *rows[NO_CONTROL], "days converged", "rounds"], [
             [
                 name,
                 *(_cell(heading, value) for heading, value in row.items()),
-                f"{self.results[name].rounds:,}" if name in self.results else "",
+                *(_effort(self.results[name]) if name in self.results else ("", "")),
             ]
             for name, row in rows.items()
         ]
@@ -105,6 +106,11 @@ def compare_days(
         on_start(name)
         results[name] = settled_days(run.run(), rule)
     return DaysComparison(results, skipped)
+
+
+def _effort(result: DaysResult) -> tuple[str, str]:
+    converged = sum(day.status is Status.CONVERGED for day in result.days)
+    return f"{converged}/{len(result.days)}", f"{result.rounds:,}"
 
 
 def _cell(heading: str, value: float) -> str:

@@ -70,7 +70,7 @@ class MeteredFigures(BaseModel):
             "peak (kW)": self.peak_kw,
             "over limit (h)": self.hours_over_limit,
             "missed (kWh)": self.missed_kwh,
-            "discomfort (°C h)": self.comfort_lost_c_hours,
+            "discomfort (°C·h)": self.comfort_lost_c_hours,
             "spread of bills": self.bill_spread,
             "spread of savings": self.saving_spread,
             "homes worse off": self.homes_worse_off,

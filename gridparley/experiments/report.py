@@ -16,7 +16,7 @@ from gridparley.report.folder import EACH_RESULT, REPORT, RESULT
 LEGEND = (
     "All figures are metered. Over limit is the time more than 1% beyond a limit of the feeder or "
     "an aggregator. A spread is the standard deviation over the homes, and savings are against no "
-    "control."
+    "control. A day has not converged if its plan broke a limit or ran out of rounds."
 )
 _PLAN, _FAINT, _LIMIT = "#0b6bcb", "#aab2bd", "#cf2e3c"
 

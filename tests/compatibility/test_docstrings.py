@@ -8,13 +8,10 @@ from functools import cached_property
 
 import pytest
 
+from gridparley import environment
 from tests.compatibility import surface
 
-MODULES = [
-    module
-    for module in surface.public_modules()
-    if module.__name__.startswith((*surface.PACKAGES, "protocol."))
-]
+MODULES = [surface.gp, environment, *surface.public_modules()]
 
 
 def public_things(module):
