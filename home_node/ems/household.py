@@ -189,12 +189,10 @@ class Household:
 
     def _meter(self, readings: list[tuple[MeterReading, float]], moment: Moment) -> None:
         metering, base_load = self.metering, self.metering.base_load
-        total_kw, guessed_kw, is_known = self._devices_kw()
-        metering.add_devices(total_kw if is_known else None, guessed_kw, moment)
-        base_load.note_devices(total_kw, moment.run_s - moment.elapsed_s)
+        metering.add_devices(*self._note_devices(moment.run_s - moment.elapsed_s), moment)
         for reading, steady_s in readings:
             metering.add_reading(reading, steady_s, self.clock_check.steady_s - steady_s, moment)
-        self._has_read = bool(readings) and base_load.is_fresh(moment.run_s, moment.lag_s)
+        self._has_read |= bool(readings) and base_load.is_fresh(moment.run_s, moment.lag_s)
 
     def _elapse(self, moment: Moment) -> None:
         state = self.state
@@ -215,6 +213,8 @@ class Household:
     ) -> list[Packet]:
         outlook, base_load = self.replanner.outlook(moment.at_s), self.metering.base_load
         is_metered = base_load.is_fresh(moment.run_s, moment.lag_s)
+        if not moment.elapsed_s:  # a sensor may have spoken since the meter did
+            self._note_devices(moment.run_s)
         requests = []
         for controller in self.controllers:
             if (
@@ -309,10 +309,11 @@ class Household:
             self._released.add(controller.id)
         return packets
 
-    def _devices_kw(self) -> tuple[float, float, bool]:
-        """What they really draw, how much of that is only assumed, and whether all is known."""
-        total_kw, guessed_kw, is_known = 0.0, 0.0, True
+    def _note_devices(self, since_s: float) -> tuple[float | None, float]:
+        """What they really draw, if that can be told, and how much of it is only assumed."""
+        total_kw, guessed_kw, settings_kw, is_known = 0.0, 0.0, 0.0, True
         for controller in self.controllers:
+            settings_kw += controller.actuator.power_kw or 0.0
             if not self.state.is_live and not controller.is_source:
                 total_kw += controller.measured_kw or 0.0
             elif (drawn_kw := controller.drawn_kw) is None:
@@ -322,7 +323,8 @@ class Household:
                 if drawn_kw > 0 and controller.measured_kw is None:
                     guessed_kw += drawn_kw
                     is_known &= controller.id not in self._released
-        return total_kw, guessed_kw, is_known
+        self.metering.base_load.note_devices(total_kw, settings_kw, since_s)
+        return total_kw if is_known else None, guessed_kw
 
     def _count_downtime(self, seconds: float) -> None:
         self._down_since_s = None

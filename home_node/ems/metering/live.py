@@ -10,6 +10,7 @@ from collections import deque
 
 SETTLE_S = 15.0  # from a command until the meter is sure to show it
 _FRESH_S = 360.0  # an older reading says nothing of the load now
+_SENSOR_LAG_S = 90.0
 _PEAK_LASTS_S = 600.0
 _NOTICED_KW = 0.02
 
@@ -23,7 +24,7 @@ class LiveBaseLoad:
         self._read_at_s = -math.inf
         # What the devices drew up to each time, and what they have drawn since the last of them.
         self._earlier: deque[tuple[float, float]] = deque(maxlen=64)
-        self._devices_kw = 0.0
+        self._devices_kw = self._settings_kw = 0.0
         self._peaks: deque[tuple[float, float]] = deque()  # falling powers, at rising times
 
     def is_fresh(self, run_s: float, lag_s: float) -> bool:
@@ -35,11 +36,20 @@ class LiveBaseLoad:
         """The highest of the last ten minutes. An oven's thermostat pauses for less than that."""
         return self._peaks[0][1] if self._peaks else self.kw
 
-    def note_devices(self, devices_kw: float, run_s: float) -> None:
-        """Take in what the devices draw in all, from `run_s` on."""
-        if abs(devices_kw - self._devices_kw) > _NOTICED_KW:
-            self._earlier.append((run_s, self._devices_kw))
-        self._devices_kw = devices_kw
+    def note_devices(self, devices_kw: float, settings_kw: float, run_s: float) -> None:
+        """Take in what the devices draw in all from `run_s` on, and the sum of their settings.
+
+        A change with no new setting comes from a sensor. The meter has usually shown it already,
+        so the whole load is taken to be as it was, until the next reading.
+        """
+        change_kw = devices_kw - self._devices_kw
+        if abs(change_kw) > _NOTICED_KW:
+            is_sensed = settings_kw == self._settings_kw and not self._earlier
+            if is_sensed and run_s - self._read_at_s <= _SENSOR_LAG_S:
+                self.kw -= change_kw
+            else:
+                self._earlier.append((run_s, self._devices_kw))
+        self._devices_kw, self._settings_kw = devices_kw, settings_kw
 
     def reassign(self, kw: float) -> None:
         """Count so much more of the meter's power as the devices', and so much less as base."""
