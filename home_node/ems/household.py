@@ -164,7 +164,8 @@ class Household:
         moment, replanner = self.moment, self.replanner
         self.needs_decision = False
         plan = replanner.in_force(moment.at_s) if moment.is_trusted else None
-        is_cut_off = plan is None or self.uplink is None or not self.uplink.offers(LIVE)
+        is_watched = self.settings.home.share_readings and self.uplink and self.uplink.offers(LIVE)
+        is_cut_off = plan is None or not is_watched
         is_letting_go = self._is_letting_go
         if moment.is_trusted:
             if plan is not None:

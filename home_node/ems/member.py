@@ -84,7 +84,9 @@ class FieldMember(HomeController):
         """Send whatever is due: the live power, the status, and a run of readings."""
         household, uplink = self._household, self._uplink
         self._tick_at = now + self._tick_s
-        packets = [] if household.live_power is None else uplink.report(household.live_power, now)
+        # The live power says more of a household than its readings do.
+        power = household.live_power if household.settings.home.share_readings else None
+        packets = [] if power is None else uplink.report(power, now)
         if now >= self._status_at:
             self._status_at = now + _STATUS_EVERY_S / self._speed
             packets += uplink.report_status(self._status, now)
