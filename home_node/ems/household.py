@@ -141,7 +141,10 @@ class Household:
 
     def catch_up(self) -> Moment:
         """Account for the time since the last call. It comes before any change is taken in."""
-        waiting = self._waiting
+        waiting, moment = self._waiting, self.moment
+        is_same_instant = moment.at_s and self.clock.monotonic() == self.clock_check.steady_s
+        if is_same_instant and not waiting and self.store.committed is self._adopted:
+            return moment  # only a simulated clock stands still
         readings = [waiting.popleft() for _ in range(len(waiting))] if waiting else []
         for reading, steady_s in readings:
             if reading.meter_time is not None:
@@ -163,7 +166,7 @@ class Household:
         """Decide on what `catch_up` found, and return the commands. `now` is the link's time."""
         moment, replanner = self.moment, self.replanner
         self.needs_decision = False
-        plan = replanner.in_force(moment.at_s) if moment.is_trusted else None
+        plan = replanner.outlook(moment.at_s).committed if moment.is_trusted else None
         is_watched = self.settings.home.share_readings and self.uplink and self.uplink.offers(LIVE)
         is_cut_off = plan is None or not is_watched
         is_letting_go = self._is_letting_go
@@ -197,7 +200,7 @@ class Household:
 
     def _elapse(self, moment: Moment) -> None:
         state = self.state
-        outlook = self.replanner.outlook(moment.at_s - moment.elapsed_s / 2)
+        outlook = self.replanner.outlook(moment.at_s - moment.elapsed_s)
         counts_savings = moment.is_trusted and bool(self.replanner.committed)
         for controller in self.controllers:
             if (energy_kwh := controller.elapse(moment)) and counts_savings:
@@ -214,8 +217,7 @@ class Household:
     ) -> list[Packet]:
         outlook, base_load = self.replanner.outlook(moment.at_s), self.metering.base_load
         is_metered = base_load.is_fresh(moment.run_s, moment.lag_s)
-        if not moment.elapsed_s:  # a sensor may have spoken since the meter did
-            self._note_devices(moment.run_s)
+        self._note_devices(moment.run_s)  # a sensor may have spoken since the meter did
         requests = []
         for controller in self.controllers:
             if (

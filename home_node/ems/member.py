@@ -32,6 +32,7 @@ TICK_S = 5.0  # of the home's clock
 _STATUS_EVERY_S, _RECEIPT_WAIT_S = 60.0, 120.0  # likewise
 _LEAST_RECEIPT_WAIT_S = 2.0  # of the link's
 _MOST_SLOTS = 192
+_UNKNOWN_HEALTH = Health()
 
 
 class FieldMember(HomeController):
@@ -45,7 +46,7 @@ class FieldMember(HomeController):
         household: Household,
         topics: Topics,
         *,
-        health: Callable[[], Health] = Health,
+        health: Callable[[], Health] = lambda: _UNKNOWN_HEALTH,
         responses: Mapping[str, type[Response]] | None = None,
         tick_s: float = TICK_S,
     ) -> None:

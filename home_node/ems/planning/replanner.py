@@ -64,6 +64,7 @@ class Outlook(NamedTuple):
     export_per_kwh: float = 0.0
     import_share_kw: float = math.inf
     export_share_kw: float = math.inf
+    committed: CommittedPlan | None = None  # the plan in force
 
 
 class Replanner:
@@ -146,7 +147,8 @@ class Replanner:
             each.plan.value_at(at_s) or 0.0 for each in self._controllers if each.is_source
         )
         shares_kw = [math.inf, math.inf]
-        plan = self.in_force(at_s) or next(reversed(self.committed), None)
+        in_force = self.in_force(at_s)
+        plan = in_force or next(reversed(self.committed), None)
         if plan is not None and (shares := plan.shares) is not None:
             shares_kw = [
                 kw if kw < NO_LIMIT_KW else math.inf
@@ -154,14 +156,16 @@ class Replanner:
             ]
         planned_kw = self.planned_kw(at_s)
         self._outlook = Outlook(
-            at_s,
+            at_s if step is None else step.start_s,
             at_s + _LEAST_PAUSE_S if step is None else step.end_s,
             base_kw,
             base_kw if planned_kw is None else planned_kw,
             max(-base_kw - solar_kw, 0.0),
             self.import_prices.value_at(at_s) or 0.0,
             self._export_prices.value_at(at_s) or 0.0,
-            *shares_kw,
+            shares_kw[0],
+            shares_kw[1],
+            in_force,
         )
         return self._outlook
 

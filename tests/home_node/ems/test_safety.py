@@ -59,6 +59,7 @@ def test_the_owner_switches_off_and_is_obeyed_even_across_a_reboot(bench_for, ca
     bench.negotiate()
     bench.until("2026-01-15 01:00")
     bench.press(car, False)
+    bench.wait(minutes=1)
     assert bench.shown["devices"]["car"]["by_hand"] == "ON"
     bench.until("2026-01-15 02:00")
     bench.kill()
