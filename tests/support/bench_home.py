@@ -241,11 +241,15 @@ class Bench:
     def reported(self, kind):
         return [each for each in self.onlooker.readings if each.type == kind]
 
-    def negotiate(self, hours=24, price_at=cheap_at_two, *, pull=0.0, start=None, shares=None):
+    def negotiate(
+        self, hours=24, price_at=cheap_at_two, *, pull=0.0, start=None, shares=None, minutes=15
+    ):
         """One round from the quarter-hour in progress. With `pull`, the plan spreads out."""
         now = self.now()
-        start = start or now - timedelta(seconds=now.timestamp() % 900)
-        horizon = Horizon(start=start, slot_minutes=15, slots=4 * hours, timezone="Europe/Berlin")
+        start = start or now - timedelta(seconds=now.timestamp() % (60 * minutes))
+        horizon = Horizon(
+            start=start, slot_minutes=minutes, slots=60 * hours // minutes, timezone="Europe/Berlin"
+        )
         prices = [price_at(at.hour + at.minute / 60) for at in horizon.local_starts()]
         self.sequence += 1
         name = f"n{self.sequence}"

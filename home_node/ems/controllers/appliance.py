@@ -68,6 +68,7 @@ class ApplianceController(WindowedController[WiredAppliance]):
         self._quiet_s = 0.0 if device.power and state.minutes_run else math.inf
         self._says_loaded = device.is_loaded and device.loaded is None
         self._loaded_age_s = 0.0
+        self._run_kwh = device.energy_kwh
 
     @property
     def is_running(self) -> bool:
@@ -138,8 +139,10 @@ class ApplianceController(WindowedController[WiredAppliance]):
                 return Request(most_kw, Reason.DEADLINE, most_kw, slack_s)
             planned_kw = self.plan.value_at(at_s)
             # The plan may still be in the last slot of the run before.
-            is_next = self._planned_kwh(self.job, at_s) <= self._due_kwh + NO_KWH
-            if planned_kw is None or (planned_kw > IDLE_KW and is_next):
+            most_kwh = self._runs_left * self._run_kwh + NO_KWH
+            if planned_kw is None or (
+                planned_kw > IDLE_KW and self._planned_kwh(self.job, at_s) <= most_kwh
+            ):
                 return Request(most_kw, Reason.PLAN, 0.0, slack_s)
         return Request(idle_kw, Reason.WAITING)
 
@@ -148,9 +151,7 @@ class ApplianceController(WindowedController[WiredAppliance]):
         runs = self._runs_left - self._runs_after(self.job, self.plan.end_s)
         if runs <= 0 or self.is_running or not self._is_loaded:
             return False
-        is_missed = (
-            self._planned_kwh(self.job, moment.at_s) < (runs - 1) * self.device.energy_kwh + NO_KWH
-        )
+        is_missed = self._planned_kwh(self.job, moment.at_s) < (runs - 1) * self._run_kwh + NO_KWH
         return is_missed and self._slack_s(moment.at_s) >= -_OVERRUN_S
 
     def restated(self, horizon: Horizon, at_s: float | None) -> Parts:
@@ -171,7 +172,7 @@ class ApplianceController(WindowedController[WiredAppliance]):
         late_s = -self._slack_s(at_s) - _OVERRUN_S
         if late_s > 0:
             runs = min(math.ceil(late_s / 60 / self.device.minutes), self._runs_left)
-            missing_kwh = round(runs * self.device.energy_kwh, 1)
+            missing_kwh = round(runs * self._run_kwh, 1)
             cause = "too little time is left for its programme"
             yield ShortfallRecord(self.id, self.job.closes_s, missing_kwh, cause)
 
@@ -189,16 +190,10 @@ class ApplianceController(WindowedController[WiredAppliance]):
     def _runs_left(self) -> int:
         return 0 if self.state.is_done else max(self.device.runs - self.state.runs_done, 0)
 
-    @property
-    def _due_kwh(self) -> float:
-        return self._runs_left * self.device.energy_kwh
-
     def _slack_s(self, at_s: float) -> float:
         run_s, runs = 60 * self.device.minutes, self._runs_left
-        usable_s = sum(end - begin for begin, end in self.job.cut(at_s, math.inf)[-1:])
-        usable_s += sum(
-            end - begin for begin, end in self.job.cut(at_s, math.inf)[:-1] if end - begin >= run_s
-        )
+        spans_s = [end - max(begin, at_s) for begin, end in self.job.spans if end > at_s]
+        usable_s = sum(each for each in spans_s[:-1] if each >= run_s) + sum(spans_s[-1:])
         return usable_s - runs * run_s - (runs - 1) * self.actuator.min_off_s
 
     def _fits_now(self, moment: Moment) -> bool:
@@ -214,7 +209,7 @@ class ApplianceController(WindowedController[WiredAppliance]):
     ) -> WiredAppliance | None:
         device, is_present = self.device, job.closes_s == self.state.closes_s
         runs = self._runs_left if is_present else device.runs
-        runs -= math.ceil(before_kwh / device.energy_kwh - NO_KWH) - (
+        runs -= math.ceil(before_kwh / self._run_kwh - NO_KWH) - (
             is_present and self.is_running and before_kwh > NO_KWH
         )
         runs -= self._runs_after(job, horizon.end.timestamp())

@@ -7,16 +7,16 @@ from collections.abc import Iterable, Iterator
 from home_node.drivers.meters.reading import MeterReading
 from home_node.ems.clock_check import Moment
 from home_node.ems.metering.live import LiveBaseLoad
+from home_node.ems.metering.readings import LONGEST_GAP_S, Outbox, Spans
 from home_node.ems.state.model import MeterMark
 from home_node.ems.timeline import instant
 from home_node.planning.forecast import DAYS_USED, SlotMean
 from protocol.horizon import Horizon
 
 KEPT_QUARTERS = 96 * DAYS_USED
-MOST_UNREPORTED = 96 * 100  # slots; a hundred days of quarter-hours
-_LONGEST_GAP_S = 960.0  # some meters report once a quarter-hour
 _LONGEST_RESTART_S = 1800.0  # that the totals bridge; a longer gap would be too much of a guess
 _MOST_BRIDGED_KW = 100.0  # more than that is another meter
+_MOST_OUTGOING_SLOTS = 96
 _LEAST_COVERED = 0.8
 _SHORTEST_MEAN_S = 30.0  # totals count whole watt-hours, which is 0.12 kW over this span
 _OWN_POWER_LASTS_S = 360.0
@@ -67,75 +67,6 @@ class Means:
         return self._origin_s + (at_s - self._origin_s) // self._slot_s * self._slot_s
 
 
-class Spans:
-    """The mean power since the reading before: by the totals where they tell, else by the power."""
-
-    def __init__(self) -> None:
-        self._last: tuple[float, float | None] | None = None  # when, and the net total then
-        self._export_kwh: float | None = None
-        self._power_kw: float | None = None
-        self._fine_total_at_s = -math.inf
-        self._has_exported = False
-        self.net_kwh: float | None = None  # at the end of the last span, if the totals told
-
-    def add(self, reading: MeterReading, steady_s: float) -> tuple[float, float] | None:
-        """Take in a reading. Returns the length in seconds and the power of the span it ends."""
-        held_kw = self._power_kw
-        if reading.power_kw is not None:
-            self._power_kw = reading.power_kw
-            self._has_exported |= reading.power_kw < 0
-        if reading.export_kwh is not None:
-            self._last = None if self._export_kwh is None else self._last
-            self._export_kwh = reading.export_kwh
-        net_kwh = None
-        if reading.import_kwh is not None:
-            net_kwh = reading.import_kwh - (self._export_kwh or 0.0)
-            if reading.import_kwh % 1:  # some meters show only whole kWh
-                self._fine_total_at_s = steady_s
-        totals_tell = self._power_kw is None or (
-            steady_s - self._fine_total_at_s <= _LONGEST_GAP_S
-            and (self._export_kwh is not None or not self._has_exported)
-        )
-        if (net_kwh if totals_tell else reading.power_kw) is None:
-            return None
-        if self._last is not None and steady_s <= self._last[0]:
-            return None
-        last, self._last = self._last, (steady_s, net_kwh)
-        if last is None:
-            return None
-        seconds, self.net_kwh = steady_s - last[0], net_kwh if totals_tell else None
-        if totals_tell and net_kwh is not None and last[1] is not None:
-            return seconds, 3600 * (net_kwh - last[1]) / seconds
-        return None if held_kw is None else (seconds, held_kw)
-
-
-class Outbox:
-    """The slots that the utility has not yet acknowledged, by their start in seconds.
-
-    `added` and `removed` hold the changes that the disk has not yet seen.
-    """
-
-    def __init__(self, slots: Iterable[SlotMean]) -> None:
-        self.slots = {round(slot.start.timestamp()): slot for slot in slots}
-        self.added: dict[int, SlotMean] = {}
-        self.removed: set[int] = set()
-
-    def add(self, slot: SlotMean) -> None:
-        """Keep a slot, at the cost of the oldest if there are too many."""
-        start_s = round(slot.start.timestamp())
-        self.slots[start_s] = self.added[start_s] = slot
-        if len(self.slots) > MOST_UNREPORTED:
-            oldest_s = next(iter(self.slots))
-            self.forget(oldest_s, oldest_s + 1)
-
-    def forget(self, from_s: float, to_s: float) -> None:
-        """Drop the slots that start in a span."""
-        for start_s in [start_s for start_s in self.slots if from_s <= start_s < to_s]:
-            del self.slots[start_s]
-            self.added.pop(start_s, None)
-            self.removed.add(start_s)
-
-
 class SlotMetering:
     """Turns readings into the base load's history, the utility's slots and the power now."""
 
@@ -158,15 +89,26 @@ class SlotMetering:
         self._spans = Spans()
         self._metered_to_s = self._own_power_at_s = self._closes_at_s = -math.inf
         self._mean_kws = self._mean_s = 0.0
-        self._devices, self._guessed, self._reported = Means(), Means(), Means()
+        self._devices, self._guessed = Means(), Means()
+        self._reported = Means(*mark.grid) if mark else Means()
+        self._outgoing: Means | None = None  # the slots from before the utility changed them
+        self._changes_at_s = -math.inf
 
     def report_in(self, horizon: Horizon) -> None:
         """Use the slots of the utility's plan for what is reported to it."""
         if horizon is self._horizon:
             return
         self._horizon, minutes, origin_s = horizon, horizon.slot_minutes, horizon.start.timestamp()
-        if (wanted := Means(minutes, origin_s)).grid != self._reported.grid:
-            self._reported, self._closes_at_s = wanted, -math.inf
+        if (wanted := Means(minutes, origin_s)).grid == self._reported.grid:
+            return
+        if self._metered_to_s > -math.inf and self._outgoing is None:
+            # The old slots go on up to an edge that both share, so that no time is left out.
+            old, edges_s = self._reported, [self._metered_to_s]
+            for _ in range(_MOST_OUTGOING_SLOTS):
+                edges_s.append(old.next_end_s(edges_s[-1]))
+            shared_s = (at_s for at_s in edges_s[1:] if wanted.next_end_s(at_s - 1) == at_s)
+            self._outgoing, self._changes_at_s = old, next(shared_s, edges_s[1])
+        self._reported, self._closes_at_s = wanted, -math.inf
 
     def add_reading(
         self, reading: MeterReading, steady_s: float, age_s: float, moment: Moment
@@ -181,7 +123,7 @@ class SlotMetering:
         if (span := self._spans.add(reading, steady_s)) is None:
             return
         seconds, power_kw = span
-        if seconds > _LONGEST_GAP_S + 8 * moment.lag_s:
+        if seconds > LONGEST_GAP_S + 8 * moment.lag_s:
             return
         if read_at_s - self._own_power_at_s > _OWN_POWER_LASTS_S:
             self._add_to_mean(seconds, power_kw, read_at_s, moment)
@@ -190,13 +132,16 @@ class SlotMetering:
             if self._restart_mark is not None:
                 self._resume(self._restart_mark, to_s - seconds, power_kw * seconds / 3600)
             self.quarters.add(to_s - seconds, to_s, power_kw)
-            self._reported.add(to_s - seconds, to_s, power_kw)
+            self._reported.add(max(to_s - seconds, self._changes_at_s), to_s, power_kw)
+            if self._outgoing is not None:
+                self._outgoing.add(to_s - seconds, min(to_s, self._changes_at_s), power_kw)
 
     def add_devices(self, power_kw: float | None, guessed_kw: float, moment: Moment) -> None:
         """What they drew since the last moment, if known, and how much of that no sensor saw."""
         self.silent_s += moment.elapsed_s
         if not moment.is_trusted:
-            self._closes_at_s = -math.inf
+            self._closes_at_s = self._changes_at_s = -math.inf
+            self._outgoing = None
             for means in (self.quarters, self._devices, self._guessed, self._reported):
                 means.clear()
         elif power_kw is not None:
@@ -208,9 +153,13 @@ class SlotMetering:
         """File the slots that have ended, and return the whole load of each quarter-hour."""
         if moment.at_s < self._closes_at_s:
             return []
-        given_up_s = moment.at_s - _LONGEST_GAP_S - 8 * moment.lag_s
+        given_up_s = moment.at_s - LONGEST_GAP_S - 8 * moment.lag_s
         before_s = min(max(self._metered_to_s, given_up_s), moment.at_s)
         self._closes_at_s = min(m.next_end_s(before_s) for m in (self.quarters, self._reported))
+        if self._outgoing is not None:
+            for slot in self._outgoing.close(before_s):
+                self.outbox.add(slot)
+            self._outgoing = self._outgoing if before_s < self._changes_at_s else None
         for slot in self._reported.close(before_s):
             self.outbox.add(slot)
         devices_kw = {quarter.start: quarter.load_kw for quarter in self._devices.close(before_s)}

@@ -1,5 +1,8 @@
 """What a home tells its utility: every reading, and what the householder did."""
 
+from datetime import timedelta
+from itertools import pairwise
+
 import pytest
 
 from protocol.uplink import FEATURES
@@ -72,3 +75,15 @@ def test_overrides_are_reported_with_their_spans_even_after_an_outage(bench_for)
         None,
     )
     assert (by_hand.until - by_hand.since).total_seconds() == pytest.approx(3 * 3600, abs=90)
+
+
+def test_readings_leave_no_gap_when_the_utility_changes_its_slots(bench_for):
+    bench, spans = bench_for([], features=FEATURES).boot(), []
+    for minutes in (60, 10, 15):
+        bench.wait(minutes=97)
+        bench.negotiate(minutes=minutes)
+    bench.wait(hours=2)
+    for slot in bench.household.metering.outbox.slots.values():
+        spans.append((slot.start, slot.start + timedelta(minutes=slot.minutes)))
+    assert {(end - start).seconds // 60 for start, end in spans} == {10, 15, 60}
+    assert all(end == start for (_, end), (start, _) in pairwise(spans))
