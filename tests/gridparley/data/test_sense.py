@@ -1,9 +1,11 @@
 """Values of an unlikely size raise a doubt that names the row, and ordinary ones raise none."""
 
+import json
+
 import pytest
 
 from protocol.common.errors import InputError
-from tests.support.data_files import hours, write_loads
+from tests.support.data_files import hours, write_loads, write_prices
 from tests.support.environment import run_cli
 
 DAY = [0.3, 0.5] * 12
@@ -63,6 +65,21 @@ def test_a_standard_format_is_checked_too(read):
 def test_the_files_currency_outranks_the_option_with_a_warning(read, header):
     data = read(f"time,{header}", *hours(700, 650), unit="EUR/MWh")
     assert data.unit.currency == "DKK" and "EUR" in data.warnings[0]
+
+
+def test_inspect_and_run_show_the_doubts(tmp_path):
+    loads = write_loads(tmp_path / "loads.csv", {"a": [1, 1796, *[1] * 22]})
+    write_prices(tmp_path / "prices.csv", [0.1] * 24)
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text(
+        "[horizon]\nstart = 2025-01-13T00:00:00Z\nhours = 4\nslot_minutes = 60\n"
+        '[supply]\nprice_file = "prices.csv"\ncurrency = "GBP"\nslope = 0.001\n'
+        '[population]\nload_file = "loads.csv"\n'
+    )
+    assert "Warning: The value at" in run_cli("inspect", loads).stdout
+    notes = json.loads(run_cli("run", scenario, "--json").stdout)["notes"]
+    assert any(note.startswith("Warning: loads.csv") and "(line 3)" in note for note in notes)
+    assert any("in EUR, but [supply] currency is 'GBP'" in note for note in notes)
 
 
 def test_a_reading_beyond_any_plan_is_refused_by_a_run(tmp_path):
