@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from enum import Enum
 from functools import lru_cache
 
+import numpy as np
+
 from gridparley.data import words
 from gridparley.data.units import find_currency, find_unit
 from gridparley.data.words import Doubt
+from protocol.common.arrays import Ints
 from protocol.common.errors import InputError
 
 
@@ -23,11 +26,12 @@ class Aside(Enum):
     SUB_METER = "one appliance or circuit"
 
 
-_ELECTRICITY = words.any_of("strom stroom power", "ele[ck]tri")
+MOST_SHARES = 8  # no meter has more registers or phases
+_ELECTRICITY = words.any_of("strom stroom power sahko", "ele[ck]tri")
 _COMMODITY = words.any_of(
-    r"(?<!british.)ga[sz] (?:erd|aard|natur)gas water(?!.heat) wasser eau agua m3 therms? ccf "
-    r"gal gallons? gj lit(?:er|re)s? warmte fernwarme stadswarmte fjernvarme fjarrvarme "
-    r"district.heat(?:ing)?",
+    r"(?<!british.)ga[sz]u? plynu? (?:erd|aard|natur)gas water(?!.heat) wasser eau agua "
+    r"m3 therms? ccf gal gallons? gj lit(?:er|re)s? warmte fernwarme stadswarmte fjernvarme "
+    r"fjarrvarme district.heat(?:ing)? kaukolampo mj k?btu",
     r"\bgas(?:verbr|meter|zahler|forbr) waterverbr wasserverbr",
 )
 _REACTIVE = words.any_of(
@@ -39,19 +43,17 @@ _MEASURE = words.any_of(
     "temperatu",
 )
 _EXPORT = words.any_of(
-    r"pv solar solaire received return(?:ed)? to.grid feed.?in sold vertida excedentes?",
+    r"pv solar solaire received return(?:ed)? to.grid feed.?in sold vertida excedentes? "
+    "yield do.site",
     r"export generat generac produ[ck](?!t[os]?\b) erzeug einspeis inje[ck] inyec immess "
-    r"teruglever surplus opwek tuotanto oddan vyrob photovolt",
+    r"teruglever surplus opwek tuotanto oddan vyrob photovolt ertrag\b opbrengst "
+    "betaplal 売電 発電",
 )
 _SUB_METER = words.any_of(
     r"device appliance sub ev charger wallbox battery batterie heat.?pump boiler heater fridge "
     r"freezer refrigerator dishwasher washing dryer oven microwave furnace hvac plug kitchen "
     r"laundry lights lighting self.consum\w+",
-    "submeter warmepumpe warmtepomp eigenverbrauch eigendeckung diverter",
-)
-_CONSUMPTION = words.any_of(
-    "usage use load demand import imported delivered offtake from.grid",
-    r"consum consom verbrauch verbruik forbru kulutus bezug afname prelev \blevering",
+    "submeter warmepumpe warmtepomp eigenverbrauch eigendeckung autoconsum autoconsom diverter",
 )
 _DWELLING = words.any_of("home house household haushalt dwelling customer")
 # What folding would lose: OBIS codes, and the signs in -A and A-.
@@ -62,13 +64,15 @@ _SERIAL_NUMBER = re.compile(r"(?<!\bm)(?<!co)\d+", re.I)
 # Beside the price or the consumption, these are not what is meant, though alone they may be.
 _SECONDARY = words.any_of(
     r"current losses congestion intraday postcode capacity quality status flag lat lon latitude "
-    r"longitude duration max maximum minimum (?<!\d.)min"
+    r"longitude duration max maximum minimum (?<!\d.)min "
+    r"(?:last|previous|prior).(?:year|month|week) similar neighbou?r(?:s|hood|.usage)",
+    "forecast prognos previs vorjahr",
 )
 _REGISTER = words.any_of(
     r"(?:t|f|tariff?|tarief|tarifa|rate|register).?\d 1.8.[1-9] (?:off|on|mid).?peak peak "
-    r"shoulder low normal high day night dag nacht laag hoog normaal dal piek ht nt hp hc "
+    r"shoulder low normal high day night dag nacht laag hoog normaal dal piek ht vt nt hp hc "
     r"(?:hoch|nieder|hoog|laag|normaal|dal|piek|dag|nacht)tarie?f "
-    r"pleines creuses punta llano valle vazio ponta cheias"
+    r"pleines creuses punta llano valle vazio ponta cheias paiva yo"
 )
 _PHASE = words.any_of(r"l.?[123] (?:ph|f)ase.?[123abc] mains.?[123abc] (?<=wh.)[abc]$")
 _TOTAL_OR_TARIFF = words.any_of(r"totals? sum gesamt totaal tariff? tarief rate 1.8.0")
@@ -132,7 +136,7 @@ def check_is_electricity(name: str, asked: bool, notes: list[str]) -> None:
     if reason is None or (reason is Aside.EXPORT and re.search(r"\bnet\b.*\bimport", folded)):
         return
     problem = f"{words.quote(name)} looks like {reason.value}, not a home's electricity"
-    may_be = reason in (Aside.EXPORT, Aside.SUB_METER) and _CONSUMPTION.search(folded)
+    may_be = reason in (Aside.EXPORT, Aside.SUB_METER) and words.CONSUMPTION.search(folded)
     if not asked and not may_be:
         raise InputError(
             f"{problem}, and the file has no better series; export the home's consumption "
@@ -145,6 +149,12 @@ def check_file_name(name: str, series: str, notes: list[str]) -> None:
     """Warn if only its name or title shows that a file is of gas, as such exports look alike."""
     if aside(f"{name} {series}") is aside(name) is Aside.COMMODITY:
         check_is_electricity(name, True, notes)
+
+
+def likeliest_first(names: Sequence[str]) -> list[str]:
+    """The names that speak of consumption or electricity, and then the others."""
+    signs = (words.CONSUMPTION, _ELECTRICITY, words.LOAD)
+    return sorted(names, key=lambda name: [not sign.search(words.fold(name)) for sign in signs])
 
 
 def names_a_register(name: str) -> bool:
@@ -160,6 +170,17 @@ def are_registers(names: Sequence[str]) -> bool:
 def are_phases(names: Sequence[str]) -> bool:
     """Whether the names are one meter's phases."""
     return _are_shares(names, _PHASE)
+
+
+def count_in_turns(times: Ints, series: Ints, number: int) -> bool:
+    """Whether a `number` of series hand over to each other and back, as tariff registers do.
+
+    `times` and `series` have an entry for each reading that counts. This needs no language.
+    """
+    if not 1 < number <= MOST_SHARES or len(np.unique(times)) < len(times):
+        return False
+    changes = np.count_nonzero(np.diff(series[np.argsort(times)]))
+    return bool(changes >= number == len(np.unique(series)))
 
 
 def whole_among(names: Sequence[str]) -> int | None:
@@ -178,7 +199,7 @@ def whole_among(names: Sequence[str]) -> int | None:
 
 def _are_shares(names: Sequence[str], share: re.Pattern[str]) -> bool:
     """Each name has a mark of its own, and otherwise they are the same."""
-    if not 1 < len(names) <= 8:
+    if not 1 < len(names) <= MOST_SHARES:
         return False
     marks = {tuple(share.findall(words.fold(name))) for name in names} - {()}
     return len(marks) == len(names) and len({_stem(name, share) for name in names}) == 1

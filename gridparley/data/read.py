@@ -153,6 +153,11 @@ def _on_grid(terms: dict[str, Readings], options: ReadOptions, notes: list[str])
         for each in measures
     ]
     grids = [to_grid(readings, options) for readings in groups]
+    if len(terms) == 1 and (total := sense.total_among(grids[0].values)) is not None:
+        name = words.quote(groups[0].home_ids[total])
+        notes.append(f"Left out, as it is the sum of the other homes: {name}.")
+        groups[0].keep(groups[0].home != total)
+        grids = [to_grid(groups[0], options)]
     for readings, grid in zip(groups, grids, strict=True):
         notes += [*readings.notes, *sense.doubts(readings, grid)]
     first, grid, ids = groups[0], grids[0], [home for each in groups for home in each.home_ids]

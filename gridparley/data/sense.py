@@ -14,6 +14,7 @@ from protocol.common.arrays import Floats
 from protocol.settings import MAX_MAGNITUDE
 
 _FEWEST_FOR_A_LEVEL = 12  # fewer values may well all be near zero
+_ROUNDING = 0.005  # how far a total may lie from the sum of its rounded terms
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,25 @@ def doubts(readings: Readings, grid: Grid) -> Iterator[Doubt]:
         yield (ExcessDoubt if is_excess else Doubt)(
             f"{text}; check that value, and that the unit is {unit}.{others}"
         )
+
+
+def total_among(power_kw: Floats) -> int | None:
+    """The row that is the sum of all the others, whatever it is called.
+
+    Rows in a fixed ratio, such as made-up homes of 1, 2 and 3 kW, may add up by chance.
+    """
+    if len(power_kw) < 3:
+        return None
+    half = power_kw.sum(axis=0, where=~np.isnan(power_kw)) / 2
+    peak = int(np.abs(half).argmax())
+    row = int(np.nan_to_num(np.abs(power_kw[:, peak] - half[peak]), nan=np.inf).argmin())
+    known = np.abs(power_kw[row]) > 0
+    total = power_kw[row, known]
+    mismatch = np.nansum(np.abs(power_kw[row] - half)) * 2
+    if len(total) < _FEWEST_FOR_A_LEVEL or mismatch > _ROUNDING * np.abs(total).sum():
+        return None
+    shares = np.nan_to_num(power_kw[:, known]) / total
+    return row if np.ptp(shares, axis=1).max() > 0.05 else None
 
 
 def _fault(sizes: Floats, bounds: _Bounds, holder: str) -> str:

@@ -27,6 +27,8 @@ _CURRENCIES = {
     "rp": ("CHF", 0.01),
     "zl": ("PLN", 1.0),
     "kc": ("CZK", 1.0),
+    "ft": ("HUF", 1.0),
+    "lei": ("RON", 1.0),
 }
 # Roughly how many make a euro, where that is over three. Only the order of size matters.
 PER_EURO = {

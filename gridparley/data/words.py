@@ -92,11 +92,12 @@ PRICE = any_of(
     "rrp lmp lbmp smp mcp hoep pun pvpc rates? tariff spot cena ceny hinta hind",
     "price preis prijs pris prix precio preco prezzo auction",
 )
-LOAD = any_of(
-    "load usage use energy energie power demand import imported delivered offtake grid last",
-    "consum consom verbrauch verbruik forbru kulutus bezug afname prelev leistung puissance "
-    r"\blevering spotreb zuzyci pobor pobran",
+CONSUMPTION = any_of(
+    "load usage use demand import imported delivered offtake from.grid odber",
+    r"(?<!auto)consum consom verbrauch verbruik forbru kulutus bezug afname prelev \blevering "
+    "spotreb zuzyci pobor pobran fogyaszt vetelez потреблен 買電 使用量",
 )
+LOAD = any_of("energy energie power grid last", f"leistung puissance {CONSUMPTION.pattern}")
 VALUE = any_of(
     "values? wert valeur valor waarde volume state reading quantity menge maara maengde column mean"
 )
@@ -105,5 +106,6 @@ PART_OF_A_HOME = any_of(
     r"l\d? t\d? f\d? phase tariff? sub channel circuit rate register column table"
 )
 TOTAL = any_of(
-    "totals? subtotal sum summe gesamt totaal totale totalt average mean min max minimum maximum"
+    "totals? subtotal sum summe summa suma gesamt totaal totale totalt yhteensa razem celkem "
+    "average mean min max minimum maximum"
 )

@@ -7,6 +7,7 @@ from itertools import islice
 from arro3.core import Array, DataType, RecordBatch
 from arro3.io import read_parquet
 
+from gridparley.data.containers import library_process
 from gridparley.data.limits import MAX_COLUMNS, MAX_TABLE_BYTES
 from gridparley.data.tables.numbers import TypedNumber
 from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table
@@ -17,14 +18,13 @@ from protocol.common.errors import InputError
 def parquet_table(content: Content) -> Table:
     """The file's columns of plain values. Nested ones are left out."""
     check_size(content.size_bytes, MAX_TABLE_BYTES)
-    with content.open() as stream:  # the library would print a panic about this
-        stream.seek(max(content.size_bytes - 4, 0))
-        if stream.read() != b"PAR1":
-            raise _unreadable("it is cut short")
-    size_bytes, first = 0, None
-    for batch in _batches(content):
-        first = batch if first is None else first
-        check_size(size_bytes := size_bytes + batch.nbytes, MAX_TABLE_BYTES)
+    try:
+        with content.open() as stream:  # a file that passes there is safe to read here
+            size_bytes = library_process.run(library_process.parquet_bytes, stream, MAX_TABLE_BYTES)
+    except ChildProcessError:
+        raise _unreadable("it is damaged or cut short") from None
+    check_size(size_bytes, MAX_TABLE_BYTES)
+    first = next(_batches(content), None)
     if first is None or not first.num_rows:
         raise InputError("it is empty; export the data again")
     columns = [
@@ -59,12 +59,7 @@ def _numbers_the_rows(name: str, kind: DataType) -> bool:
 def _batches(content: Content) -> Iterator[RecordBatch]:
     with content.open() as stream:
         source = stream if isinstance(stream, io.BufferedReader) else io.BytesIO(stream.read())
-        try:
-            yield from read_parquet(source)
-        except (GeneratorExit, KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # the library's panics are no `Exception`
-            raise _unreadable(error) from None
+        yield from read_parquet(source)
 
 
 def _texts(column: Array) -> list[str]:

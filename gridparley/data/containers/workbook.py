@@ -1,37 +1,33 @@
 """The sheets of a workbook (xlsx, xls, xlsb or ods) as tables of text."""
 
-import pickle
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from datetime import datetime, time, timedelta
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
+from gridparley.data.containers import library_process
+from gridparley.data.containers.library_process import Corner
 from gridparley.data.limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
 from gridparley.data.tables.heading import table_under_heading
 from gridparley.data.tables.numbers import typed_number
 from gridparley.data.tables.table import SAMPLE_ROWS, Row, Table
 from gridparley.data.text import Content, UnreadableError, check_size
 
-Corner = tuple[int, int]
 _SPREADSHEET_DAY_ONE = datetime(1900, 1, 1)
 
 
 def sheets_of(content: Content) -> dict[str, Callable[[], Table]]:
     """For each visible sheet that is not empty, the function that finds its table."""
     check_size(content.size_bytes, MAX_WORKBOOK_BYTES)
-    program = Path(__file__).with_name("sheet_process.py")
-    with content.open() as stream:
-        command = [sys.executable, "-P", str(program), str(MAX_WORKBOOK_CELLS)]
-        done = subprocess.run(command, input=stream.read(), capture_output=True, check=False)
-    if done.returncode:
-        raise _failure(done.stderr.decode(errors="replace"))
+    try:
+        with content.open() as stream:
+            sheets = library_process.run(library_process.sheets, stream, MAX_WORKBOOK_CELLS)
+    except ChildProcessError as error:
+        raise _failure(str(error)) from None
     return {
         name: partial(_table, name, _unmerged(cells, start, merged), start[0])
-        for name, start, merged, cells in pickle.loads(done.stdout)
+        for name, start, merged, cells in sheets
     }
 
 

@@ -16,7 +16,7 @@ from gridparley.data.limits import FIRST_YEAR, LAST_YEAR, MAX_INTERVALS, MAX_REA
 from gridparley.data.readings import Codes
 from gridparley.data.tables.clock_times import ClockTimes
 from gridparley.data.tables.numbers import NumberReader
-from gridparley.data.tables.table import Row, Table
+from gridparley.data.tables.table import Row, Table, cell_type
 from protocol.common.arrays import Bools, Floats
 from protocol.common.errors import InputError
 
@@ -134,8 +134,12 @@ def timed_rows(table: Table, body: Scan, times: ClockTimes, notes: list[str]) ->
     for row in np.flatnonzero(untimed & ~is_total).tolist():
         text = " ".join(labels[codes[row]]).strip()
         is_footer = row >= data_end and not any(map(str.isdigit, text))
+        # A word in place of a day's hour, such as 'Baseload', marks a figure for the whole day.
+        is_summary = {"date", "text"} == set(map(cell_type, labels[codes[row]])) and any(
+            cell.strip() and not any(map(str.isdigit, cell)) for cell in labels[codes[row]]
+        )
         if (
-            not is_footer
+            not (is_footer or is_summary)
             and not _heads_a_table(table, body, row, is_data)
             and not words.TOTAL.search(words.fold(text))
         ):

@@ -31,6 +31,7 @@ _MOST_VALUES_JUDGED = 1000
 BIDDING_ZONE = re.compile(r"(NO|SE|DK)[1-5]|FI|DE-LU|SYS")
 _NODAL_PRICE = words.any_of("lb?mps? locational")
 _POWER = words.any_of("power demand load", "leistung puissance vermogen potencia")
+_PER_ENERGY = re.compile(r"(?<!\bg)(?<!kg)(?<!co2) per ([km])wh\b")
 _TARIFF = words.any_of("tariff rates?")
 
 
@@ -67,7 +68,8 @@ def likely_kinds(
     found = [kind for kind in order if kind in kinds] or [unit.kind for unit in units[:1]]
     said = words.fold(" ".join([*texts, table.title]))
     is_priced = words.PRICE.search(_TARIFF.sub("", said)) and not words.LOAD.search(said)
-    return found or (["prices"] if is_priced else [])
+    is_per_energy = any(_PER_ENERGY.search(table.folded[column]) for column in filled)
+    return found or (["prices"] if is_priced or is_per_energy else [])
 
 
 @dataclass
@@ -99,7 +101,7 @@ class UnitEvidence:
             and given.scale == usual.scale
         ):
             stated = usual  # the file's own currency outweighs the one given
-        per = re.search(r"\bper ([km])wh\b", table.folded[self.columns[0]])
+        per = _PER_ENERGY.search(table.folded[self.columns[0]])
         if per and kind == "prices" and not (stated or given or usual):
             stated = find_unit(f"{currency or UNKNOWN_CURRENCY}/{per[1]}wh")
             notes.append(

@@ -231,3 +231,12 @@ def test_a_market_reports_days_are_found(read, name):
     data = read(workbook(MARKET_REPORTS[name]), timezone="UTC")
     assert data.start == START.replace(tzinfo=UTC)
     assert_allclose(data.grid.values, [[*range(100, 124)] * 2])
+
+
+def test_damage_inside_a_parquet_file_prints_no_panic(read, capfd):
+    write_parquet(Table.from_pydict({"kWh": Array.from_numpy(np.ones(9))}), stream := io.BytesIO())
+    whole = stream.getvalue()
+    for content in (whole[:-60] + b"\xff" * 52 + whole[-8:], whole[:4] + b"\xff" * 20 + whole[24:]):
+        with pytest.raises(InputError, match="it is damaged or cut short"):
+            read(content)
+    assert not capfd.readouterr().err

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from gridparley.data import meaning, words
 from gridparley.data.options import distinct_names, find_series, short_name
 from gridparley.data.tables.selection.request import Request
@@ -38,14 +40,17 @@ def choose_columns(request: Request, columns: list[int], kind: Kind, one_home: b
         request.every = False
         return _as_homes(request, columns, columns)
     left = _likeliest(request, left, kind)
-    if may_be_homes and (homes := _home_columns(table, left, columns)):
+    in_turns = kind == "loads" and _count_in_turns(table, left)
+    if may_be_homes and not in_turns and (homes := _home_columns(table, left, columns)):
         return _as_homes(request, homes, columns)
     if kind == "loads":
         left = _one_meter(table, left, columns if not asked else left)
     if len(left) > 1:
         every_name = dict(zip(columns, shown_names(table, columns), strict=True))
         names = [every_name[column] for column in left]
-        raise request.question(names, addable=kind == "loads", may_be_homes=may_be_homes)
+        raise request.question(
+            names, addable=kind == "loads", may_be_homes=may_be_homes, in_turns=in_turns
+        )
     name = short_name(table.header[left[0]])
     if table.header.count(table.header[left[0]]) > 1:
         shown = shown_names(table, columns)[columns.index(left[0])]
@@ -83,6 +88,17 @@ def _home_columns(table: Table, likely: list[int], columns: list[int]) -> list[i
         if len(homes) > 1 and meaning.look_like_homes(names):
             return homes
     return []
+
+
+def _count_in_turns(table: Table, columns: list[int]) -> bool:
+    """Import and export take turns too, so a zero is idle only under names that are alike."""
+    names = [table.header[column] for column in columns]
+    if not 1 < len(names) <= meaning.MOST_SHARES:
+        return False
+    digit = re.compile(r"[1-9]" if meaning.look_like_homes(names) else r"\d")
+    counts = [[bool(digit.search(row[column])) for column in columns] for row in table.sample]
+    times, series = np.nonzero(counts)
+    return meaning.count_in_turns(times, series, len(columns))
 
 
 def _as_homes(request: Request, homes: list[int], columns: list[int]) -> list[int]:

@@ -59,7 +59,9 @@ class Request:
                 self.notes.append(LoneRegisterDoubt(f"{problem}; for all of them, {advice}."))
                 return
 
-    def question(self, names: Sequence[str], *, addable: bool, may_be_homes: bool) -> QuestionError:
+    def question(
+        self, names: Sequence[str], *, addable: bool, may_be_homes: bool, in_turns: bool = False
+    ) -> QuestionError:
         """Ask which of the names is meant. For shares of one home, the answer is their sum."""
         other = remedy("series", self._answer([EVERY_SERIES]))
         otherwise = f"If each is a home, {other}" if may_be_homes else ""
@@ -68,11 +70,19 @@ class Request:
             return QuestionError(
                 f"The registers {listed}", "series", self._answer(names), certain=True
             )
+        if in_turns:
+            problem = f"{listed} count in turns, like tariff registers, which are to be added"
+            hint = f"If one is export, name the other. {otherwise}".strip()
+            return QuestionError(problem, "series", self._answer(names), hint)
         if addable and meaning.are_phases(names):
             problem = f"{listed} look like one meter's phases, which are to be added"
             return QuestionError(problem, "series", self._answer(names), otherwise)
         problem = which_series(names, self.options.series if self.terms else None).problem
-        hints = [otherwise, "To add some, join their names with ' + '" if addable else ""]
+        hints = [otherwise]
+        if addable:
+            names = meaning.likeliest_first(names)
+            check = "That is a guess, so name the one that is the home's consumption"
+            hints = [check, otherwise, "To add some, join their names with ' + '"]
         return ask(problem, "series", self._answer(names[:1]), ". ".join(filter(None, hints)))
 
     def _answer(self, names: Sequence[str]) -> str:

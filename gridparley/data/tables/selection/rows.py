@@ -16,7 +16,7 @@ from gridparley.data.tables.selection.columns import narrow
 from gridparley.data.tables.selection.request import Request
 from gridparley.data.tables.selection.stacked import delivered_among
 from gridparley.data.tables.table import PART_COLUMN, SECTION_COLUMN
-from gridparley.data.units import Kind
+from gridparley.data.units import Kind, find_currency
 from protocol.common.arrays import Bools
 
 _MOST_KINDS = 200  # a column with more labels does not say what kind of reading a row is
@@ -56,6 +56,8 @@ class RowChoice:
             self._choose_label(column, texts.pop(column))
         if self.kind == "loads":
             self._check_title()
+        else:
+            self._check_one_currency(texts)
         self._name_series(texts)
 
     def _header(self, column: int) -> str:
@@ -128,9 +130,18 @@ class RowChoice:
     def _check_title(self) -> None:
         """A line such as 'Service: Gas' may be all that tells a gas export from an electric one."""
         for line in self.request.table.title_lines:
-            key, *value = re.split("[:;]", line, maxsplit=1)
-            if value and _TELLS_THE_KIND.search(words.fold(key)) and len(self.request.chosen) < 2:
+            key, *value = map(words.fold, re.split("[:;]", line, maxsplit=1))
+            tells_kind = (_TELLS_THE_KIND if value else words.CONSUMPTION).search(key)
+            if tells_kind and len(self.request.chosen) < 2:
                 meaning.check_file_name(line, "".join(self.request.chosen), self.request.notes)
+
+    def _check_one_currency(self, texts: dict[int, Coded[str]]) -> None:
+        """Prices in currencies that follow one another are no more one series than side by side."""
+        for column, coded in texts.items():
+            if words.CURRENCY.search(words.fold(self._header(column))):
+                codes = {find_currency(name): name for name in self._present(coded).values()}
+                if len(names := [name for code, name in codes.items() if code]) > 1:
+                    raise self.request.question(names, addable=False, may_be_homes=False)
 
     def _take(self, coded: Coded[str], codes: list[int], is_home: bool = False) -> None:
         request, present, wanted = self.request, self._present(coded), set(codes)
@@ -183,7 +194,9 @@ class RowChoice:
         left = self._likeliest(present)
         may_be_homes = is_loads and self.home is None and not request.publisher.one_home
         homes = narrow(left, lambda code: not meaning.is_no_home(present[code]))
-        if may_be_homes and (request.every or _name_homes(header, [present[c] for c in homes])):
+        are_alike = may_be_homes and _name_homes(header, [present[code] for code in homes])
+        in_turns = are_alike and self._count_in_turns(coded, left)
+        if may_be_homes and (request.every or (are_alike and not in_turns)):
             self.home = column
             self._take(coded, homes, is_home=True)
             request.notes.append(f"{words.quote(header)} names the homes.")
@@ -196,14 +209,21 @@ class RowChoice:
         request.available = names = list(present.values())
         if len(left) > 1:
             likely = [present[code] for code in left]
-            likely.sort(key=lambda name: is_loads and not words.LOAD.search(words.fold(name)))
-            raise request.question(likely, addable=is_loads, may_be_homes=may_be_homes)
+            raise request.question(
+                likely, addable=is_loads, may_be_homes=may_be_homes, in_turns=in_turns
+            )
         name = present[left[0]]
         request.notes.append(
             f"Of {words.listing(names)}, only {words.quote(name)} is read (option series)."
         )
         request.chosen.insert(0, name)
         self._keep_only(coded, left)
+
+    def _count_in_turns(self, coded: Coded[str], codes: list[int]) -> bool:
+        counts = (np.abs(self.body.values) > 0).any(axis=1)
+        rows = self.keep & np.isin(coded.codes, codes) & counts
+        times, series = self.stamp[rows].astype(np.int64), coded.codes[rows].astype(np.int64)
+        return meaning.count_in_turns(times, series, len(codes))
 
     def _likeliest(self, present: dict[int, str]) -> list[int]:
         codes = list(present)
