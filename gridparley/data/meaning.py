@@ -39,8 +39,8 @@ _REACTIVE = words.any_of(
 )
 _MEASURE = words.any_of(
     "costs? kosten coste cout bedrag betrag compensation voltage volts? amps? temp humidity "
-    "frequency co2 carbon",
-    "temperatu",
+    "frequency carbon",
+    "temperatu co2",
 )
 _EXPORT = words.any_of(
     r"pv solar solaire received return(?:ed)? to.grid feed.?in sold vertida excedentes? "
@@ -65,7 +65,7 @@ _SERIAL_NUMBER = re.compile(r"(?<!\bm)(?<!co)\d+", re.I)
 _SECONDARY = words.any_of(
     r"current losses congestion intraday postcode capacity quality status flag lat lon latitude "
     r"longitude duration max maximum minimum (?<!\d.)min "
-    r"(?:last|previous|prior).(?:year|month|week) similar neighbou?r(?:s|hood|.usage)",
+    r"(?:last|previous|prior).(?:year|month|week) ytd to.date similar neighbou?r(?:s|hood|.usage)",
     "forecast prognos previs vorjahr",
 )
 _REGISTER = words.any_of(
@@ -123,11 +123,12 @@ def is_secondary(name: str) -> bool:
 
 def is_secondary_price(name: str) -> bool:
     """Whether a price is a component, or is for export or for gas."""
-    return (
-        is_secondary(name)
-        or aside(name) in (Aside.COMMODITY, Aside.EXPORT)
-        or bool(_MEASURE.search(words.fold(name)))
-    )
+    return is_secondary(name) or bool(_priced_aside(name) or _MEASURE.search(words.fold(name)))
+
+
+def _priced_aside(name: str) -> Aside | None:
+    reason = aside(_MONEY.sub(" ", name))  # with its currency, any price would count as money
+    return reason if reason in (Aside.COMMODITY, Aside.EXPORT) else None
 
 
 def check_is_electricity(name: str, asked: bool, notes: list[str]) -> None:
@@ -143,6 +144,13 @@ def check_is_electricity(name: str, asked: bool, notes: list[str]) -> None:
             "instead. To read it as a home all the same, name it in the option series"
         )
     notes.append(Doubt(f"{problem}, but it is read as that."))
+
+
+def check_price_name(name: str, asked: bool, notes: list[str]) -> None:
+    """Warn if the only prices are for gas or for export, unless they were `asked` for."""
+    if not asked and (reason := _priced_aside(name)):
+        problem = f"{words.quote(name)} looks like a price for {reason.value}"
+        notes.append(Doubt(f"{problem}, but it is read as that of the electricity bought."))
 
 
 def check_file_name(name: str, series: str, notes: list[str]) -> None:

@@ -125,7 +125,7 @@ def _series(
 
 
 def _values(reader: ColumnReader, series: _Series) -> Floats:
-    values = reader.numbers(series.column)[series.rows]
+    values: Floats = reader.numbers(series.column)[series.rows]
     if np.isinf(values).any():
         row = int(series.rows[np.isinf(values).argmax()])
         raise reader.refuse(row, series.column, "is no number; correct it, or leave it empty")

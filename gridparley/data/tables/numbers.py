@@ -106,8 +106,8 @@ class NumberReader:
                 return float(cell)
         if not (match := _match(cell)):
             return math.nan if is_blank(cell) else UNREADABLE
-        if match["after"]:
-            self._units.add(find_unit(match["after"]))
+        if beside := match["before"] + match["after"]:
+            self._units.add(find_unit(beside) or find_currency(beside))
         mark = self.mark or self._unsettled_mark(match["digits"])
         if len(self._units) > 1 or mark not in _fitting_marks(match):
             return UNREADABLE

@@ -31,7 +31,7 @@ _MOST_VALUES_JUDGED = 1000
 BIDDING_ZONE = re.compile(r"(NO|SE|DK)[1-5]|FI|DE-LU|SYS")
 _NODAL_PRICE = words.any_of("lb?mps? locational")
 _POWER = words.any_of("power demand load", "leistung puissance vermogen potencia")
-_PER_ENERGY = re.compile(r"(?<!\bg)(?<!kg)(?<!co2) per ([km])wh\b")
+_PER_ENERGY = re.compile(r"^(?!.*(?:\bk?g\b|co2)).* per ([km])wh\b")
 _TARIFF = words.any_of("tariff rates?")
 
 
@@ -91,7 +91,7 @@ class UnitEvidence:
             or self._in_labels(self._nearest_first(), kind)
             or _unit_in_title(table, kind, given, notes)
         )
-        currency = self._currency(with_title=True)
+        currency = next(iter(self._currencies(with_title=True)), "")
         usual = find_unit((self.publisher.unit or "").format(currency=currency))
         if (
             not stated
@@ -110,17 +110,20 @@ class UnitEvidence:
         if not any(unit and unit.kind == kind for unit in (stated, given, usual)):
             raise self._question(kind, is_kind_known, currency)
         unit = settle_unit(kind, stated, given, usual, notes)
-        own = self._currency(with_title=False) if kind == "prices" and not stated else ""
-        if not own or own == unit.currency:
+        named = self._currencies(with_title=False) if kind == "prices" else []
+        if len(named) > 1 and stated:
+            both = f"The file names both {named[0]} and {named[1]} as its prices' currency"
+            notes.append(words.Doubt(f"{both}; they are read in {unit.symbol}."))
+        if stated or not named or named[0] == unit.currency:
             return unit
         if unit.currency != UNKNOWN_CURRENCY:
             notes.append(
                 words.Doubt(
-                    f"The file names the currency {own}, so its prices are read in that and not in "
-                    f"{unit.currency} (option unit)."
+                    f"The file names the currency {named[0]}, so its prices are read in that and "
+                    f"not in {unit.currency} (option unit)."
                 )
             )
-        return in_currency(unit, own)
+        return in_currency(unit, named[0])
 
     def _nearest_first(self) -> list[int]:
         """The columns of labels. Where each value has a column of units, that follows it."""
@@ -140,7 +143,7 @@ class UnitEvidence:
                 return unit
         return None
 
-    def _currency(self, with_title: bool) -> str:
+    def _currencies(self, with_title: bool) -> list[str]:
         table, column = self.table, self.columns[0]
         labels = [
             self.body.texts[place].labels[self.body.texts[place].codes[self.keep.argmax()]]
@@ -153,7 +156,7 @@ class UnitEvidence:
             if with_title or words.CURRENCY.match(words.fold(line))
         ]
         texts = [table.beside_values(column), table.header[column], *labels, *lines]
-        return next(filter(None, map(find_currency, texts)), "")
+        return list(dict.fromkeys(filter(None, map(find_currency, texts))))
 
     def _question(self, kind: Kind, is_kind_known: bool, currency: str) -> InputError:
         """Propose the unit in which the values would be of an ordinary size."""

@@ -95,3 +95,22 @@ def test_a_word_in_place_of_the_hour_marks_a_days_summary(read):
     data = read("date,hour,EUR/MWh", *lines, timezone="UTC")
     assert_allclose(data.grid.values, [[*range(1, 25)] * 2])
     assert says(data, "2 rows of totals")
+
+
+@pytest.mark.parametrize("name", ["Gas price", "Export price"])
+def test_a_lone_price_of_something_else_raises_a_doubt(read, name):
+    lines = [f"time,{name} (EUR/MWh)", *hours(50, 60, 55)]
+    assert "looks like a price for" in read(*lines).warnings[0]
+    assert not read(*lines, series=name).warnings
+
+
+def test_a_file_that_contradicts_its_own_currency_is_not_read_in_silence(read):
+    data = read("time,price (€/MWh),currency", *hours("50,SEK", "60,SEK"))
+    assert "both EUR and SEK" in data.warnings[0]
+    with pytest.raises(InputError, match=r"line 3.*'700 SEK'"):
+        read("time,price per MWh", *hours("€50", "700 SEK"))
+
+
+def test_carbon_per_kwh_is_no_price(read):
+    with pytest.raises(InputError, match="money or another quantity"):
+        read("time,Intensity (gCO2eq/kWh)", *hours(200, 300, 250))

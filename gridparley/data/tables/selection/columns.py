@@ -60,6 +60,8 @@ def choose_columns(request: Request, columns: list[int], kind: Kind, one_home: b
     if kind == "loads":
         meaning.check_is_electricity(table.header[left[0]], bool(asked), request.notes)
         request.doubt_if_a_register(name, request.available if asked else ())
+    else:
+        meaning.check_price_name(table.header[left[0]], bool(asked), request.notes)
     request.chosen.append(name)
     return left
 
@@ -97,7 +99,7 @@ def _count_in_turns(table: Table, columns: list[int]) -> bool:
         return False
     digit = re.compile(r"[1-9]" if meaning.look_like_homes(names) else r"\d")
     counts = [[bool(digit.search(row[column])) for column in columns] for row in table.sample]
-    times, series = np.nonzero(counts)
+    times, series = np.nonzero(np.array(counts))
     return meaning.count_in_turns(times, series, len(columns))
 
 
