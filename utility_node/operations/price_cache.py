@@ -6,6 +6,7 @@ A file that is replaced daily often holds tomorrow alone, so each reading adds t
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import lru_cache
 
 import numpy as np
 
@@ -65,5 +66,6 @@ def _while_priced(horizon: Horizon, prices: list[float | None]) -> Priced | None
     return Priced(horizon.model_copy(update={"slots": slots}), np.array(prices[:slots]))
 
 
-def _starts(horizon: Horizon) -> list[datetime]:
-    return [horizon.slot_start(slot) for slot in range(horizon.slots)]
+@lru_cache(maxsize=4)  # the scheduler asks on every beat
+def _starts(horizon: Horizon) -> tuple[datetime, ...]:
+    return tuple(map(horizon.slot_start, range(horizon.slots)))

@@ -20,7 +20,8 @@ def source_findings(source: PriceSource, horizon: Horizon, now: datetime) -> Ite
         yield from _vtn_findings(source.ven, now)
     fetch = source.fetch(horizon)
     if prices := fetch.per_kwh.values():
-        yield f"Prices from {source.name}: {min(prices):.4g} to {max(prices):.4g} per kWh."
+        span = f"{min(prices):.4g} to {max(prices):.4g} {source.table.currency}".rstrip()
+        yield f"Prices from {source.name}: {span} per kWh."
     elif fetch.problem or not fetch.unpublished:
         raise InputError(fetch.problem or f"{source.name}: it has no price near today")
     if missing := PriceCache(fetch.per_kwh).missing(horizon):

@@ -1,6 +1,7 @@
 """Read prices from a file, an address or a named publisher, as values over spans of time."""
 
 import json
+import re
 import tempfile
 import time
 from dataclasses import dataclass, field, replace
@@ -23,6 +24,7 @@ from utility_node.operations.price_cache import KEPT_DAYS
 
 SETTLE_S = 1.0  # a file that was written to more recently may not be finished
 _SETTLE_TRIES = 3
+_ENTSOE_AREA = re.compile(rb"<in_Domain\.mRID[^>]*>\s*([\w-]+)")
 _PACKED = (b"PK", b"\x1f\x8b", b"PAR1", b"\xd0\xcf")  # these formats notice a cut themselves
 
 
@@ -54,15 +56,21 @@ class PriceReader:
 
     def from_api(self, api: PriceApi, url: str) -> Steps:
         """Ask a named publisher at one of its addresses."""
-        if api.parse is None:
-            return self.from_url(url)
+        query = self.table.query(self.horizon)
         try:
             replies = self._download(url)
         except StatusError as error:
             if error.status == api.status_if_unpublished:
                 raise not_published(str(error)) from None
             raise
-        return api.steps([reply.json() for reply in replies], self.table.query(self.horizon))
+        if api.parse is None:
+            found = {area for reply in replies for area in _ENTSOE_AREA.findall(reply.body)}
+            if others := found - {query.area.encode()}:
+                raise InputError(f"its answer is for {min(others).decode()}, not {query.area}")
+            return self._read_bodies(_joined(replies))
+        if None in (pages := [reply.json() for reply in replies]):
+            raise InputError("its answer is not JSON; it may be down for maintenance")
+        return api.steps(pages, query)
 
     def _download(self, url: str) -> list[Reply]:
         """Raises NotPublishedError for an answer that says, in any usual way, "nothing yet"."""

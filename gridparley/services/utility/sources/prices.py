@@ -9,7 +9,7 @@ from typing import Self
 from urllib.parse import quote, urlsplit
 
 from gridparley.data.formats.openadr_events import Steps
-from gridparley.data.unpublished import NotPublishedError
+from gridparley.data.unpublished import NotPublishedError, not_published
 from gridparley.scenario import shapes
 from gridparley.services.utility.sources import placeholders
 from gridparley.services.utility.sources.documents import PriceReader, slot_prices, stamp
@@ -20,6 +20,7 @@ from gridparley.services.utility.sources.vtn_events import vtn_prices
 from protocol.common.errors import InputError
 from protocol.horizon import Horizon
 from utility_node.operations.price_poller import PriceFetch
+from utility_node.operations.timetable import local
 
 __all__ = ["PriceSource", "stamp"]
 
@@ -105,6 +106,11 @@ class PriceSource:
                 problem = problem or (str(error) if is_named else f"{self.name}: {error}")
             except Exception as error:  # no document from outside may end the service
                 problem = problem or f"{self.name}: reading it failed with {error!r}"
+        last = max(per_kwh, default=None)
+        if self.table.price_source and last and not (problem or unpublished):
+            end = last + timedelta(minutes=reader.horizon.slot_minutes)
+            if end < reader.horizon.end:
+                unpublished = str(not_published(f"it has none after {local(end, reader.horizon.timezone)}"))
         secrets = self._secrets()
         return PriceFetch(
             per_kwh,

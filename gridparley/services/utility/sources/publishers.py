@@ -145,7 +145,7 @@ def _per_kwh(value: object, divisor: float) -> float | None:
 
 def _check_unit(stated: object, wanted: str) -> None:
     if _squeezed(str(stated)) != _squeezed(wanted):
-        raise ValueError(f"its prices are in {stated!r:.30}, not {wanted}")
+        raise InputError(f"its prices are in {stated!r:.30}, not {wanted}, and are not used")
 
 
 def _until_the_next(starts_s: list[int], prices: list[float | None]) -> Iterator[_Price]:

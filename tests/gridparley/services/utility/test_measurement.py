@@ -2,13 +2,19 @@
 
 import json
 from datetime import date
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from gridparley import build_scenario, load_scenario, run_days
 from gridparley.data.options import ReadOptions
 from gridparley.data.read import read_loads
+from gridparley.services.simulation.days import prepare_days
 from gridparley.services.utility.records.baselines import Baseline
+from gridparley.services.utility.records.measurement import measure
+from gridparley.services.utility.records.question import Question
+from gridparley.testbed.days import roll
 from protocol.common.errors import InputError
 from protocol.messages import HomeStatus, Override, Shortfall
 from tests.support.environment import shared_file
@@ -172,6 +178,51 @@ def test_the_interval_holds_the_truth_nine_times_in_ten(comparable, span_days, c
     ]
     covered = np.mean([abs(effect.reduction_kwh) <= effect.margin_kwh for effect in effects])
     assert 0.82 <= covered <= 0.97
+
+
+def test_a_live_run_is_reported_as_its_simulated_meters_had_it():
+    car = {"kind": "ev", "energy_kwh": 12, "max_kw": 3.7, "from": "18:00", "by": "07:00"}
+    tables = {
+        "horizon": {
+            "start": "2026-01-14T12:00:00",
+            "timezone": "Europe/Berlin",
+            "slot_minutes": 60,
+        },
+        "supply": {"price_per_kwh": [0.3] * 12 + [0.1] * 12, "slope": 0.01, "import_limit_kw": 6},
+        "home": [{"id": name, "base_load_kw": 0.5, "device": [car]} for name in "ab"],
+    }
+    run, found = prepare_days(build_scenario(tables), 2, control="live"), []
+
+    def report(day):
+        database = run.leaders.services[-1].store.database
+        with database.reading():
+            question = Question.of(database, "2026-01-14T12:00", "2026-01-15T12:00")
+            found.append(measure(database, question))
+
+    first, _ = run.run(on_day=report).days
+    assert found[-1].metered_kw == pytest.approx(first.realised.load_kw, abs=0.01)
+    for bill in found[-1].findings.bills:
+        assert bill.bill == pytest.approx(first.bills[bill.home].bill, abs=0.01)
+
+
+def test_the_shift_is_near_the_simulators_true_one(path):
+    scenario = load_scenario(shared_file("scenarios/london.toml"))
+    with mock.patch.object(roll, "metered_day", wraps=roll.metered_day) as days:
+        run_days(scenario, 10, broker="memory", workers=1, gap=0.02)
+    controlled_kw, free_kw = (
+        np.hstack([[home.load_kw for home in call.args[n].values()] for call in days.mock_calls])
+        for n in (2, 3)
+    )
+    # The run starts at noon, and control begins at the sixth midnight.
+    hour = 12 + np.arange(free_kw.shape[1]) / 4
+    load_kw = np.where(hour >= 6 * 24, controlled_kw, free_kw)
+    true_kwh = (free_kw - load_kw)[:, (hour % 24 >= 17) & (hour % 24 < 21)].sum() / 4
+    with archive_at(path, "2025-01-01", slot_minutes=15) as archive:
+        for number, home_kw in enumerate(load_kw):
+            meter(archive, f"h{number}", scenario.horizon.start, home_kw, 15)
+    peak = findings_of(path, start="2025-01-21").shift.peak
+    assert peak.low_kwh > 0
+    assert peak.reduction_kwh == pytest.approx(true_kwh, rel=0.25)
 
 
 def test_placebo_days_of_real_homes_show_no_effect():

@@ -1,6 +1,7 @@
 """The named publishers, paged replies and `Retry-After`, against servers on loopback."""
 
 import json
+import re
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -77,6 +78,7 @@ def test_prices_that_are_not_out_are_no_fault(tmp_path, server, source, keys, ti
     site = site_with(tmp_path, timezone, price_source=source, price_server=server.url, **keys)
     horizon, found = fetch(site, "2026-01-15T17:00")
     assert found.problem is None
+    assert "not published yet" in found.unpublished
     assert PriceCache(found.per_kwh).missing(horizon)[0] == berlin("2026-01-16T00:00")
     _, found = fetch(site, "2026-01-20T17:00")
     assert (found.per_kwh, found.problem) == ({}, None)
@@ -147,7 +149,19 @@ def test_an_answer_in_another_form_gives_no_price(tmp_path, server, body):
     keys = {"price_source": "energycharts", "area": "NL", "price_server": server.url}
     _, found = fetch(site_with(tmp_path, minutes=15, **keys))
     assert not found.per_kwh
-    assert "not in the form known" in found.problem
+    assert re.search("not in the form known|is not JSON|not EUR/MWh", found.problem)
+
+
+def test_an_answer_for_another_area_gives_no_price(tmp_path, server):
+    def french(asked, answer=server.answer):
+        area = '<in_Domain.mRID codingScheme="A01">10YFR-RTE------C</in_Domain.mRID>'
+        return 200, answer(asked)[1].replace("<Period>", f"{area}<Period>")
+
+    server.answer, keys = french, {"price_source": "entsoe", "price_server": server.url}
+    assert fetch(site_with(tmp_path, area="FR", **keys))[1].problem is None
+    _, found = fetch(site_with(tmp_path, area="FI", **keys))
+    assert not found.per_kwh
+    assert "is for 10YFR-RTE------C, not 10YFI-1--------U" in found.problem
 
 
 def test_real_answers_of_nord_pool_and_awattar_are_read(tmp_path, server):
