@@ -1,8 +1,8 @@
 """How right the load shifted is, and what a year's record costs.
 
-python -m benchmarks.measurement placebo LOAD_FILE     real homes, of which none was controlled
-python -m benchmarks.measurement truth SCENARIO DAYS   against the simulator's no-control load
-python -m benchmarks.measurement year                  50 homes' quarter-hours for 365 days
+python -m benchmarks.measurement placebo LOAD_FILE: real homes, of which none was controlled
+python -m benchmarks.measurement truth SCENARIO DAYS [plan|live]: against the true no-control load
+python -m benchmarks.measurement year: 50 homes' quarter-hours for 365 days
 """
 
 import sys
@@ -17,8 +17,10 @@ import numpy as np
 import gridparley as gp
 from gridparley.data.options import ReadOptions
 from gridparley.data.read import read_loads
+from gridparley.services.simulation import live_run
 from gridparley.services.utility.records.export import export
 from gridparley.services.utility.records.opening import reading_record
+from gridparley.testbed.days import roll
 from tests.support.field_utility import berlin
 from tests.support.pilot_record import archive_at, findings_of, meter
 
@@ -76,22 +78,21 @@ def placebo(path, load_file):
     score("both, 7 and 7", [peak(days[:7], days[7:14], control=group) for group in groups])
 
 
-def simulated(scenario, days):
-    """Each home's load under live control, and that of its uncontrolled twin."""
-    from gridparley.services.simulation import live_run
-
-    with mock.patch.object(live_run, "metered_day", wraps=live_run.metered_day) as metered:
-        gp.run_days(scenario, days, control="live")
+def simulated(scenario, days, control):
+    """Each home's load under control, and that of its uncontrolled twin."""
+    module = live_run if control == "live" else roll
+    with mock.patch.object(module, "metered_day", wraps=module.metered_day) as metered:
+        gp.run_days(scenario, days, control=control, broker="memory", workers=1)
     return (
         np.hstack([[home.load_kw for home in call.args[n].values()] for call in metered.mock_calls])
         for n in (2, 3)
     )
 
 
-def truth(path, scenario_file, days):
+def truth(path, scenario_file, days, kind="plan"):
     """The pilot meters the uncontrolled twins for the first half, and then the controlled homes."""
     scenario = gp.load_scenario(scenario_file)
-    controlled_kw, free_kw = simulated(scenario, int(days))
+    controlled_kw, free_kw = simulated(scenario, int(days), kind)
     horizon = scenario.horizon.model_copy(update={"slots": free_kw.shape[1]})
     starts = horizon.local_starts()
     first_day = starts[len(starts) // 2].date()

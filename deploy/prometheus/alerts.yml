@@ -17,7 +17,7 @@ groups:
           summary: No plan is in force. `gridparley status` says what holds the negotiation up.
 
       - alert: NoConvergence
-        expr: gridparley_utility_converged == 0
+        expr: gridparley_utility_plan_sound == 0
         for: 30s
         labels: {severity: warning}
         annotations:

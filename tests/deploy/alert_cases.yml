@@ -22,7 +22,7 @@ tests:
   - name: a negotiation fails, and the next converges
     interval: 1m
     input_series:
-      - {series: gridparley_utility_converged, values: 1 0 0 1}
+      - {series: gridparley_utility_plan_sound, values: 1 0 0 1}
     alert_rule_test:
       - {eval_time: 30s, alertname: NoConvergence}
       - eval_time: 2m

@@ -110,7 +110,9 @@ class PriceSource:
         if self.table.price_source and last and not (problem or unpublished):
             end = last + timedelta(minutes=reader.horizon.slot_minutes)
             if end < reader.horizon.end:
-                unpublished = str(not_published(f"it has none after {local(end, reader.horizon.timezone)}"))
+                unpublished = str(
+                    not_published(f"it has none after {local(end, reader.horizon.timezone)}")
+                )
         secrets = self._secrets()
         return PriceFetch(
             per_kwh,
