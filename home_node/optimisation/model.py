@@ -25,6 +25,8 @@ class Model(Connection):
         horizon: The slots that are planned.
         slots: How many they are.
         slot_hours: The length of each, in hours.
+
+    It is made from a `horizon`, and the `inverter_kw` that panels and batteries share, if any.
     """
 
     def per_slot(self, profile: ProfileValue, key: str) -> Floats:
