@@ -10,6 +10,7 @@ from contextlib import ExitStack, asynccontextmanager
 from datetime import UTC, datetime
 
 import aiomqtt
+import numpy as np
 import tomli_w
 
 from gridparley.services.clock import Clock
@@ -56,10 +57,11 @@ class WatchedHouse(House):
 
 class Rehearsal(ExitStack):
     def __init__(self, folder, homes):
-        """`homes` gives each one's device tables, plugs and battery."""
+        """`homes` gives each one's device tables, plugs and battery, or None to `wire` it later."""
         super().__init__()
         self.folder, self.homes, self.houses, self.clock = folder, homes, {}, Clock()
         self.ports = {name: free_port() for name in ("utility", *homes)}
+        self.totals, self.telegram_every_s = {}, _TELEGRAM_EVERY_S
         self.longest_stall_s, self.downtime = 0.0, None
 
     def open(self):
@@ -88,15 +90,28 @@ class Rehearsal(ExitStack):
     def set_clock(self, start, speed, utility_tables):
         self.clock = Clock(speed=speed, start=start, real_start=datetime.now(UTC))
         self._write("utility", utility_tables)
-        for name, (devices, plugs, battery) in self.homes.items():
-            self.houses[name] = WatchedHouse(name, self.clock.now, plugs, battery)
-            tables = {
-                "control": {"enabled": True},
-                "home": {"timezone": "Europe/Berlin"},
-                "meter": {"kind": "p1", "device": str(self.cables[name].path)},
-                "local_broker": {"url": self.local_broker.url},
-            }
-            self._write(name, tomllib.loads(devices) | tables)
+        for name, parts in self.homes.items():
+            if parts is not None:
+                devices, plugs, battery = parts
+                house = WatchedHouse(name, self.clock.now, plugs, battery)
+                self.wire(name, tomllib.loads(devices), house)
+
+    def wire(self, name, tables, house):
+        """Configure a home, and give it a house: a node with `advance()` and a meter's totals."""
+        self.houses[name], self.totals[name] = house, []
+        usual = {
+            "control": {"enabled": True},
+            "home": {"timezone": "Europe/Berlin"},
+            "meter": {"kind": "p1", "device": str(self.cables[name].path)},
+            "local_broker": {"url": self.local_broker.url},
+        }
+        self._write(name, usual | tables)
+
+    def metered_kw(self, start, slot_minutes, slots):
+        """What each house's meter really counted: a row for each home, a column for each slot."""
+        edges_s = start.timestamp() + 60 * slot_minutes * np.arange(slots + 1)
+        totals_kwh = [np.interp(edges_s, *np.array(each).T) for each in self.totals.values()]
+        return np.diff(totals_kwh) * 60 / slot_minutes
 
     @asynccontextmanager
     async def living(self):
@@ -120,7 +135,8 @@ class Rehearsal(ExitStack):
             await asyncio.sleep(0.02)
 
     async def until(self, instant):
-        await self.wait_for(lambda: self.clock.now() >= instant)
+        left_s = (instant - self.clock.now()).total_seconds() / self.clock.speed
+        await self.wait_for(lambda: self.clock.now() >= instant, max(left_s, 0) + 45)
 
     async def retained_on(self, *patterns):
         """A broker delivers in order, so whatever is retained comes before a mark sent later."""
@@ -136,6 +152,7 @@ class Rehearsal(ExitStack):
         def send_telegrams():
             for name, house in self.houses.items():
                 at = house.advance()
+                self.totals[name].append((at.timestamp(), house.import_kwh - house.export_kwh))
                 self.cables[name].send(
                     telegram(house.import_kwh, house.export_kwh, house.power_kw, at)
                 )
@@ -143,7 +160,7 @@ class Rehearsal(ExitStack):
         while True:
             began = time.monotonic()
             await asyncio.get_running_loop().run_in_executor(executor, send_telegrams)
-            await asyncio.sleep(_TELEGRAM_EVERY_S)
+            await asyncio.sleep(self.telegram_every_s)
             self.longest_stall_s = max(self.longest_stall_s, time.monotonic() - began)
 
     def _write(self, name, tables):
