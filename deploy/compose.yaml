@@ -38,7 +38,7 @@ x-member: &member
       aliases: [members]
 
 services:
-  # Makes the certificates and the broker's configuration, once, and ends.
+  # Makes the certificates and the broker's configuration, starts the fast clock, and ends.
   provision:
     <<: *gridparley
     restart: "no"
@@ -64,11 +64,10 @@ services:
 
   utility:
     <<: *gridparley
-    command: [utility, --config, /etc/gridparley/utility.toml]
+    command: [utility, --config, /srv/site/utility.toml]
     depends_on: [mosquitto]
     volumes:
       - site:/srv/site:ro
-      - ./cluster:/etc/gridparley:ro
       - utility-state:/var/lib/gridparley
     ports: ["127.0.0.1:9470:9470"]
     healthcheck:
@@ -81,10 +80,13 @@ services:
       timeout: 5s
       start_period: 30s
 
+  # The field's own home service, on a simulated meter and relays.
   home:
     <<: *member
     entrypoint: [sh, /etc/gridparley/first-free-home.sh]
-    command: [/srv/site, /etc/gridparley/street.toml, --metrics-host, 0.0.0.0, --metrics-port, "9471"]
+    command: >-
+      /srv/site /etc/gridparley/street.toml --control live --clock /srv/site/utility.toml
+      --metrics-host 0.0.0.0 --metrics-port 9471
     deploy:
       replicas: 6
 

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: first-free-home.sh SITE SCENARIO [OPTION...]
+# Usage: first-free-home.sh SITE SCENARIO [OPTION OF gridparley fleet...]
 #
 # Replicas are started alike, so each takes the first home whose bundle no other has locked. The
 # lock lasts exactly as long as the process, however that ends.
@@ -9,7 +9,7 @@ shift
 for bundle in "$site"/nodes/home-*; do
     exec 9<"$bundle"
     if flock -n 9; then
-        exec gridparley home "$@" --id "${bundle##*/}" --bundle "$bundle"
+        exec gridparley fleet "$@" --bundle "$bundle"
     fi
 done
 echo "error: every home in $site/nodes is running; raise count in $1, or scale down" >&2

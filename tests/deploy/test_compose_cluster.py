@@ -45,6 +45,11 @@ def check_what_prometheus_saw(cluster, began):
     eventually(lambda: history(cluster, "gridparley_utility_converged", began))
     gaps = list(dict.fromkeys(history(cluster, "gridparley_utility_gap_ratio", began)))
     assert len(gaps) >= 3
+    # The two full homes have meters, and never draw exactly what they had planned.
+    error = "abs(gridparley_utility_metered_kw - gridparley_utility_planned_kw)"
+    assert eventually(
+        lambda: history(cluster, f"{error} > 0 and gridparley_utility_planned_kw != 0", began)
+    )
     assert gaps[0] > 5 * min(gaps)
     assert [query for query in queries() if not history(cluster, query, began)] == []
     targets = cluster.prometheus("targets")["activeTargets"]

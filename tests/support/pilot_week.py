@@ -108,7 +108,8 @@ def rehearse(folder, *, homes, days, speed, slot_minutes):
         for node in nodes:
             eventually(node.out.read_text, 60 + 10 * homes)
         pilot.telegram_every_s = max(pilot.telegram_every_s, 60 / speed, 0.005 * homes)
-        pilot.set_clock(START, speed, utility)
+        # The processes need some real seconds to connect and to agree on a first plan.
+        pilot.set_clock(START - timedelta(seconds=(5 + homes) * speed), speed, utility)
         # A lease must outlast the few real seconds for which a busy machine may stall.
         cars = [Car(number, pilot, max(15, math.ceil(5 * speed / 60))) for number in range(homes)]
         for car in cars:
@@ -131,8 +132,8 @@ async def _live_through(pilot, nodes, cars, days, slot_minutes):
 
     async def curtail():
         await pilot.until(event - 9 * HOUR)
-        flags = ["--from", event.isoformat(), "--minutes", 120, "--config", "utility.toml"]
-        flags[-1] = pilot.folder / flags[-1]
+        config = pilot.folder / "utility.toml"
+        flags = ["--from", event.isoformat(), "--minutes", 120, "--config", config]
         limit = ["--import-limit-kw", EVENT_KW_PER_HOME * len(cars)]
         done = await asyncio.to_thread(run_cli, "curtail", *flags, *limit)
         assert done.returncode == 0, done.stderr
