@@ -119,7 +119,7 @@ def test_replicas_take_different_homes_and_a_dead_one_gives_its_home_up(tmp_path
     for name in ("home-001", "home-002"):
         (tmp_path / "nodes" / name).mkdir(parents=True)
     stand_in = tmp_path / "gridparley"
-    stand_in.write_text('#!/bin/sh\necho "$4"\nread -r _\n')
+    stand_in.write_text('#!/bin/sh\necho "${4##*/}"\nread -r _\n')
     stand_in.chmod(0o755)
     replicas = []
 
