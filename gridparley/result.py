@@ -144,6 +144,7 @@ class Result(_Part):
     seed: int = 0
     synthetic: bool = False  # the homes' base loads are built-in shapes
     synthetic_prices: bool = False
+    drawn_devices: bool = False  # a population's devices are drawn, whatever its base loads are
     currency: str = ""
     settlement: Literal["average", "posted", "uplift"] = "average"
     notes: list[str] = []

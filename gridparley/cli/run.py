@@ -59,6 +59,7 @@ def command(
     from gridparley.report.terminal import say
     from gridparley.runtime.links import collect_garbage_seldom
     from gridparley.scenario.overrides import Overrides, scenario_with
+    from gridparley.testbed.days.totals import is_agreed
 
     collect_garbage_seldom()
     given = {key: value for key, value in flags.items() if value is not None}
@@ -79,7 +80,7 @@ def command(
         result = _roll(scenario, days, control or ControlMode.PLAN, asked, settlement, out, as_json)
     if out is not None:
         say(f"The report is {out / REPORT}", aside=as_json)
-    raise typer.Exit(0 if result.converged else 1)
+    raise typer.Exit(0 if result.converged or (days and is_agreed(result)) else 1)
 
 
 def _run_once(

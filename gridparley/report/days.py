@@ -8,8 +8,10 @@ from gridparley.output_files import write_text, writing
 from gridparley.report import terminal, wording
 from gridparley.report.csv_files import write_csv
 from gridparley.report.folder import RESULT, prepare_folder, write_run
+from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, Day, DaysResult, Metered
+from gridparley.testbed.days.totals import is_agreed
 from gridparley.testbed.layout import ControlMode
 from protocol.common.errors import InputError
 
@@ -23,7 +25,7 @@ def show_day(day: Day) -> None:
     """Print one line on a day that has just ended."""
     held = f" in {counted(day.negotiations, 'negotiation')}" if day.negotiations != 1 else ""
     terminal.say(
-        f"{day.start:%a %Y-%m-%d}  {day.status} after {counted(day.rounds, 'round')}{held}, "
+        f"{day.start:%a %Y-%m-%d}  {_status(day.plan)} after {counted(day.rounds, 'round')}{held}, "
         f"gap {percent(day.gap)}, metered peak {day.realised.peak_kw:,.1f} kW"
     )
 
@@ -45,10 +47,14 @@ def show_days(result: DaysResult) -> None:
     for heading, items in wording.faults(result):
         terminal.say(f"{heading}: {some(items)}.")
     terminal.say(
-        f"{result.status} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
+        f"{_status(result)} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
         f"{result.reason}.",
-        style="bold green" if result.converged else "bold yellow",
+        style="bold green" if is_agreed(result) else "bold yellow",
     )
+
+
+def _status(result: Result) -> str:
+    return "agreed" if is_agreed(result) and not result.converged else result.status
 
 
 def _meter_rows(metered: Metered) -> Iterator[tuple[str, str]]:

@@ -14,6 +14,7 @@ from gridparley.formatting import counted
 from gridparley.report import wording
 from gridparley.result import HomeResult, Result
 from gridparley.testbed.days.result import MeteredResult
+from gridparley.testbed.days.totals import is_agreed
 from gridparley.testbed.layout import ControlMode
 from protocol.common.arrays import Floats
 from protocol.messages import Status
@@ -32,7 +33,7 @@ def run_view(result: Result, *, is_open: bool = False) -> View:
     if isinstance(result, MeteredResult):
         return _metered_view(result)
     answer = wording.answer_so_far(result) if is_open else wording.answer(result)
-    tone = "open" if is_open else "good" if result.converged else "bad"
+    tone = "open" if is_open else "good" if is_agreed(result) else "bad"
     return _view(result, answer, tone, [_run(result, is_open)])
 
 
@@ -71,7 +72,7 @@ def _metered_view(result: MeteredResult) -> View:
     answer = wording.metered_answer(result)
     run = _run(result.model_copy(update={"homes": homes}), False) | {
         "answer": answer,
-        "plan_label": "Planned",
+        "plan_label": "Negotiated",
         "tiles": list(_metered_tiles(result)),
         "price_per_kwh": _significant(result.price_per_kwh),
         "realised_kw": _rounded(real.load_kw),
@@ -108,8 +109,13 @@ def _metered_tiles(result: MeteredResult) -> Iterator[tuple[str, str, str]]:
             yield heading, figure, f"{before} with no control"
     peak = f"with a peak of {wording.kilowatts(result.peak_kw)}"
     yield "Planned cost", wording.money(result.objective, currency), peak
-    status = f"{counted(result.rounds, 'round')} of {result.mechanism}: {result.status}"
-    yield "Negotiations", f"{result.negotiations or 'daily'}", status.replace("_", " ")
+    status = f"{counted(result.rounds, 'round')} of {result.mechanism}: {_ending(result)}"
+    yield "Negotiations", f"{result.negotiations or 'daily'}", status
+
+
+def _ending(result: Result) -> str:
+    is_short_of_proof = is_agreed(result) and not result.converged
+    return "agreed, with a duality gap" if is_short_of_proof else result.status.replace("_", " ")
 
 
 def _view(result: Result, answer: str, tone: str, runs: list[View]) -> View:
@@ -121,6 +127,7 @@ def _view(result: Result, answer: str, tone: str, runs: list[View]) -> View:
         "answer": answer,
         "tone": tone,
         "caveats": list(wording.caveats(result)),
+        "notes": wording.notes(result),
         "footer": f"gridparley {result.gridparley_version}, seed {result.seed}",
         "currency": result.currency,
         "time": _time(result),
@@ -203,7 +210,7 @@ def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:
     else:
         bound = wording.money(result.lower_bound, result.currency)
         yield "Certified gap", wording.gap_text(result.gap), f"no plan costs under {bound}"
-    status = "under way" if is_open else result.status.replace("_", " ")
+    status = "under way" if is_open else _ending(result)
     homes = counted(result.history[-1].answered if result.history else result.homes, "home")
     yield "Rounds", f"{result.rounds:,}", f"{result.mechanism}, {homes}: {status}"
 

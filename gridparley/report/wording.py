@@ -7,6 +7,7 @@ from gridparley.formatting import amount, counted
 from gridparley.report.violations import Violation, violations
 from gridparley.result import Result, RoundResult
 from gridparley.testbed.days.result import HOMES, EventOutcome, LimitExcess, Metered, MeteredResult
+from gridparley.testbed.days.totals import is_agreed
 from gridparley.testbed.layout import ControlMode
 from protocol.messages import Status
 from protocol.topics import UTILITY
@@ -21,12 +22,13 @@ _HOW_CONTROLLED = {
     ControlMode.PLAN: "Each day was planned once, on forecasts, and the devices kept to that plan.",
     ControlMode.LIVE: "The field's own home and utility services ran simulated houses.",
 }
+_WARNING = "Warning: "
 _NOTABLE_KWH = 0.05
 
 
 def answer(result: Result) -> str:
     """The peak, the cost and the certified gap, in one sentence."""
-    opening = _OPENINGS[result.status]
+    opening = _OPENINGS[Status.CONVERGED if is_agreed(result) else result.status]
     if result.status is Status.NO_QUORUM:
         return _sentence(result, opening)
     return _sentence(result, f"{opening} {_figures(result)}")
@@ -112,12 +114,18 @@ def caveats(result: Result) -> Iterator[str]:
     """What a reader should know before trusting the figures."""
     if result.synthetic:
         yield f"The homes are synthetic: built-in load shapes and devices, seed {result.seed}."
+    elif result.drawn_devices:
+        yield f"The base loads are metered, but the devices are drawn, with seed {result.seed}."
     if result.synthetic_prices:
         yield "The prices are synthetic."
     if isinstance(result, MeteredResult):
         yield _HOW_CONTROLLED[result.control]
-    for note in result.notes:
-        yield f"{note}." if note.startswith("Warning: ") else f"Note: {note}."
+    yield from (f"{note}." for note in result.notes if note.startswith(_WARNING))
+
+
+def notes(result: Result) -> list[str]:
+    """What was assumed or mended in the input. Warnings are among the `caveats` instead."""
+    return [f"{note}." for note in result.notes if not note.startswith(_WARNING)]
 
 
 def metered_answer(result: MeteredResult) -> str:
@@ -178,8 +186,8 @@ def _event_text(event: EventOutcome) -> str:
     return (
         f"{limit_kw:g} kW from {event.start:%a %H:%M} until {event.end:%a %H:%M} was "
         f"{'held' if event.is_held else 'not held'}: the peak was {kilowatts(event.peak_kw)} "
-        f"({kilowatts(event.no_control_peak_kw)} with no control), and it delivered "
-        f"{event.delivered_kwh:+,.1f} kWh against no control"
+        f"({kilowatts(event.no_control_peak_kw)} with no control), and the feeder carried "
+        f"{abs(event.delivered_kwh):,.1f} kWh {'more' if event.delivered_kwh < 0 else 'less'}"
     )
 
 

@@ -72,6 +72,12 @@ class Scenario:
     events: list[EventTable] = field(default_factory=list, repr=False)
     behaviour: Behaviour | None = field(default=None, repr=False)
 
+    @property
+    def has_drawn_devices(self) -> bool:
+        """Whether any home has a device that was drawn at random."""
+        shared = len(self.tables.population.devices) if self.tables.population else 0
+        return any(len(home.devices) > shared for home in self.homes[len(self.tables.homes) :])
+
     def over(self, horizon: Horizon) -> "Scenario":
         """The same neighbourhood on another `horizon`. Listed values keep their clock times."""
         return self if horizon == self.horizon else self._laid_on(horizon)

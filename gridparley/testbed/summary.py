@@ -90,6 +90,7 @@ def scenario_fields(scenario: Scenario) -> dict[str, Any]:
         "scenario": scenario.tables.name or scenario.source,
         "synthetic": scenario.is_synthetic,
         "synthetic_prices": scenario.tables.supply.synthetic_prices,
+        "drawn_devices": scenario.has_drawn_devices,
         "currency": scenario.currency,
         "notes": scenario.notes,
     }

@@ -18,7 +18,7 @@ function showLoad(view, run) {
     .map(([key, name, tint]) => steps(view, name, view.baselines[key], { color: colour(tint) }));
   // Where there are meters, theirs is the strong line, and the plan is drawn thinly over it.
   const loads = run.realised_kw
-    ? [planTrace(view, "Metered", run.realised_kw), steps(view, run.plan_label, run.load_kw, { color: colour("ink"), width: 1, dash: "dot" })]
+    ? [planTrace(view, "Metered", run.realised_kw), steps(view, "Planned", run.load_kw, { color: colour("ink"), width: 1, dash: "dot" })]
     : run.load_kw ? [planTrace(view, run.plan_label, run.load_kw)] : [];
   const traces = [...baselines, ...loads, ...limitTraces(view)];
   return drawOverTime("load", view, traces, "Load (kW)", { hoverformat: ",.1f" });
@@ -63,6 +63,9 @@ async function show(view) {
   document.body.dataset.tone = view.tone;
   for (const id of ["title", "subtitle", "answer", "footer"]) byId(id).textContent = view[id] ?? "";
   byId("caveats").textContent = view.caveats.join(" ");
+  const notes = view.notes ?? [];
+  byId("notes").hidden = !notes.length;
+  byId("notes").querySelector("ul").replaceChildren(...notes.map((note) => element("li", note)));
   byId("comparison").hidden = !view.comparison;
   byId("run").hidden = !view.runs.length;
   await showPanels(view);

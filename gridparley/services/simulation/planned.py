@@ -10,12 +10,13 @@ from gridparley.formatting import counted
 from gridparley.result import DeviceResult, HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.metering import HomeDay
+from gridparley.testbed.days.totals import first_failure
 from gridparley.testbed.summary import scenario_fields
 from home_node.planning.schedule import CommittedPlan
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.messages import Status
-from utility_node.rounds.negotiation import NegotiationDecision
+from utility_node.rounds.negotiation import NegotiationDecision, StopCause
 
 
 class PlansInForce:
@@ -115,15 +116,13 @@ class PlansInForce:
 
 
 def _verdict(decisions: Sequence[NegotiationDecision]) -> dict[str, Any]:
-    """The first negotiation that did not converge speaks for the day."""
     if not decisions:
-        return {"status": Status.NO_QUORUM, "reason": "no negotiation was held"}
-    failed = [each for each in decisions if each.status is not Status.CONVERGED]
-    held = counted(decisions, "negotiation")
-    if not failed:
-        return {"status": Status.CONVERGED, "reason": f"each of {held} converged"}
-    reason = f"{len(failed)} of {held} did not converge; in the first, {failed[0].reason}"
-    return {"status": failed[0].status, "reason": reason}
+        reason = "no negotiation was held"
+        return {"status": Status.NO_QUORUM, "stopped_by": StopCause.QUORUM, "reason": reason}
+    failed, held = first_failure(decisions), counted(decisions, "negotiation")
+    reason = f"in one of {held}, {failed.reason}" if failed else f"each of {held} converged"
+    speaker = failed or decisions[0]
+    return {"status": speaker.status, "stopped_by": speaker.stopped_by, "reason": reason}
 
 
 def _filled(values: Floats, stand_in: Floats) -> Floats:

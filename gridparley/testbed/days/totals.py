@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -14,9 +14,12 @@ from gridparley.testbed.days.metering import joined_excess, limit_excess
 from gridparley.testbed.days.result import Bill, Day, DaysResult, EventOutcome, Metered
 from gridparley.testbed.layout import ControlMode
 from protocol.common.arrays import Floats
+from protocol.messages import Status
 from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
+from utility_node.rounds.negotiation import NegotiationDecision, StopCause
 
+Ended = TypeVar("Ended", Result, NegotiationDecision)
 _SUMMED = ("rounds", "messages", "bytes", "seconds", "objective", "repeated_requests")
 _BY_SLOT = ("price_per_kwh", "wholesale_per_kwh", "congestion_per_kwh", "load_kw")
 _HOME_LISTS = ("left_out", "unacknowledged", "absent")
@@ -69,13 +72,22 @@ def total_of(
     )
 
 
+def is_agreed(ending: Result | NegotiationDecision) -> bool:
+    """Whether a plan converged, or keeps every limit and lacks only a closer bound."""
+    return ending.status is Status.CONVERGED or ending.stopped_by == StopCause.DUALITY_GAP
+
+
+def first_failure(endings: Sequence[Ended]) -> Ended | None:
+    """The first that was not agreed, or else the first that did not converge, if there is one."""
+    failed = (each for each in endings if each.status is not Status.CONVERGED)
+    return min(failed, key=is_agreed, default=None)
+
+
 def _verdict(plans: Sequence[Result]) -> dict[str, Any]:
-    """The first day that did not converge speaks for the run."""
-    failed = next((plan for plan in plans if not plan.converged), None)
     verdict: dict[str, Any] = {"reason": f"each of {counted(plans, 'day')} converged"}
-    if failed:
+    if failed := first_failure(plans):
         reason = f"on the day from {failed.slot_starts[0]:%Y-%m-%d}, {failed.reason}"
-        verdict = {"status": failed.status, "reason": reason}
+        verdict = {"status": failed.status, "stopped_by": failed.stopped_by, "reason": reason}
     bounds = [plan.lower_bound for plan in plans if plan.lower_bound is not None]
     if len(bounds) < len(plans):
         return verdict | {"lower_bound": None, "gap": None}

@@ -203,7 +203,7 @@ def test_what_cannot_run_is_refused_with_its_remedy(scenario, options, message):
 
 def test_the_terminal_the_result_and_the_report_give_the_same_metered_figures(tmp_path):
     done = run_cli("run", ROOT / "examples/live.toml", "--control", "live", "--out", tmp_path)
-    assert done.returncode in (0, 1) and not done.stderr, done.stderr
+    assert done.returncode == 0 and not done.stderr, done.stderr
     result = json.loads((tmp_path / "result.json").read_text())
     view = stored_view(tmp_path)
     for shown in (done.stdout, view["answer"]):
