@@ -29,12 +29,12 @@ def report(outcome, homes):
     killed, *others = findings.bills
     print(
         f"readings: {sum(bill.readings for bill in others):,} of {slots * len(others):,} stored; "
-        f"of the killed home {killed.readings} of {slots}, as it was dead for {outcome.killed_slots}"
+        f"of the killed home {killed.readings} of {slots}; it was dead for {outcome.killed_slots}"
     )
     true_kwh = hours * true_kw.sum(axis=1)
     errors = np.array([bill.import_kwh for bill in others]) / true_kwh[1:] - 1
     print(
-        f"report: {findings.load.metered_kwh:,.1f} kWh against {true_kwh.sum():,.1f} on the meters; "
+        f"report: {findings.load.metered_kwh:,.1f} kWh against {true_kwh.sum():,.1f} true; "
         f"the homes that ran throughout differ by at most {np.abs(errors).max():.3%}"
     )
     feeder_kw, limit_kw = true_kw.sum(axis=0), LIMIT_KW_PER_HOME * homes

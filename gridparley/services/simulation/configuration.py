@@ -5,12 +5,13 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.houses.house import House
 from gridparley.testbed.houses.wired_device import WiredDevice
 from gridparley.toml_files import validated
-from home_node.ems.controllers.kinds import wired
+from home_node.ems.controllers.kinds import wired, wired_class
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.settings import HouseholdSettings, premises_of
 from protocol.common.arrays import Floats
@@ -19,6 +20,7 @@ from protocol.horizon import Horizon, instant_of
 from protocol.profiles import ClockSchedule
 from protocol.settings import as_written, per_slot, with_lists
 
+_VALUE_ERROR = "Value error, "
 SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 
 
@@ -29,14 +31,16 @@ def household_settings(scenario: Scenario, house: House) -> HouseholdSettings:
     for number, device in enumerate(house.devices, start=1):
         try:
             devices.append(_wired(device))
-        except (InputError, ValueError) as error:
+        except (InputError, ValidationError) as error:
+            reason = error if isinstance(error, InputError) else error.errors()[0]["msg"]
             raise InputError(
                 f"{scenario.source}: home {home.id!r}, device {number} ({device.device.kind}) "
-                f"cannot run under live control: {error}. Use --control plan, or remove it"
+                f"cannot run under live control: {str(reason).removeprefix(_VALUE_ERROR)}. "
+                "Use --control plan, or remove it"
             ) from None
     terms = with_lists(
         home.model_copy(update={"devices": []}),
-        lambda _, values: ClockSchedule.of_day(_day_of(values, scenario.horizon, 15)),
+        lambda _, values: ClockSchedule.of_day(_day_of(values, house.horizon, 15)),
     )
     premises = premises_of(terms, timezone)
     tables = {"home": dict(premises), "control": {"enabled": True}, "device": devices}
@@ -77,7 +81,8 @@ def utility_tables(scenario: Scenario, mechanism: Mapping[str, Any]) -> dict[str
 
 
 def _wired(device: WiredDevice) -> Wired:
-    keys = {name: device.sensor_table(name) for name in device.sensor_names()}
+    known = wired_class(device.device).model_fields
+    keys = {name: device.sensor_table(name) for name in device.sensor_names() if name in known}
     forecasts = {
         key: device.sensor_table(f"forecast/{key}")
         for key, value in device.device

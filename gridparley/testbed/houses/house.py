@@ -12,6 +12,7 @@ from gridparley.testbed.days.span import RealDays
 from gridparley.testbed.houses.wired_device import WiredDevice
 from home_node.drivers.meters.reading import MeterReading
 from protocol.node import Packet
+from protocol.profiles import ClockSchedule
 from protocol.settings import per_slot
 
 FORECAST_EVERY_S = 6 * 3600
@@ -31,14 +32,14 @@ class House:
     ) -> None:
         self._days, self._place, self.step_s, self._number = days, place, step_s, day
         scenario = days.day(day)
-        self.home, self._horizon = scenario.homes[place], scenario.horizon
+        self.home, self.horizon = scenario.homes[place], scenario.horizon
         self.devices = [
-            WiredDevice(self.home.id, number, device, self._horizon)
+            WiredDevice(self.home.id, number, device, self.horizon)
             for number, device in enumerate(self.home.devices, start=1)
         ]
         for device in self.devices if is_controlled else ():
             device.wait_for_control()
-        self.at_s = self._horizon.start.timestamp()
+        self.at_s = self.horizon.start.timestamp()
         self.power_kw = 0.0  # at the meter, over the latest step
         self.import_kwh = self.export_kwh = _FIRST_TOTAL_KWH
         self._last_day: HomeDay | None = None
@@ -105,7 +106,7 @@ class House:
             )
             for wired, device in zip(self.devices, homes[self._place].devices, strict=True)
             for key, values in device
-            if isinstance(values, np.ndarray)
+            if isinstance(values, np.ndarray | ClockSchedule)
         ]
 
     def _step(self, end_s: float) -> None:
@@ -119,6 +120,8 @@ class House:
             command_kw = device.command_kw
             if inverter_room_kw is not None and device.generates:
                 command_kw = min(math.inf if command_kw is None else command_kw, inverter_room_kw)
+            elif inverter_room_kw is not None and command_kw and device.device.is_behind_inverter:
+                command_kw = max(command_kw, -inverter_room_kw)
             device.power_kw = device.physics.step(at_s, seconds, command_kw, total_kw)
             if inverter_room_kw is not None and device.device.is_behind_inverter:
                 inverter_room_kw += device.power_kw
@@ -134,7 +137,7 @@ class House:
             self._end_slot()
 
     def _begin_day(self) -> None:
-        horizon = self._horizon
+        horizon = self.horizon
         self._start_s, self._end_s = horizon.start.timestamp(), horizon.end.timestamp()
         self._slot_s = 60 * horizon.slot_minutes
         self._base_kw: list[float] = per_slot(self.home.base_load_kw, horizon, "base load").tolist()
@@ -148,9 +151,9 @@ class House:
         self._number += 1
         scenario = self._days.day(self._number)
         self.home = continued(scenario.homes[self._place], self._last_day)
-        self._horizon = scenario.horizon
+        self.horizon = scenario.horizon
         for wired, device in zip(self.devices, self.home.devices, strict=True):
-            wired.physics.renew(device, self._horizon)
+            wired.physics.renew(device, self.horizon)
         self._begin_day()
 
     def _end_slot(self) -> None:
@@ -192,8 +195,8 @@ class House:
         ]
         return HomeDay(
             home=self.home,
-            horizon=self._horizon,
-            load_kw=minute_kw.reshape(self._horizon.slots, -1).mean(axis=1),
+            horizon=self.horizon,
+            load_kw=minute_kw.reshape(self.horizon.slots, -1).mean(axis=1),
             devices=devices,
             device_cost=cost,
             missed_kwh=sum(missed_kwh.values()),

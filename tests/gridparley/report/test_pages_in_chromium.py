@@ -133,7 +133,7 @@ def test_the_live_page_follows_a_negotiation_beside_the_metrics(browser):
 
             with urllib.request.urlopen(f"{url}metrics") as metrics:
                 assert b"gridparley_" in metrics.read()
-            with pytest.raises(urllib.error.HTTPError, match="501"):
+            with pytest.raises(urllib.error.HTTPError, match="405"):
                 urllib.request.urlopen(url, data=b"")
             server.close()
             expect(page.locator("#live")).to_have_text("no answer from the utility")
