@@ -118,24 +118,21 @@ class Baseline:
     def _among_homes(self, hours: Floats, homes: Ints) -> float | None:
         """Homes are the units: the others would have scattered as the control homes do.
 
-        A small control group often lacks the few homes that draw far more than the rest. So the
-        scatter of all homes about their groups' means is taken where it is the larger.
+        The others' own scatter is not used, since control adds to it: it moves much in a home
+        with a car, and little in one without.
         """
         used = hours > 0
-        own_kw = (self.load_kw - self._profile_kw - self._common_kw)[:, used]
+        own_kw = (self.load_kw - self._profile_kw - self._common_kw)[self.control][:, used]
         weights = np.isfinite(own_kw) * hours[used]
-        totals = weights.sum(axis=1)
-        scores_kw = np.nansum(own_kw * weights, axis=1) / np.where(totals, totals, np.nan)
-        control_kw, others_kw = scores_kw[self.control & (totals > 0)], scores_kw[homes]
-        if (count := len(control_kw)) < LEAST_CONTROL_HOMES:
-            return None
-        pooled_freedom = count + len(homes) - 2
-        pooled = (count * control_kw.var() + len(homes) * others_kw.var()) / pooled_freedom
-        margin_kw = max(
-            stdtrit(count - 1, _UPPER) * control_kw.std(ddof=1),
-            stdtrit(pooled_freedom, _UPPER) * np.sqrt(pooled),
+        has_readings = weights.any(axis=1)
+        scores_kw = (
+            np.nansum(own_kw * weights, axis=1)[has_readings] / weights.sum(axis=1)[has_readings]
         )
-        return float(margin_kw * np.sqrt(1 / count + 1 / len(homes)) * hours.sum())
+        if len(scores_kw) < LEAST_CONTROL_HOMES:
+            return None
+        share = np.sqrt(1 / len(scores_kw) + 1 / len(homes))
+        quantile = stdtrit(len(scores_kw) - 1, _UPPER)
+        return float(quantile * scores_kw.std(ddof=1) * share * hours.sum())
 
     def _among_days(self, hours: Floats, homes: Ints) -> float | None:
         """Days are the units, and a day is like the one before it, as the weather is.
