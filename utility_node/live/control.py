@@ -301,4 +301,8 @@ class LiveControl:
         size_kw = max(*limits_kw, 5.0)
         drift_kw = self.accounts.mean_error_kw - self.planner.usual_error_kw(sample.at)
         is_shedding = self.accounts.mean_shed_kw > _LASTING_SHED * size_kw
-        return is_shedding or abs(drift_kw) > _DRIFT * size_kw
+        loads_kw = (sample.wanted_kw, sample.planned_kw or 0.0)
+        clear_kw = min(sample.highest_kw - max(loads_kw), min(loads_kw) - sample.lowest_kw)
+        # Far from the limits a drift costs only a little money, so it must be twice as large.
+        noticed_kw = _DRIFT * size_kw * (1 if clear_kw < _DRIFT * size_kw else 2)
+        return is_shedding or abs(drift_kw) > noticed_kw

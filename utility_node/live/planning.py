@@ -38,11 +38,14 @@ class LimitPlanner:
         self.wants_retry = False
         self._limits, self._fixed_kw = limits, reserve_kw
         self._dropped_until: datetime | None = None
+        # As when the negotiation opened, so that its plan is judged by the same reserve.
+        self._planned_errors = self.errors
         self._margins: _Margins | None = None
 
     def limits(self, roster: Roster, horizon: Horizon) -> Limits:
         """What the members who are online may plan to use between them."""
         self.wants_retry = False
+        self._planned_errors = ForecastErrors(dict(self.errors.by_start_s))
         self.plans.forget_leavers(roster, horizon)
         return self._free(roster, set(roster.online()), horizon)[0]
 
@@ -136,7 +139,7 @@ class LimitPlanner:
             return self._fixed_kw * np.isfinite([limits.highest_kw, limits.lowest_kw])
         if self._dropped_until is not None and horizon.start < self._dropped_until:
             return np.zeros((2, horizon.slots))
-        return np.array(self.errors.reserves_kw(horizon, limits))
+        return np.array(self._planned_errors.reserves_kw(horizon, limits))
 
 
 def _or_infinite(shares_kw: Floats) -> Floats:
