@@ -1,6 +1,8 @@
 """The requests that `gridparley curtail` makes of a running utility, and their answers."""
 
+import math
 import secrets
+from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Literal, Self
@@ -10,7 +12,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from gridparley.runtime.access import read_secret
 from protocol.common.errors import InputError
-from protocol.horizon import instant_of
+from protocol.horizon import MAX_SLOTS, Horizon, instant_of
 from protocol.settings import Settings
 from utility_node.live.events import OPERATOR, Curtailment, EventRecord, LimitSchedule
 from utility_node.operations.timetable import local
@@ -81,8 +83,8 @@ class Delivery(BaseModel):
                 f"and {self.over_limit_kwh:.2f} kWh over the limit "
                 f"(by {self.worst_excess_kw:.1f} kW at the most)."
             )
-        elif self.state in ("in force", "over"):
-            lines.append("  Nothing was measured: no feeder meter or home has reported live power.")
+        elif self.state == "over":
+            lines.append("  Nothing was measured: the utility was down, or knew no live power.")
         if self.delivered_kwh is not None:
             lines.append(
                 f"  Delivered {self.delivered_kwh:.1f} kWh: {self.metered_kwh:.1f} kWh were "
@@ -97,10 +99,12 @@ class CurtailAnswer(BaseModel):
     version: Literal[1] = 1
     timezone: str
     curtailments: list[Delivery]
+    warnings: list[str] = []
 
     def lines(self) -> list[str]:
         """For a terminal."""
         lines = [line for each in self.curtailments for line in each.lines(self.timezone)]
+        lines += [f"Warning: {warning}." for warning in self.warnings]
         return lines or ["No curtailment is in force, to come, or from the last week."]
 
 
@@ -122,6 +126,7 @@ def carry_out(body: bytes, limits: LimitSchedule, now: datetime) -> CurtailAnswe
         place = ".".join(map(str, first["loc"])) or "the request"
         raise InputError(f"{place}: {first['msg']}") from None
     given = request.model_dump(exclude_none=True).keys() - {"version"}
+    warnings: list[str] = []
     if request.cancel is not None:
         if len(given) > 1:
             raise InputError("--cancel takes no limit and no times; add a new curtailment after it")
@@ -135,11 +140,12 @@ def carry_out(body: bytes, limits: LimitSchedule, now: datetime) -> CurtailAnswe
         start, end = _span(request, now, limits.timezone)
         ids = [new_id(limits, start)]
         limits_kw = (request.import_limit_kw, request.export_limit_kw)
-        limits.add(Curtailment(ids[0], start, end, *limits_kw), now)
+        limits.add(event := Curtailment(ids[0], start, end, *limits_kw), now)
+        warnings += _without_effect(event, limits)
     else:
         ids = sorted(limits.records, key=lambda name: limits.records[name].event.start)
     curtailments = [Delivery.of(limits.records[name], now) for name in ids]
-    return CurtailAnswer(timezone=limits.timezone, curtailments=curtailments)
+    return CurtailAnswer(timezone=limits.timezone, curtailments=curtailments, warnings=warnings)
 
 
 def own_secret(path: Path) -> str:
@@ -155,12 +161,31 @@ def own_secret(path: Path) -> str:
     return read_secret(path)
 
 
+def _without_effect(event: Curtailment, limits: LimitSchedule) -> Iterator[str]:
+    slots = min(math.ceil((event.end - event.start) / timedelta(minutes=5)), MAX_SLOTS)
+    span = Horizon(start=event.start, slot_minutes=5, slots=slots, timezone=limits.timezone)
+    standing = limits.standing(span)
+    for side, asked_kw, usual_kw in (
+        ("import", event.import_limit_kw, standing.highest_kw.max()),
+        ("export", event.export_limit_kw, -standing.lowest_kw.min()),
+    ):
+        if asked_kw is not None and asked_kw >= usual_kw:
+            yield (
+                f"{asked_kw:g} kW changes nothing, as the {side} limit is {usual_kw:g} kW already; "
+                "if you meant watts, cancel it and give kW"
+            )
+
+
 def _span(request: CurtailRequest, now: datetime, timezone: str) -> tuple[datetime, datetime]:
     """Bare clock times mean the first such span that has yet to end. The past is left out."""
     if (request.until is None) == (request.minutes is None):
         raise InputError("say how long it lasts, with either --until or --minutes")
     if request.minutes is not None and not 0 < request.minutes <= _FURTHEST.total_seconds() / 60:
         raise InputError("--minutes must be more than 0, and a year at the most")
+    if request.start and request.until:
+        starts = _instants(request.start, now, timezone, "--from")
+        if starts == _instants(request.until, now, timezone, "--until"):
+            raise InputError("--from and --until are the same; for a whole day give --minutes 1440")
     for start in _instants(request.start, now, timezone, "--from") if request.start else [now]:
         if request.until is None:
             ends = [start + timedelta(minutes=request.minutes or 0)]

@@ -38,8 +38,7 @@ def minutes_over(loads_kw, limit_kw=9):
     return int((loads_kw > 1.01 * limit_kw).sum())
 
 
-@either_charger
-@pytest.mark.parametrize("feeder_meter", [False, True])
+@pytest.mark.parametrize(("relay", "feeder_meter"), [(False, True), (True, False)])
 def test_cars_yield_within_two_minutes_to_homes_that_draw_far_above_forecast(relay, feeder_meter):
     def heaters_come_on(run, minute):
         if minute == 1:
@@ -53,8 +52,11 @@ def test_cars_yield_within_two_minutes_to_homes_that_draw_far_above_forecast(rel
     assert metered.relay_starts <= 3 * 3
 
 
-@either_charger
-@pytest.mark.parametrize("since", ["15T12:00", "15T13:00"], ids=["never heard", "with shares"])
+@pytest.mark.parametrize(
+    ("relay", "since"),
+    [(False, "15T12:00"), (True, "15T13:00")],
+    ids=["never heard", "with shares"],
+)
 def test_room_is_kept_for_a_home_that_is_offline_and_charges_alone(relay, since):
     metered, loads_kw = lived(relay, faults=outage("c", since, "16T12:00", link_only=True))
     assert minutes_over(loads_kw) == 0

@@ -57,6 +57,7 @@ def test_times_mean_the_first_span_that_has_yet_to_end(times, start, end):
         ({"import_limit_kw": 5, "until": "1900"}, "is no time"),
         ({"import_limit_kw": 5, "until": "2026-03-27T10:00"}, "after now"),
         ({"import_limit_kw": 5, "until": "9999-12-31T23:59"}, "check the date"),
+        ({"import_limit_kw": 5, "start": "19:00", "until": "19:00"}, "are the same"),
         ({"import_kw": 5}, "import_kw"),
         ({"cancel": "x"}, "no curtailment 'x'"),
         ({"cancel": "vtn-1"}, "cancelled there"),
@@ -68,6 +69,13 @@ def test_a_bad_request_is_explained_and_changes_nothing(keys, said):
     with pytest.raises(InputError, match=said):
         ask(limits, **keys)
     assert [(each.id, each.state) for each in ask(limits)] == [("vtn-1", "in force")]
+
+
+@pytest.mark.parametrize(("limit_kw", "warns"), [(5, False), (25000, True)])
+def test_a_limit_that_changes_nothing_is_warned_of(limit_kw, warns):
+    request = json.dumps({"import_limit_kw": limit_kw, "export_limit_kw": 1, "minutes": 10})
+    _, *more = carry_out(request.encode(), schedule(), NOW).lines()
+    assert ["is 9 kW already" in line for line in more] == [True] * warns
 
 
 def test_the_lowest_of_overlapping_limits_holds_and_each_has_its_own_id():
