@@ -27,6 +27,7 @@ from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.mqtt import MqttMeter
 from home_node.drivers.meters.reading import Meter
 from home_node.drivers.meters.sources import open_meter
+from home_node.drivers.switches.ocpp_charger import OcppActuator
 from home_node.ems.household import Household
 from home_node.ems.local_node import LocalNode
 from home_node.ems.member import FieldMember
@@ -41,7 +42,7 @@ from protocol.transport.mqtt import Link
 from protocol.transport.runner import Runner
 
 _STOP_S = 4.0
-_CONNECT_S = 5.0
+_BROKER_WAIT_S, _CHARGERS_WAIT_S = 5.0, 60.0  # a charger connects when it sees fit
 _log = logging.getLogger("gridparley.home")
 
 
@@ -201,7 +202,7 @@ def _open_or_hand_back(config: HomeConfig, opened: ExitStack) -> Household:
     except StoreLockedError:
         raise  # the process that has the file also has the devices
     except StoreError:
-        if config.tables.control.enabled and config.local_broker and not os.access(mark, os.F_OK):
+        if config.tables.control.enabled and not os.access(mark, os.F_OK):
             _log.error("the state file cannot be used; putting the devices in their safe states")
             if run_until_stopped(_hand_back(config)):
                 with suppress(OSError):
@@ -212,14 +213,23 @@ def _open_or_hand_back(config: HomeConfig, opened: ExitStack) -> Household:
 
 
 async def _hand_back(config: HomeConfig) -> bool:
-    """Return whether the home's broker was reached. OCPP chargers are left to their leases."""
+    """Return False if a later start should try again, as a device may still be held back."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as opened:
         household = _open(config, Path(folder, "home.db"), opened)
         household.is_stopping = True
         node, cores = LocalNode(household, dashboard=False), opened.enter_context(cores_thread())
-        link = _runner_of(node, config, cores)
-        assert isinstance(link, Link)
-        async with _controlling(node, link, cores):
-            with suppress(TimeoutError):
-                await asyncio.wait_for(link.online.wait(), _CONNECT_S)
-            return link.online.is_set()
+        runner = _runner_of(node, config, cores)
+        give_up_at = time.monotonic() + (_CHARGERS_WAIT_S if config.ocpp else _BROKER_WAIT_S)
+        async with chargers_joined(config, runner), _controlling(node, runner, cores):
+            while not household.is_released and time.monotonic() < give_up_at:  # noqa: ASYNC110
+                await asyncio.sleep(0.1)
+            was_linked = runner.problem is None
+        held = [
+            each for each in household.controllers if not each.actuator.is_released(each.safe_kw)
+        ]
+    for controller in held:
+        _log.error("%s: its switch was not reached, and is left as it is", controller.id)
+    is_held_for_good = any(
+        isinstance(each.actuator, OcppActuator) and not each.actuator.lease_s for each in held
+    )
+    return household.is_released or (was_linked and not is_held_for_good)

@@ -116,6 +116,8 @@ class ChargerSession(ChargePoint):  # type: ignore[misc]
             if await self._configure("MeterValuesSampledData", ",".join(measurands)):
                 break
         await self._configure("MeterValueSampleInterval", str(_SAMPLE_S))
+        if not self._site.id_tags:  # so that a card still starts a charge if this home is dead
+            await self._configure("AllowOfflineTxForUnknownId", "true")
         for connector in self._connectors:
             if connector not in self._statuses:
                 await self._ask(call.TriggerMessage("StatusNotification", connector))

@@ -20,6 +20,7 @@ from typing import Literal, NamedTuple, Self
 from pydantic import Field
 
 from home_node.drivers.switches.base import (
+    LONGEST_RETRY_S,
     RENEWALS_PER_LEASE,
     LeaseMinutes,
     SwitchedLoad,
@@ -87,7 +88,7 @@ class OcppActuator(SteppedActuator):
         self.topics = [f"{self._stem}/{leaf}" for leaf in ("accepted", "problem", "online")]
         self._asked: CurrentLimit | None = None
         self._accepted: CurrentLimit | None = None
-        self._unrenewed_s = math.inf
+        self._unrenewed_s = self._unasked_s = math.inf
         self._is_online = False
         self._complaint = ""
 
@@ -108,6 +109,7 @@ class OcppActuator(SteppedActuator):
         """Count some of the home's time. Once the lease has run out, the charger is unlimited."""
         super().elapse(seconds)
         self._unrenewed_s += seconds
+        self._unasked_s += seconds
         if self._accepted is not None and 0 < self._accepted.seconds <= self._unrenewed_s:
             self._accepted = None
             self._now_at(self.most_kw)
@@ -124,7 +126,9 @@ class OcppActuator(SteppedActuator):
             self._unrenewed_s, self._waiting_since = 0.0, None
             self._now_at(self.most_kw if limit.amps is None else limit.amps * self.step_kw)
         elif leaf == "problem":
-            self._complaint = packet.payload.decode()
+            earlier, self._complaint = self._complaint, packet.payload.decode()
+            if self._complaint not in ("", earlier):
+                _log.warning("%s", self.problem(now))
         else:
             self._is_online, self._complaint = packet.payload == b"true", ""
             self._waiting_since = None
@@ -151,12 +155,13 @@ class OcppActuator(SteppedActuator):
             return self._asking([], now)
         if limit == self._asked:
             is_fresh = self._unrenewed_s < (limit.seconds / RENEWALS_PER_LEASE or _CHECK_S)
-            if (limit == self._accepted and is_fresh) or not self._may_ask(now):
+            may_ask = self._may_ask(now) or self._unasked_s >= LONGEST_RETRY_S
+            if (limit == self._accepted and is_fresh) or not may_ask:
                 return []
         else:
             self.commands += 1
             if self._asked is None or bool(self._asked.amps) != bool(limit.amps):
                 amps = "no limit" if limit.amps is None else f"{limit.amps} A"
                 _log.info("%s: setting its charger to %s", self.name, amps)
-        self._asked = limit
+        self._asked, self._unasked_s = limit, 0.0
         return self._asking([Packet(f"{self._stem}/limit", limit.encode())], now)

@@ -62,7 +62,7 @@ function draw() {
   byId("name").textContent = home.name || "Your home";
   byId("mode").textContent = MODES[home.mode] ?? home.mode;
   byId("mode").className = home.mode === "following" ? "well" : "";
-  show("warnings", [...home.warnings.map((text) => element("p", "warning", text)), problems()]);
+  show("warnings", [...home.warnings.map((text) => element("p", "warning", capital(text))), problems()]);
   show("figures", figures());
   show("cars", home.devices.filter((each) => each.takes_needs).map(card));
   show("devices", home.devices.filter((each) => !each.takes_needs).map(card));

@@ -160,6 +160,22 @@ async def test_a_damaged_state_file_leads_to_the_safe_state_once(tmp_path, mosqu
     assert (tmp_path / "state/home.db").read_bytes() == damage
 
 
+async def test_a_damaged_state_file_frees_a_charger_that_has_no_lease(tmp_path, processes):
+    port = free_port()
+    (tmp_path / "secret").write_text("a long secret")
+    car = CAR.replace('"tasmota", topic', '"ocpp", lease_minutes = 0, charger')
+    tables = f'ocpp = {{ port = {port}, password_file = "secret" }}\n{car}'
+    config = write_config(tmp_path, "mqtt://127.0.0.1:1", free_port(), tables)
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state/home.db").write_bytes(bytes(range(256)))
+    charger = Charger("car", lambda: datetime.now(UTC))
+    charger.profiles = {7101: "the 0 A of an earlier run"}
+    home = processes.start(*GRIDPARLEY, "home", "--config", config)
+    async with alongside([charger.stay_connected(f"ws://127.0.0.1:{port}", "a long secret", 2)]):
+        assert await asyncio.to_thread(home.wait, 90) == 2
+    assert charger.profiles == {}
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

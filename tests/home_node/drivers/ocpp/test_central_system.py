@@ -258,7 +258,7 @@ async def test_off_is_renewed_and_ends_by_itself_and_a_restart_loses_no_limit():
         assert [charger.drawn_kw, home.actuator.power_kw] == pytest.approx([11.04, 11.04])
 
 
-async def test_a_charger_that_is_absent_refuses_or_is_faulted_is_reported():
+async def test_a_charger_that_is_absent_refuses_or_is_faulted_is_reported(caplog):
     async with Home().serving() as home:
         home.wanted_kw = 0
         home.actuator.drive(0, 0)
@@ -267,8 +267,13 @@ async def test_a_charger_that_is_absent_refuses_or_is_faulted_is_reported():
         async with alongside([charger.stay_connected(home.url, PASSWORD)]):
             await home.until(lambda: "(NotSupported)" in (home.actuator.problem(0) or ""))
             assert home.actuator.power_kw is None
+            assert caplog.text.count("does not take charging profiles") == 1
+            charger.habits["smart"] = True
+            home.pass_time(1)
+            assert all(map(home.central.take, retry := home.actuator.drive(0, 0))) and retry
+            await home.until(lambda: home.actuator.power_kw == 0 and not home.actuator.problem(0))
             charger.is_faulted = True
-            await home.until(lambda: "is faulted (GroundFailure)" in home.actuator.problem(0))
+            await home.until(lambda: "(GroundFailure)" in (home.actuator.problem(0) or ""))
 
 
 def entry(value, measurand, **more):
