@@ -136,7 +136,9 @@ class EventOutcome(_Part):
     end: datetime
     import_limit_kw: float | None
     export_limit_kw: float | None
-    minutes_over_limit: int
+    metered_minutes: int  # in whole slots that have readings
+    minutes_over_limit: int | None  # of those; None if there are none
+    live_minutes_over_limit: float  # by live power, which also sees a part of a slot
     reduction: Reduction | None
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import UTC, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -57,17 +57,19 @@ def measure(database: Database, question: Question) -> Measurement:
     events = [each for each in feeder.held_events(database, wider.grid) if each.source != SHED]
     study = ShiftStudy(question, wider, first, stop, events)
     shift, bills = study.shift(), _bills(database, metered)
-    load = _load(metered, metered_kw)
+    load, limit = _load(metered, metered_kw), _time_over_limit(database, grid, limits, excess_kw)
     findings = Findings(
         start=grid.start(0),
         end=grid.start(grid.count),
         **question.calendar._asdict(),
         load=load,
-        limit=_time_over_limit(database, grid, limits, excess_kw),
+        limit=limit,
         shift=shift if isinstance(shift, LoadShift) else None,
         no_shift_because=shift if isinstance(shift, str) else None,
         events=[
-            _outcome(event, study, excess_kw)
+            _outcome(
+                event, study, np.where(np.isnan(metered_kw), np.nan, excess_kw), limit.live_spans
+            )
             for event in events
             if event.end.timestamp() > grid.start_s and event.start.timestamp() < grid.end_s
         ],
@@ -147,15 +149,24 @@ def _time_over_limit(
     )
 
 
-def _outcome(event: HeldEvent, study: ShiftStudy, excess_kw: Floats) -> EventOutcome:
+def _outcome(
+    event: HeldEvent, study: ShiftStudy, excess_kw: Floats, live: list[OverloadSpan]
+) -> EventOutcome:
+    """`excess_kw` is NaN in the slots with no reading."""
     grid = study.metered.grid
     first, stop = (slot - study.first for slot in study.slots_within(event))
-    zone = ZoneInfo(grid.timezone)
+    zone, slots = ZoneInfo(grid.timezone), int(np.isfinite(excess_kw[first:stop]).sum())
+    overlaps = (
+        min(event.end, each.end.astimezone(UTC)) - max(event.start, each.start.astimezone(UTC))
+        for each in live
+    )
     return EventOutcome(
         **event._replace(
             start=event.start.astimezone(zone), end=event.end.astimezone(zone)
         )._asdict(),
-        minutes_over_limit=grid.minutes * int(np.count_nonzero(excess_kw[first:stop])),
+        metered_minutes=grid.minutes * slots,
+        minutes_over_limit=grid.minutes * int((excess_kw[first:stop] > 0).sum()) if slots else None,
+        live_minutes_over_limit=sum(max(each.total_seconds(), 0) for each in overlaps) / 60,
         reduction=study.reduction_in(event),
     )
 

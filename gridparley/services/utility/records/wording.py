@@ -170,7 +170,16 @@ def _shift_lines(findings: Findings) -> Iterator[str]:
 
 
 def _event_table(findings: Findings) -> Table:
-    table = [["Event", "When", "Limit", "Over it", "Against days with no event"]]
+    table = [
+        [
+            "Event",
+            "When",
+            "Limit",
+            "Slots over it",
+            "Live power over it",
+            "Against days with no event",
+        ]
+    ]
     for event in findings.events:
         limits_kw = {"import": event.import_limit_kw, "export": event.export_limit_kw}
         table.append(
@@ -178,7 +187,12 @@ def _event_table(findings: Findings) -> Table:
                 event.id,
                 span_text(event.start, event.end),
                 ", ".join(f"{way} {kw:,g} kW" for way, kw in limits_kw.items() if kw is not None),
-                duration(event.minutes_over_limit),
+                "no whole slot metered"
+                if event.minutes_over_limit is None
+                else f"{duration(event.minutes_over_limit)} of {duration(event.metered_minutes)}",
+                duration(event.live_minutes_over_limit)
+                if event.live_minutes_over_limit
+                else "not seen",
                 _change(event.reduction) if event.reduction else "no baseline",
             ]
         )

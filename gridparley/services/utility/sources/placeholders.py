@@ -45,7 +45,9 @@ def shown(text: str, secrets: Sequence[str]) -> str:
         for form in (each, quote(each, safe=":/"), quote_plus(each), unquote(each))
     }
     for secret in sorted(forms, key=len, reverse=True):
-        text = text.replace(secret, "***")
+        # A very short secret is blanked only as a whole word, or no sentence would be left.
+        pattern = re.escape(secret)
+        text = re.sub(pattern if len(secret) > 3 else rf"(?<!\w){pattern}(?!\w)", "***", text)
     line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
     return line if len(line) <= _LONGEST_SHOWN else f"{line[:_LONGEST_SHOWN]}..."
 

@@ -106,6 +106,18 @@ def test_each_slot_is_held_to_the_limit_of_its_time(path):
     assert [event.minutes_over_limit for event in found.events] == [60, 60]
 
 
+def test_an_event_with_no_whole_metered_slot_is_not_reported_as_kept(path):
+    with archive_at(path) as archive:
+        meter(archive, "a", NOON, [30, 1, 1])
+        brief = StoredEvent("brief", "operator", NOON + HOUR / 4, NOON + HOUR * 3 / 4, 5, None)
+        archive.keep_event(brief, NOON)
+        archive.keep_event(brief._replace(id="long", start=NOON + HOUR, end=NOON + 9 * HOUR), NOON)
+        archive.keep_overload(NOON, NOON + HOUR / 2, 25)
+    said = " ".join(invoke("verify", path).output.split())
+    assert "import 5 kW no whole slot metered 15 min" in said
+    assert "import 5 kW 0 min of 2 h not seen" in said
+
+
 @pytest.mark.parametrize(("day", "hours"), [("2026-03-29", 23), ("2026-10-25", 25)])
 def test_a_day_on_which_the_clocks_change_is_taken_whole(path, day, hours):
     with archive_at(path) as archive:
