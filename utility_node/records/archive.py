@@ -80,8 +80,8 @@ class Archive:
         with self._database.writing(durable=durable) as sql:
             sql.executemany("REPLACE INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)", kept)
             for _, data in readings:
-                # A released home says which plan it followed, but not what that plan was.
-                if data.negotiation is not None and data.planned_kw is None:
+                # A released home never says what it had planned, and another may have forgotten.
+                if data.planned_kw is None:
                     span_s = (_seconds(at) or 0 for at in (data.start, data.receipt().end))
                     add_planned_load(sql, data.home, *span_s)
         self.batches_of_readings += 1
