@@ -10,6 +10,7 @@ from pathlib import Path
 
 from gridparley import build_scenario, run_days
 from gridparley.report.days import write_days
+from gridparley.runtime.links import collect_garbage_seldom
 from gridparley.toml_files import read_toml
 
 FOLDER = Path(__file__).parents[2] / "shared" / "scenarios"
@@ -75,6 +76,7 @@ def main():
     parser.add_argument("--no-plan", action="store_true", help="skip the run under plan control")
     parser.add_argument("--out", type=Path, help="a folder for each live run's files")
     asked = parser.parse_args()
+    collect_garbage_seldom()  # as the command does
     for case in asked.cases.split(","):
         for seed in map(int, asked.seeds.split(",")):
 

@@ -15,7 +15,7 @@ from protocol.node import Packet
 _SENSOR_UNITS = {"power": "kW", "level": "kWh"}
 # A sensor speaks when its value has moved by this much, and every few minutes in any case.
 _NOTABLE_CHANGE = {"power": 0.05, "level": 0.5, "temperature": 0.2, "outdoor": 1.0}
-_REPORT_EVERY_S = 300.0
+_REPORT_EVERY_S = 600.0
 
 
 class WiredDevice:
@@ -47,7 +47,13 @@ class WiredDevice:
         """The `switch` of its `[[device]]` table in a home's configuration."""
         if self._is_relay:
             return {"kind": "tasmota", "topic": self.topic}
-        return {"kind": "set_point", "topic": self.command_topic, "payload": "{kw}"}
+        # It never forgets a set-point, so the home need seldom repeat one.
+        return {
+            "kind": "set_point",
+            "topic": self.command_topic,
+            "payload": "{kw}",
+            "repeat_seconds": 900,
+        }
 
     def sensor_table(self, name: str) -> dict[str, Any]:
         """One of its sensors, or a forecast, in a home's configuration."""
