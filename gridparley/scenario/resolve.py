@@ -13,19 +13,17 @@ from gridparley.data.read import read_loads, read_prices
 from gridparley.data.series import LoadTable, PriceSeries
 from gridparley.data.units import UNKNOWN_CURRENCY
 from gridparley.scenario import shapes
+from gridparley.scenario.behaviour.homes import drawn_homes, homes_in_weather
 from gridparley.scenario.behaviour.population import Behaviour, car_numbers
-from gridparley.scenario.behaviour.weather import Weather
 from gridparley.scenario.daily_profiles import moved
 from gridparley.scenario.events import EventTable, curtailed
 from gridparley.scenario.home_notes import home_notes, list_notes
 from gridparley.scenario.metered import MeteredLoads
-from gridparley.scenario.population import draw_homes
 from gridparley.scenario.tables import MAX_HOME_SLOTS, MAX_HOMES, ScenarioFile, SupplyTable
 from gridparley.scenario.tiers import Tier, arrange
 from gridparley.toml_files import beside, read_toml, validated
 from home_node.home import Home
 from home_node.policy_devices.day import on_day
-from protocol.common.arrays import Floats
 from protocol.common.errors import InputError, naming
 from protocol.common.plugins import is_reference
 from protocol.horizon import Horizon
@@ -130,7 +128,9 @@ class Scenario:
         no_load = {home.id: np.zeros(horizon.slots) for home in self.homes[len(file.homes) :]}
         return [
             *file.homes,
-            *_drawn(file, no_load, horizon, self.seed, self.supply, self.behaviour, horizon.start),
+            *homes_in_weather(
+                file, no_load, horizon, self.seed, self.supply, self.behaviour, horizon.start
+            ),
         ]
 
     def _laid_on(self, horizon: Horizon) -> "Scenario":
@@ -259,55 +259,6 @@ def supply_over(
     limits = curtailed(limits, (each for each in events if each.is_known(horizon.start)), horizon)
     slope = per_slot(table.slope, horizon, "slope")
     return Supply(price_per_kwh, slope, limits, horizon.slot_hours)
-
-
-def drawn_homes(
-    file: ScenarioFile,
-    loads: MeteredLoads | None,
-    horizon: Horizon,
-    seed: int,
-    supply: Supply,
-    behaviour: Behaviour | None = None,
-) -> list[Home]:
-    """The homes of the `[population]`. `supply` only sets the size of their drawn costs."""
-    table = file.population
-    if table is None:
-        return []
-    if loads is not None:
-        base_loads_kw = loads.base_loads_kw(horizon)
-    else:
-        count = table.count or 0
-        if table.base_load_kw is None:
-            rows = shapes.household_loads_kw(horizon, count, seed)
-        else:
-            rows = np.tile(per_slot(table.base_load_kw, horizon, "base_load_kw"), (count, 1))
-        digits = max(3, len(str(count)))
-        base_loads_kw = {f"home-{n:0{digits}}": row for n, row in enumerate(rows, start=1)}
-    homes = _drawn(file, base_loads_kw, horizon, seed, supply, behaviour)
-    return behaviour.with_sessions(homes, len(table.devices), horizon) if behaviour else homes
-
-
-def _drawn(
-    file: ScenarioFile,
-    base_loads_kw: dict[str, Floats],
-    horizon: Horizon,
-    seed: int,
-    supply: Supply,
-    behaviour: Behaviour | None,
-    forecast_at: datetime | None = None,
-) -> list[Home]:
-    if (table := file.population) is None:
-        return []
-    weather = behaviour.weather if behaviour else Weather(horizon, seed)
-    return draw_homes(
-        table,
-        base_loads_kw,
-        horizon,
-        seed,
-        float(np.abs(supply.price_per_kwh).mean()),
-        solar_kw_per_kwp=weather.solar_kw_per_kwp(horizon, forecast_at),
-        outdoor_c=weather.outdoor_c(horizon, forecast_at) if table.outdoor_c is None else None,
-    )
 
 
 def _on_day(homes: list[Home], horizon: Horizon, supply: Supply, seed: int) -> list[Home]:

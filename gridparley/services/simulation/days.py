@@ -71,6 +71,12 @@ def prepare_days(
 
     _check_live_options(options, warm)
     notes = [note for note in scenario.notes if note not in scenario.planning_notes()]
+    population = scenario.tables.population
+    if population and population.ev and not (scenario.behaviour and scenario.behaviour.sessions):
+        notes.append(
+            "each drawn car comes at the same time every day; for sessions like real ones, give "
+            "[population] synthetic_sessions = true, or an ev_sessions_file"
+        )
     return LiveRun(replace(scenario, notes=notes), horizons, options)
 
 
