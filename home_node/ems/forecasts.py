@@ -29,6 +29,8 @@ MAX_FORECAST_BYTES = 1_000_000
 _TIME_KEYS = ("start", "datetime", "period_start", "time", "timestamp", "period_end")
 _VALUE_KEYS = ("value", "pv_estimate", "temperature")
 _LONGEST_STEP_S = DAY_S
+_STARTS_WITH_TIME = re.compile(r"""\s*"?(\d{1,4}[-./ ]\w{1,9}[-./ ]\d|\d{10})""")
+_NUMBER = re.compile(r"[-+.,]?\d")
 _DOTTED_DATE = re.compile(r"^(\d\d)\.(\d\d)\.(\d{4})")  # always day first, unlike one with slashes
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
@@ -79,7 +81,9 @@ class ForecastSource(Settings):
             is_by_end = time_key == "period_end"
         else:
             raise ValueError("it holds no times and values; check path")
-        points = {_seconds(at, timezone): _number(value) for at, value in pairs if value != ""}
+        points = {
+            _seconds(at, timezone): _number(value) for at, value in pairs if value not in ("", None)
+        }
         return _steps_between(sorted(points.items()), is_by_end=is_by_end)
 
     def _keys(self, keys: list[str]) -> tuple[str, str]:
@@ -103,16 +107,25 @@ def _parsed(payload: bytes) -> object:
     text = payload.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").strip()
     if text.startswith(("{", "[")):
         return parse(text.encode())
-    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
+    lines = [line for line in text.splitlines() if line.strip()]
     if not lines:
         raise ValueError("it is empty")
-    separator = next((mark for mark in "\t;|" if mark in lines[0]), ",")
-    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)]
-    has_names = not rows[0][0][:1].isdigit()
-    names = rows.pop(0) if has_names else [str(number + 1) for number in range(len(rows[0]))]
-    if any(len(row) != len(names) for row in rows):
+    # Titles, units and totals are passed over: a line of data begins with a time.
+    data = [line for line in lines if _STARTS_WITH_TIME.match(line)]
+    if not data:
+        raise ValueError("no line begins with a time; write one like 2026-01-15T12:00+01:00")
+    separator = next((mark for mark in "\t;|" if mark in data[0]), ",")
+    heads, rows = (
+        [[cell.strip() for cell in row] for row in csv.reader(each, delimiter=separator)]
+        for each in (lines[: lines.index(data[0])], data)
+    )
+    if len(widths := {len(row) for row in rows}) > 1:
         raise ValueError("its lines have different numbers of columns")
-    return [dict(zip(names, row, strict=True)) for row in rows]
+    width = widths.pop()
+    names = next((row for row in reversed(heads) if len(row) == width and all(row[:2])), [])
+    names = [name or str(number + 1) for number, name in enumerate(names or [""] * width)]
+    used = [n for n in range(width) if any(_NUMBER.match(row[n]) for row in rows)]
+    return [{names[n]: row[n] for n in used} for row in rows]
 
 
 def _number(value: object) -> float:
@@ -129,7 +142,7 @@ def _seconds(value: object, timezone: str) -> float:
         at_s = number / 1000 if number > 1e11 else number
     else:
         try:
-            text = _DOTTED_DATE.sub(r"\3-\2-\1", str(value))
+            text = _DOTTED_DATE.sub(r"\3-\2-\1", str(value)).replace("/", "-")
             at_s = instant_of(datetime.fromisoformat(text), timezone).timestamp()
         except ValueError:
             at_s = math.nan

@@ -157,7 +157,7 @@ class Household:
             self._elapse(moment)
         if (committed := self.store.committed) is not self._adopted and committed is not None:
             self._adopted = committed
-            self.replanner.adopt(committed)
+            self.replanner.adopt(committed, moment.at_s if moment.is_trusted else 0.0)
             hours = committed.horizon.slots * committed.horizon.slot_hours
             _log.info("took on the plan of %s, for %g hours", committed.negotiation, hours)
         return moment
@@ -173,9 +173,9 @@ class Household:
         if moment.is_trusted:
             if plan is not None:
                 self.metering.report_in(plan.horizon)
-            self._peak.note(self.metering.close_slots(moment), moment.at_s)
+            self._peak.note(self.metering.close_slots(moment, replanner.agreed_for), moment.at_s)
             if not is_letting_go:
-                replanner.keep_up(moment, is_cut_off=is_cut_off)
+                replanner.keep_up(moment, is_cut_off=is_cut_off, hears_utility=self.hears_utility)
         packets = self._drive(moment, now, is_cut_off=is_cut_off, is_letting_go=is_letting_go)
         if moment.is_trusted:
             self.incidents.keep_up(moment.at_s, replanner.replans)

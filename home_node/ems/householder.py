@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from home_node.ems.controllers.base import DeviceController
 from home_node.ems.controllers.ev import EvController
-from home_node.ems.controllers.request import NOTABLE_KWH
+from home_node.ems.controllers.request import NOTABLE_KWH, Reason
 from home_node.ems.household import Household
 from home_node.ems.timeline import DAY_S, Step
 from protocol.common.errors import InputError
@@ -142,7 +142,7 @@ class Householder:
             kind=controller.device.kind,
             drawn_kw=controller.drawn_kw,
             runs=[Run(*run) for run in runs],
-            why=controller.reason.value,
+            why=(Reason.DISOBEYS if controller.excess_kw > 0 else controller.reason).value,
             by_hand=controller.actuator.is_overridden,
             **of_car,
         )

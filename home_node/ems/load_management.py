@@ -2,7 +2,7 @@
 
 The rules:
 - Whatever cannot wait is served first: the base load, a running appliance, a device that its owner
-  has switched. The other loads follow, the one with the least slack first.
+  has switched, or one that does not obey. The other loads follow, the least slack first.
 - The home's own import limit binds every load that can wait. A cap from the feeder, a share and the
   month's peak bind only what a load does not need for its deadline or its comfort band.
 - A load that is off starts only if it would have fitted all through the last ten minutes, and only
@@ -82,8 +82,10 @@ class LoadManager:
                 self._count(controller, request.wanted_kw)
             elif controller.is_store or request.wanted_kw < 0:
                 stores.append(pair)
+                self.load_kw += controller.excess_kw
             else:
                 loads.append(pair)
+                self.load_kw += controller.excess_kw
         if loads:
             self._serve_loads(loads, stores)
         for controller, request in stores:
@@ -115,7 +117,7 @@ class LoadManager:
         home = self._home
         # A store's planned discharge makes room for any load, and its reserve for an urgent one.
         supply_kw = reserve_kw = 0.0
-        unstopped_kw = sum(controller.drawn_kw or 0.0 for controller, _ in loads)
+        unstopped_kw = sum((each.drawn_kw or 0.0) - each.excess_kw for each, _ in loads)
         for controller, request in stores:
             if not controller.is_coupled or not any(
                 each.is_car and r.wanted_kw for each, r in loads
@@ -127,7 +129,7 @@ class LoadManager:
         solar_kw = home.planned_surplus_kw if home.is_export_cheap else 0.0
         for controller, request in loads:
             drawn_kw = controller.drawn_kw or 0.0
-            unstopped_kw -= drawn_kw
+            unstopped_kw -= drawn_kw - controller.excess_kw
             wanted_kw, needed_kw, reason = self._switchable(controller, request)
             if not wanted_kw:
                 self.grants[controller] = Grant(0.0, reason)
@@ -204,7 +206,11 @@ class LoadManager:
         lull_kw = 0.0  # by which the base load has lately been higher
         if not is_on and least_kw > IDLE_KW and request.slack_s > _URGENT_S:
             lull_kw = self._home.recent_base_kw - self._home.base_kw
-        play_kw = _BUDGET_PLAY * least_kw if controller.is_on_relay else 0.0
+        # A share and a peak are about means, so a load that pulses counts at its planned power.
+        planned_kw = controller.plan.value_at(controller.at_s or 0.0) or least_kw
+        play_kw = (
+            _BUDGET_PLAY * least_kw if controller.is_on_relay else max(least_kw - planned_kw, 0)
+        )
         if is_on and controller.is_on_relay:
             least_kw = min(least_kw, _taken_kw(controller, wanted_kw))
         granted_kw, at_once = wanted_kw, False

@@ -5,14 +5,14 @@ receipts, so it is sent each reading once while it is online, and only those tha
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
+from itertools import islice
 
 from home_node.controller import HomeController
 from home_node.ems.household import Household
+from home_node.ems.metering.readings import Unreported
 from home_node.ems.timeline import instant
-from home_node.planning.forecast import SlotMean
-from home_node.planning.schedule import CommittedPlan
 from home_node.responses.base import Response
 from protocol.messages import (
     RECEIPTS,
@@ -56,6 +56,7 @@ class FieldMember(HomeController):
         self._household, self._health, self._speed = household, health, household.clock.speed
         self._uplink = household.uplink = self.go_live(self._speed)
         self._tick_s = max(tick_s / self._speed, SHORTEST_SPACING_S)
+        self._last_status: tuple[object, HomeStatus] | None = None
         self._tick_at = self._status_at = self._send_at = 0.0
 
     @property
@@ -90,7 +91,7 @@ class FieldMember(HomeController):
         packets = [] if power is None else uplink.report(power, now)
         if now >= self._status_at:
             self._status_at = now + _STATUS_EVERY_S / self._speed
-            packets += uplink.report_status(self._status, now)
+            packets += uplink.report_status(self._latest_status, now)
         outbox = household.metering.outbox
         if outbox.slots and not household.settings.home.share_readings:
             outbox.forget(-math.inf, math.inf)
@@ -98,12 +99,20 @@ class FieldMember(HomeController):
             packets += self._readings(now)
         return packets
 
-    def _status(self) -> HomeStatus:
+    def _latest_status(self) -> HomeStatus:
+        """The message is made anew only if there is news, or its time is getting old."""
+        household, health = self._household, self._health()
+        news = health, household.incidents.looks, household.moment.at_s // 600
+        if self._last_status is None or self._last_status[0] != news:
+            self._last_status = news, self._status(health)
+        return self._last_status[1]
+
+    def _status(self, health: Health) -> HomeStatus:
         state = self._household.state
         return HomeStatus(
             home=self.name,
             at=instant(min(max(self._household.moment.at_s, 0.0), 7e9)),
-            health=self._health(),
+            health=health,
             shortfalls=[
                 Shortfall(
                     device=each.device,
@@ -125,43 +134,42 @@ class FieldMember(HomeController):
         )
 
     def _readings(self, now: float) -> list[Packet]:
-        run, plan = self._next_run()
+        outbox = self._household.metering.outbox
+        run = _first_run(outbox.slots.values())
         start, minutes = run[0].start, round(run[0].minutes)
         load_kw = [round(slot.load_kw, 3) for slot in run]
         if self._uplink.offers(RECEIPTS):
             self._send_at = now + max(_RECEIPT_WAIT_S / self._speed, _LEAST_RECEIPT_WAIT_S)
-            data = MeterData(home=self.name, start=start, slot_minutes=minutes, load_kw=load_kw)
-            return [self.send("reading", _with_plan(data, run, plan))]
-        self._household.metering.outbox.forget(start.timestamp(), run[-1].start.timestamp() + 1)
-        if plan is None:
+            agreed = [slot.agreed for slot in run if slot.agreed]
+            data = MeterData(
+                home=self.name,
+                start=start,
+                slot_minutes=minutes,
+                load_kw=load_kw,
+                negotiation=agreed[0].negotiation if agreed else None,
+                planned_kw=[each.planned_kw for each in agreed] or None,
+                price_per_kwh=[each.price_per_kwh for each in agreed] or None,
+            )
+            return [self.send("reading", data)]
+        outbox.forget(start.timestamp(), run[-1].start.timestamp() + 1)
+        if (plan := self._household.replanner.in_force(start.timestamp())) is None:
             return []
         named = plan.model_dump(include={"negotiation", "round"})
         reading = Reading(**named, start=start, slot_minutes=minutes, load_kw=load_kw)
         return [self.send("reading", reading)]
 
-    def _next_run(self) -> tuple[list[SlotMean], CommittedPlan | None]:
-        """The oldest readings that follow one another under one plan, or under none."""
-        in_force = self._household.replanner.in_force
-        slots = iter(self._household.metering.outbox.slots.values())
-        run = [next(slots)]
-        plan = in_force(run[0].start.timestamp())
-        for slot in slots:
-            last = run[-1]
-            follows = slot.start == last.start + timedelta(minutes=last.minutes)
-            is_alike = slot.minutes == last.minutes and in_force(slot.start.timestamp()) is plan
-            if not (follows and is_alike) or len(run) == _MOST_SLOTS:
-                break
-            run.append(slot)
-        return run, plan
 
-
-def _with_plan(data: MeterData, run: list[SlotMean], plan: CommittedPlan | None) -> MeterData:
-    if plan is None:
-        return data
-    slots = [int(plan.horizon.position(slot.start)) for slot in run]
-    update = {
-        "negotiation": plan.negotiation,
-        "planned_kw": [round(plan.plan.load_kw[slot], 3) for slot in slots],
-        "price_per_kwh": [plan.price_per_kwh[slot] for slot in slots],
-    }
-    return data.model_copy(update=update)
+def _first_run(slots: Iterable[Unreported]) -> list[Unreported]:
+    """The oldest readings that follow one another under one plan, or under none."""
+    run: list[Unreported] = []
+    for slot in islice(slots, _MOST_SLOTS):
+        last = run[-1] if run else None
+        if last and not (
+            slot.start == last.start + timedelta(minutes=last.minutes)
+            and slot.minutes == last.minutes
+            and (slot.agreed and slot.agreed.negotiation)
+            == (last.agreed and last.agreed.negotiation)
+        ):
+            break
+        run.append(slot)
+    return run

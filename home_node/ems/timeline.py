@@ -48,10 +48,13 @@ class Timeline:
         self._last_found = _NO_STEP
         self.end_s = -math.inf
 
-    def lay(self, horizon: Horizon, values: Iterable[float]) -> None:
-        """Give each slot a value, in place of whatever lay in the horizon."""
-        spans = pairwise(edges_s(horizon))
-        self.lay_steps([Step(*span, value) for span, value in zip(spans, values, strict=True)])
+    def lay(self, horizon: Horizon, values: Iterable[float], from_s: float = 0.0) -> None:
+        """Give each slot a value, in place of whatever lay in the horizon from `from_s` on."""
+        spans = zip(pairwise(edges_s(horizon)), values, strict=True)
+        if steps := [
+            Step(max(start, from_s), end, value) for (start, end), value in spans if end > from_s
+        ]:
+            self.lay_steps(steps)
 
     def lay_steps(self, steps: list[Step]) -> None:
         """Replace whatever lay between the start of the first step and the end of the last."""
@@ -91,6 +94,11 @@ class Timeline:
     def energy_kwh(self, from_s: float, to_s: float) -> float:
         """The energy in a span, for a timeline of powers in kW. Gaps count as zero."""
         return (self._sum_to(to_s) - self._sum_to(from_s)) / 3600 if to_s > from_s else 0.0
+
+    def mean(self, from_s: float, to_s: float) -> float | None:
+        """The mean over the part of a span that has values, or None if no part has."""
+        seconds = sum(step.end_s - step.start_s for step in self.between(from_s, to_s))
+        return 3600 * self.energy_kwh(from_s, to_s) / seconds if seconds else None
 
     def means(self, horizon: Horizon) -> Floats:
         """The mean in each slot. Gaps count as zero."""

@@ -25,6 +25,7 @@ _OTHER_DAY_WEIGHT = 0.3
 _QUARTERS = 96
 _QUARTERS_TO_TRUST_LEVEL = 8
 _RECENT_QUARTERS = 8
+_SPIKE = 5  # times the usual load
 _NOISE_KW = 0.3  # a smaller departure from the forecast says nothing of the hours to come
 _BRIEF_FADES_S, _LASTING_FADES_S = 1800.0, 4 * 3600.0
 # Low at night, a rise for breakfast and a peak after work.
@@ -77,14 +78,15 @@ def live_forecast_kw(
     """
     past, zone, starts_s = _as_columns(history), horizon.timezone, _slot_starts_s(horizon)
     slot_s = 60.0 * horizon.slot_minutes
-    load_kw = _means_kw(_usual_days_kw(past, horizon, usual_kw), starts_s, slot_s, zone)
+    spike_kw = _SPIKE * max(usual_kw, USUAL_KW)
+    load_kw = _means_kw(_usual_days_kw(past, horizon, usual_kw, spike_kw), starts_s, slot_s, zone)
     is_recent = past[0] >= at_s - 900 * (_RECENT_QUARTERS + 1)
     times_s, loads_kw = past[0, is_recent], past[2, is_recent]
     if now_kw is not None:
         times_s, loads_kw = np.append(times_s, at_s - at_s % 900), np.append(loads_kw, now_kw)
     if not len(times_s) or times_s[-1] < at_s - 1800:
         return load_kw
-    earlier_days_kw = _usual_days_kw(past[:, ~is_recent], horizon, usual_kw)
+    earlier_days_kw = _usual_days_kw(past[:, ~is_recent], horizon, usual_kw, spike_kw)
     errors_kw = loads_kw - _means_kw(earlier_days_kw, times_s, 900.0, zone)
     present_kw = np.sign(errors_kw[-1]) * max(abs(errors_kw[-1]) - _NOISE_KW, 0.0)
     lasting_kw = np.clip(np.median(errors_kw), min(present_kw, 0), max(present_kw, 0))
@@ -107,8 +109,13 @@ def _slot_starts_s(horizon: Horizon) -> Floats:
     return horizon.start.timestamp() + 60.0 * horizon.slot_minutes * np.arange(horizon.slots)
 
 
-def _usual_days_kw(past: Floats, horizon: Horizon, usual_kw: float) -> Floats:
-    """The forecast for each quarter-hour of a working day, and then of a weekend day."""
+def _usual_days_kw(
+    past: Floats, horizon: Horizon, usual_kw: float, spike_kw: float = np.inf
+) -> Floats:
+    """The forecast for each quarter-hour of a working day, and then of a weekend day.
+
+    A load above `spike_kw` says no more than that of the times that were never measured.
+    """
     age_days = (horizon.start.timestamp() - past[0]) / 86400
     is_used = (age_days <= DAYS_USED) & np.isfinite(past[2])
     (starts_s, lengths_s, loads_kw), age_days = past[:, is_used], age_days[is_used]
@@ -118,7 +125,8 @@ def _usual_days_kw(past: Floats, horizon: Horizon, usual_kw: float) -> Floats:
         np.bincount(quarters, each, 2 * _QUARTERS).astype(float).reshape(2, _QUARTERS)
         for each in (weight, weight * loads_kw[spans])
     )
-    days = _unmeasured_day(weights, sums, usual_kw) * np.ones((2, 1))
+    spikes = float(weight @ np.maximum(loads_kw[spans] - spike_kw, 0))
+    days = _unmeasured_day(weights, sums.sum() - spikes, usual_kw) * np.ones((2, 1))
     weights, sums = (each + _OTHER_DAY_WEIGHT * each[::-1] for each in (weights, sums))
     np.divide(sums, weights, out=days, where=weights > 0)
     return days.ravel()
@@ -130,9 +138,9 @@ def _means_kw(days_kw: Floats, starts_s: Floats, length_s: float, timezone: str)
     return means_kw
 
 
-def _unmeasured_day(weights: Floats, sums: Floats, usual_kw: float) -> Floats:
+def _unmeasured_day(weights: Floats, total_kw: float, usual_kw: float) -> Floats:
     measured = (weights * _USUAL_DAY).sum()
-    level_kw = (sums.sum() + _QUARTERS_TO_TRUST_LEVEL * usual_kw) / (
+    level_kw = (total_kw + _QUARTERS_TO_TRUST_LEVEL * usual_kw) / (
         measured + _QUARTERS_TO_TRUST_LEVEL
     )
     # A sunny afternoon says nothing about the night.

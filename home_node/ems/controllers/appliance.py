@@ -119,7 +119,9 @@ class ApplianceController(WindowedController[WiredAppliance]):
             if not value or (is_live and self._loaded_age_s > _PRESSED_ANEW_S):
                 self.state.awaits_loading = False
             self._says_loaded, self._loaded_age_s = bool(value), 0.0
-            if self._is_loaded and not was_loaded and self._runs_left:
+            at_s = self.at_s or 0.0
+            is_unplanned = self.job.is_open(at_s) and self._planned_kwh(self.job, at_s) < NO_KWH
+            if self._is_loaded and not was_loaded and self._runs_left and is_unplanned:
                 self.news = "wish"
 
     def request(self, moment: Moment) -> Request:
@@ -140,8 +142,11 @@ class ApplianceController(WindowedController[WiredAppliance]):
             planned_kw = self.plan.value_at(at_s)
             # The plan may still be in the last slot of the run before.
             most_kwh = self._runs_left * self._run_kwh + NO_KWH
-            if planned_kw is None or (
-                planned_kw > IDLE_KW and self._planned_kwh(self.job, at_s) <= most_kwh
+            # If the forecast left no room for a run, it takes any that the meter shows.
+            if (
+                planned_kw is None
+                or self._plan_shortfalls_kwh
+                or (planned_kw > IDLE_KW and self._planned_kwh(self.job, at_s) <= most_kwh)
             ):
                 return Request(most_kw, Reason.PLAN, 0.0, slack_s)
         return Request(idle_kw, Reason.WAITING)
@@ -149,7 +154,7 @@ class ApplianceController(WindowedController[WiredAppliance]):
     def departs(self, moment: Moment, step: Step) -> bool:
         """Whether a run is still to come and the plan no longer holds it."""
         runs = self._runs_left - self._runs_after(self.job, self.plan.end_s)
-        if runs <= 0 or self.is_running or not self._is_loaded:
+        if runs <= 0 or self.is_running or not self._is_loaded or self._plan_shortfalls_kwh:
             return False
         is_missed = self._planned_kwh(self.job, moment.at_s) < (runs - 1) * self._run_kwh + NO_KWH
         return is_missed and self._slack_s(moment.at_s) >= -_OVERRUN_S
@@ -202,7 +207,7 @@ class ApplianceController(WindowedController[WiredAppliance]):
 
     def _runs_after(self, job: Job, end_s: float) -> int:
         """How many runs can be left to a plan that starts at `end_s`."""
-        return int(SHARE_LEFT_FOR_LATER * job.open_s(end_s) / 60 / self.device.minutes)
+        return int(SHARE_LEFT_FOR_LATER * job.later_s(end_s) / 60 / self.device.minutes)
 
     def _to_plan(
         self, job: Job, before_kwh: float, horizon: Horizon, at_s: float | None

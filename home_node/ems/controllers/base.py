@@ -23,6 +23,7 @@ from protocol.node import Packet
 from protocol.settings import by_clock
 
 Wiring = TypeVar("Wiring", bound=Wired)
+_OBEYS_WITHIN_S = 45.0
 NEVER = math.inf  # as the time at which a device would have run
 
 
@@ -70,6 +71,9 @@ class DeviceController(ABC, Generic[Wiring]):
         is_asked = device.switch is not None and "min_on_minutes" in device.switch.model_fields_set
         self.keeps_least_run = self.has_compressor or is_asked
         self.is_behind_inverter: bool = getattr(device, "is_behind_inverter", False)
+        self.excess_kw = 0.0  # what it has gone on drawing beyond its grant, as a stuck relay does
+        self._granted_kw: float | None = None
+        self._excess_s = 0.0
         self._sensors = device.sensors
         self._plan_shortfalls_kwh: dict[str, float] = {}
         self._forecast_problems: dict[str, str] = {}
@@ -157,6 +161,7 @@ class DeviceController(ABC, Generic[Wiring]):
 
     def drive(self, power_kw: float | None, now: float, *, at_once: bool = False) -> list[Packet]:
         """Have it draw a power. None leaves it alone, and `at_once` cuts a least run time short."""
+        self._granted_kw = power_kw
         setting_kw = power_kw and self.power.setting_for(power_kw)
         packets = self.actuator.drive(setting_kw, now, at_once=at_once)
         self._note_setting()
@@ -165,8 +170,10 @@ class DeviceController(ABC, Generic[Wiring]):
     def elapse(self, moment: Moment) -> float:
         """Count what it drew since the last moment, and return that in kWh."""
         self.at_s = moment.at_s if moment.is_trusted else None
-        energy_kwh = (self.drawn_kw or 0.0) * moment.elapsed_s / 3600
+        drawn_kw = self.drawn_kw or 0.0
+        energy_kwh = drawn_kw * moment.elapsed_s / 3600
         self._count(energy_kwh, moment)
+        self._check_obedience(drawn_kw, moment)
         self.power.elapse(moment.elapsed_s)
         self.actuator.elapse(moment.elapsed_s)
         return energy_kwh
@@ -193,6 +200,10 @@ class DeviceController(ABC, Generic[Wiring]):
         """When the plan next turns it on."""
         return next((run.start_s for run in self.runs(at_s, math.inf) if run.start_s > at_s), None)
 
+    def outlasts_plan(self, at_s: float) -> bool:
+        """Whether it has left something that is due to a later plan."""
+        return False
+
     def planning_end_s(self, at_s: float) -> float:
         """How far ahead it plans alone: as far as the plan that it mends, or else a day."""
         return self.plan.end_s if self.plan.at(at_s) else at_s + DAY_S
@@ -206,7 +217,9 @@ class DeviceController(ABC, Generic[Wiring]):
 
     def problems(self) -> Iterable[str]:
         """Whatever else the householder should know of, in whole sentences."""
-        return self._forecast_problems.values()
+        yield from self._forecast_problems.values()
+        if self.excess_kw > 0 and self._excess_s > 5 * _OBEYS_WITHIN_S:
+            yield "It goes on drawing more power than it is told to; check its switch."
 
     def store_range_kw(self, request: Request, home: Surroundings) -> tuple[float, float, float]:
         """The lowest, the preferred and the highest power of a device that can supply the home."""
@@ -233,6 +246,16 @@ class DeviceController(ABC, Generic[Wiring]):
 
     def _count(self, energy_kwh: float, moment: Moment) -> None:
         """Account for the energy that it drew since the last moment."""
+
+    def _check_obedience(self, drawn_kw: float, moment: Moment) -> None:
+        is_driven = self._granted_kw is not None and not self.actuator.is_overridden
+        excess_kw = drawn_kw - (self._granted_kw or 0.0) if is_driven else 0.0
+        size_kw = abs(excess_kw) if self.is_store else excess_kw
+        is_excess = size_kw > max(
+            0.1 * self.power.rating_kw, self.actuator.step_kw * (not self.is_on_relay)
+        )
+        self._excess_s = self._excess_s + moment.elapsed_s if is_excess else 0.0
+        self.excess_kw = excess_kw * (self._excess_s > _OBEYS_WITHIN_S + 8 * moment.lag_s)
 
     @property
     def _safe_state(self) -> str:
@@ -293,7 +316,10 @@ class DeviceController(ABC, Generic[Wiring]):
         """
         least_kw, left_s = self.power.least_kw, step.end_s - at_s
         run_s = (3600 * behind_kwh + step.value * left_s) / least_kw
-        goes_on = (self.plan.value_at(step.end_s) or 0.0) >= 0.5 * least_kw
+        # A relay's run may end in a part of a slot.
+        goes_on = (self.plan.value_at(step.end_s) or 0.0) >= (
+            0.5 if self.is_on_relay else 0.99
+        ) * least_kw
         if self.actuator.power_kw:
             return least_kw if run_s > 0 or (goes_on and step.value > IDLE_KW) else 0.0
         if step.value <= IDLE_KW:

@@ -86,8 +86,7 @@ class CarJobs(WindowedController[WiredCar]):
         )  # until it is heard
         self._level = CarLevel(state, device.charging_efficiency)
         self._refused_s = 0.0
-        self._total_kwh: float | None = None  # on its charger's meter
-        self._counted_kwh = 0.0  # since that total
+        self._unheard_need: tuple[float, float] | None = None  # it waits for the clock
         car = state.car
         if car.setting_kwh not in (None, device.energy_kwh) and self._follows_setting:
             more_kwh = device.energy_kwh - (car.setting_kwh or 0.0)
@@ -95,6 +94,7 @@ class CarJobs(WindowedController[WiredCar]):
             car.job_kwh, self.news = max(car.job_kwh + more_kwh, 0.0), "settings"
         car.setting_kwh = device.energy_kwh
         car.job_kwh = car.job_kwh or max(device.energy_kwh, state.due_kwh)
+        self._follow_level()  # its target may have been changed
 
     @property
     def is_charging_now(self) -> bool:
@@ -159,13 +159,19 @@ class CarJobs(WindowedController[WiredCar]):
             self._plug(True)  # whatever the cable's sensor last said
         elif key == "level" and self._level.report(value, is_live=is_live):
             self._follow_level()
-        elif key == "energy" and is_live and value != self._total_kwh:
-            rise_kwh = -1.0 if self._total_kwh is None else value - self._total_kwh
-            # A job that is done is not opened again for a rounding of the total.
-            is_rounding = not self.state.due_kwh and self._counted_kwh - rise_kwh < NOTABLE_KWH
-            if 0 < rise_kwh <= self._counted_kwh + 2 * self.device.max_kw and not is_rounding:
-                self._deliver(rise_kwh - self._counted_kwh, 0.0)
-            self._total_kwh, self._counted_kwh = value, 0.0
+        elif key == "energy" and is_live and value != self.state.car.total_kwh:
+            self._correct_by_total(value)
+
+    def _correct_by_total(self, total_kwh: float) -> None:
+        """The charger's own meter also has what the car took while the home was down."""
+        car = self.state.car
+        rise_kwh = -1.0 if car.total_kwh is None else total_kwh - car.total_kwh
+        missed_kwh = rise_kwh - car.counted_kwh
+        # A job that is done is not opened again for a rounding of the total.
+        is_rounding = not self.state.due_kwh and abs(missed_kwh) < NOTABLE_KWH
+        if rise_kwh > 0 and missed_kwh <= 24 * self.device.max_kw and not is_rounding:
+            self._deliver(missed_kwh, 0.0)
+        car.total_kwh, car.counted_kwh = total_kwh, 0.0
 
     def _read(self, sensor: Sensor, packet: Packet) -> float | None:
         capacity_kwh = self.device.capacity_kwh
@@ -178,7 +184,8 @@ class CarJobs(WindowedController[WiredCar]):
         return super()._read(sensor, packet)
 
     def _hear_need(self, said: tuple[float, float] | None) -> None:
-        if said is not None and said != self.state.car.said:
+        self._unheard_need = said if self.at_s is None else None
+        if said is not None and said != self.state.car.said and self.at_s is not None:
             try:
                 self.need(*said)
                 self.state.car.said = said  # said again, it would be charged again
@@ -227,13 +234,33 @@ class CarJobs(WindowedController[WiredCar]):
             return
         self.charge_now(False)
         self._end_overdue()
+        had_level = self.state.level is not None
         self._level.outdate(has_left=True)
         if self.state.due_kwh > NOTABLE_KWH and at_s is not None and self.job.is_open(at_s):
             self.news = "car_left"
-        if not self.device.has_timetable and at_s is not None:
-            self.remember_session(car.plugged_at_s or at_s, at_s, car.stay_kwh)
-            car.need, car.plugged_at_s, car.said, self.state.due_kwh = None, 0.0, None, 0.0
+        elif had_level and not self.has_need and self.job is not NO_JOB:
+            # Until its level is heard again, it is due what a day's driving usually takes.
+            self.state.due_kwh = car.job_kwh = max(self.state.due_kwh, self.device.energy_kwh)
+        self._note_stay()
+
+    def _note_stay(self) -> None:
+        """Begin or end the session of a car that has no timetable."""
+        car, at_s = self.state.car, self.at_s
+        if (
+            self.device.has_timetable
+            or at_s is None
+            or self.is_plugged_in == bool(car.plugged_at_s)
+        ):
+            return
+        if not self.is_plugged_in:
+            self.remember_session(car.plugged_at_s, at_s, car.stay_kwh)
+            car.need, car.plugged_at_s, self.state.due_kwh = None, 0.0, 0.0
             self._choose_job(at_s)
+            return
+        car.plugged_at_s, car.stay_kwh = at_s, 0.0
+        if not self.has_need:
+            need = likely_need(car.sessions, at_s, self._lacking_kwh, self.power.rating_kw)
+            self._take_need(need, is_guess=True)
 
     def _end_overdue(self) -> None:
         car = self.state.car
@@ -264,6 +291,10 @@ class CarJobs(WindowedController[WiredCar]):
             car.overdue_kwh, car.owes_overdue = missed_kwh, not self.has_need
         elif follows_another and "plugged_in" not in self._sensors:
             self._level.outdate(has_left=False)  # last night's says nothing of the day's driving
+        # A job that takes over from one in progress, as after a new `by`, counts what that had.
+        at_s = self.at_s or 0.0
+        takes_over = state.closes_s > at_s and self.job.is_open(at_s) and not follows_another
+        had_kwh = max(car.job_kwh - state.due_kwh, 0.0) * takes_over
         is_need = car.need is not None and car.need.end_s == self.job.closes_s
         due_kwh = self.device.energy_kwh if self.job.energy_kwh is None else self.job.energy_kwh
         if (
@@ -271,10 +302,11 @@ class CarJobs(WindowedController[WiredCar]):
             and not is_need
             and self.job is not NO_JOB
         ):
-            rest_kwh = max(lacking_kwh - car.overdue_kwh, 0.0)
-            due_kwh = rest_kwh if "plugged_in" in self._sensors or not car.overdue_kwh else due_kwh
-        state.due_kwh = car.job_kwh = due_kwh
+            due_kwh, had_kwh = max(lacking_kwh - car.overdue_kwh, 0.0), 0.0
+        state.due_kwh, car.job_kwh, car.starts = max(due_kwh - had_kwh, 0.0), due_kwh, 0
         car.has_come = car.has_drawn = car.is_full = False
+        if not (follows_another or takes_over):
+            car.total_kwh = None  # what it took while the home was down may be of an earlier job
         self._refused_s = 0.0
         if not self.is_plugged_in:
             self._end_overdue()
@@ -284,8 +316,11 @@ class CarJobs(WindowedController[WiredCar]):
         if state.charge_now_kwh:
             state.charge_now_left_s = max(state.charge_now_left_s - seconds, 0.0)
             self.charge_now(state.charge_now_left_s > 0)
-        self._counted_kwh += energy_kwh
+        car.counted_kwh += energy_kwh
         self._deliver(energy_kwh, seconds)
+        if seconds:  # not at the instant of plugging in, when its need may be on the way
+            self._note_stay()
+            self._hear_need(self._unheard_need)
         if not (self.is_plugged_in and moment.is_trusted and seconds):
             return
         is_open = self.job.is_open(moment.at_s)
@@ -301,13 +336,6 @@ class CarJobs(WindowedController[WiredCar]):
         if car.overdue_kwh and (is_open or self.is_refusing):
             car.owes_overdue &= is_open
             self._end_overdue()
-        if not self.device.has_timetable and not car.plugged_at_s:
-            car.plugged_at_s, car.stay_kwh = moment.at_s - seconds, 0.0
-            if not self.has_need:
-                need = likely_need(
-                    car.sessions, moment.at_s, self._lacking_kwh, self.power.rating_kw
-                )
-                self._take_need(need, is_guess=True)
 
     def _deliver(self, energy_kwh: float, seconds: float) -> None:
         """Book energy that the car drew. It is negative for a discharge or a correction."""

@@ -27,10 +27,12 @@ from home_node.ems.state.model import ControllerState, ShortfallRecord
 from home_node.ems.timeline import DAY_S, Step, Timeline
 from home_node.planning.schedule import DevicePlan
 from protocol.horizon import Horizon
+from protocol.node import Packet
 
 _LEAST_SHARE = 0.1  # of its power: no charger trickles below that
 _REST_MINUTES = 5.0  # for a charger that opens its contactor when it pauses
 _READY_EARLY_S = 120.0
+_MOST_STARTS = 3  # of a relay in one job, however often that is planned again
 _AWAY, _DONE, _WAITING = (Request(0.0, why) for why in (Reason.AWAY, Reason.DONE, Reason.WAITING))
 
 
@@ -48,7 +50,7 @@ class EvController(CarJobs):
             not self.is_on_relay and max(actuator.least_kw, device.min_kw) > trickle_kw
         )
         actuator.least_kw = min(max(actuator.least_kw, device.min_kw, trickle_kw), actuator.most_kw)
-        self._detector = DrawDetector()
+        self._detector, self._was_on = DrawDetector(), bool(state.switch.was_on)
         self._lent = Timeline()  # what the plan has it give to the home, as a positive power
 
     @property
@@ -73,8 +75,23 @@ class EvController(CarJobs):
             self._lent.keep(horizon.start.timestamp() - DAY_S, horizon.start.timestamp())
             self._lent.lay(horizon, [max(-kw, 0.0) for kw in plan.power_kw])
 
+    def drive(self, power_kw: float | None, now: float, *, at_once: bool = False) -> list[Packet]:
+        """Have it draw a power, and count its starts."""
+        is_on = bool(self.state.switch.was_on)
+        self.state.car.starts += is_on and not self._was_on
+        self._was_on = is_on
+        return super().drive(power_kw, now, at_once=at_once)
+
     def runs(self, from_s: float, to_s: float) -> list[Step]:
-        """Sessions that are only expected are left out."""
+        """Full power comes first where it was asked for. Expected sessions are left out."""
+        if (
+            hurried_kwh := max(self.state.charge_now_kwh, self.state.car.overdue_kwh)
+            * self.is_plugged_in
+        ):
+            end_s = from_s + 3600 * hurried_kwh / self.power.rating_kw
+            is_all = self.job.is_open(from_s) and hurried_kwh >= self.state.due_kwh - NOTABLE_KWH
+            later = super().runs(max(end_s, self.job.closes_s if is_all else end_s), to_s)
+            return [Step(from_s, end_s, hurried_kwh), *(later if self.device.has_timetable else ())]
         if not self.device.has_timetable:
             to_s = from_s if self.job is NO_JOB else min(to_s, self.job.closes_s)
         return super().runs(from_s, to_s)
@@ -127,7 +144,11 @@ class EvController(CarJobs):
             return False
         play_s = step.end_s - step.start_s + max(self.actuator.min_on_s, self.actuator.min_off_s)
         known_kwh = self._plan_shortfalls_kwh.get("energy_kwh", 0.0)
-        return abs(self._behind_kwh(at_s) - known_kwh) > most_kw * (play_s + moment.lag_s) / 3600
+        play_kwh = most_kw * (play_s + moment.lag_s) / 3600
+        if self.reason is Reason.MONTHLY_PEAK:
+            # A slightly higher peak chosen early costs less than a sprint at the deadline.
+            play_kwh = min(play_kwh, max(self._planned_kwh(self.job, at_s) / 10, NOTABLE_KWH))
+        return abs(self._behind_kwh(at_s) - known_kwh) > play_kwh
 
     def planning_end_s(self, at_s: float) -> float:
         """With no session there is only a day of expected ones to plan."""
@@ -220,7 +241,7 @@ class EvController(CarJobs):
         return min(short_kwh, self._behind_kwh(at_s)) if short_kwh else 0.0
 
     def _later_kwh(self, job: Job, end_s: float) -> float:
-        later_s = job.open_s(end_s)
+        later_s = job.later_s(end_s)
         later_kwh = SHARE_LEFT_FOR_LATER * self.power.rating_kw * later_s / 3600
         if job.energy_kwh is not None and later_s:
             # A stay of several days takes its part of each day's cheap hours.
@@ -245,5 +266,13 @@ class EvController(CarJobs):
         least_kw = (
             self.power.least_kw if self.has_minimum else min(device.min_kw, self.power.rating_kw)
         )
+        if (
+            self.is_on_relay
+            and car.starts
+            and job.closes_s == state.closes_s
+            and device.min_on_minutes is None
+        ):
+            run_minutes = 60 * due_kwh / self.power.rating_kw / max(_MOST_STARTS - car.starts, 1)
+            update.setdefault("min_on_minutes", max(run_minutes, device.usual_on_minutes))
         update |= {"energy_kwh": max(due_kwh, 0.0) + had_kwh, "delivered_kwh": had_kwh}
         return device.model_copy(update=update | {"min_kw": least_kw})

@@ -1,13 +1,16 @@
 """The controller of any kind of device that brings none of its own.
 
-It knows nothing of the device but its model. So it carries out the plan's power, and once a plan
-has begun it holds the device to it: planning again half-way could give a day's energy twice.
+It knows nothing of the device but its model, so it carries out the plan's power. A `Stateful`
+device is planned again from the states in its last plan. Any other is held to a plan that has
+begun, since planning again half-way could give a day's energy twice.
 """
+
+from datetime import datetime
 
 import numpy as np
 
 from home_node.devices.base import Device
-from home_node.devices.state import DeviceState, restated
+from home_node.devices.state import DeviceState, Stateful, restated
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext, DeviceController
 from home_node.ems.controllers.request import IDLE_KW, Reason, Request
@@ -42,26 +45,28 @@ class PluginController(DeviceController[Wired]):
         most_kw = float(np.max(getattr(device, "max_kw", None) or swing_kw))
         super().__init__(device, max(most_kw, IDLE_KW), state, context)
         self._behind_kwh: float = 0.0
+        # Its last plan, and the state from which that began.
+        self._last: tuple[Horizon, DevicePlan, DeviceState | None] | None = None
 
     def restated(self, horizon: Horizon, at_s: float | None) -> Device:
-        """The device itself once its last plan is over, and until then that plan."""
+        """The device in the state that it will have, or its last plan if it is held to that."""
         if self._is_settled(horizon):
             power_kw = np.nan_to_num(self.plan.recalled(horizon))
             return FixedLoad(kind=self.device.kind, name=self.id, power_kw=power_kw)
         device = self.forecasts.applied(self.device, horizon).model_copy(update={"name": self.id})
         assert isinstance(device, Device)
-        carried = self.state.carried
-        return restated(device, None if carried is None else DeviceState.model_validate(carried))
+        return restated(device, self._state_at(horizon.start))
 
     def follow(self, horizon: Horizon, plan: DevicePlan, *, is_own: bool) -> None:
         """Take on a plan as far as it is the device's own, and not a repeat of its last."""
-        state, device = self.state, self.device
+        state = self.state
         if not self._is_settled(horizon):
-            assert isinstance(device, Device)
-            states = {name: np.array(values) for name, values in plan.states.items()}
-            end = device.end_state(horizon, np.array(plan.power_kw), states, plan.shortfalls_kwh)
-            state.carried = end.model_dump(mode="json", exclude_none=True)
+            self._last = horizon, plan, self._state_at(horizon.start)
+            state.carried = self._end_state(horizon, plan).model_dump(
+                mode="json", exclude_none=True
+            )
             state.planned_until_s = horizon.end.timestamp()
+            state.is_agreed |= not is_own
         super().follow(horizon, plan, is_own=is_own)
         self.plan.keep(horizon.start.timestamp() - 2 * DAY_S, state.planned_until_s)
 
@@ -89,7 +94,28 @@ class PluginController(DeviceController[Wired]):
         """Nothing is known of its habits."""
 
     def _is_settled(self, horizon: Horizon) -> bool:
-        return horizon.start.timestamp() < self.state.planned_until_s - 60 * horizon.slot_minutes
+        """A plan from before any price was heard is only a stopgap, and does not hold it."""
+        state = self.state
+        has_begun = horizon.start.timestamp() < state.planned_until_s - 60 * horizon.slot_minutes
+        return has_begun and state.is_agreed and not isinstance(self.device, Stateful)
+
+    def _state_at(self, start: datetime) -> DeviceState | None:
+        if self._last is not None:
+            horizon, plan, first = self._last
+            if (slots := int(horizon.position(start))) <= 0:
+                return first
+            if slots < horizon.slots:
+                return self._end_state(horizon.model_copy(update={"slots": slots}), plan)
+        carried = self.state.carried
+        return None if carried is None else DeviceState.model_validate(carried)
+
+    def _end_state(self, horizon: Horizon, plan: DevicePlan) -> DeviceState:
+        """Its state after the first slots of a plan, which `horizon` holds."""
+        assert isinstance(self.device, Device)
+        slots = horizon.slots
+        states = {name: values[:slots] for name, values in plan.states.items()}
+        missed_kwh = plan.shortfalls_kwh if slots == len(plan.power_kw) else {}
+        return self.device.end_state(horizon, np.array(plan.power_kw[:slots]), states, missed_kwh)
 
     def _count(self, energy_kwh: float, moment: Moment) -> None:
         if moment.is_trusted and (step := self.plan.at(moment.at_s)) and step.value >= 0:

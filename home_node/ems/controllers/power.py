@@ -76,6 +76,8 @@ class DevicePower:
         is_switched = bool(was_kw) != bool(setting_kw)
         if is_switched or abs(setting_kw - was_kw) > _PLAY * self._actuator.most_kw:
             self._before_kw, self.measured_kw, self.since_change_s = self.measured_kw, None, 0.0
+        elif self.measured_kw:
+            self.measured_kw += self.gain * (setting_kw - was_kw)  # or it would look like base load
         if not setting_kw and self._run_peak_kw:
             # A car takes less as it gets full, which says nothing of its next start.
             self.rating_kw, self._run_peak_kw = self._run_peak_kw, 0.0

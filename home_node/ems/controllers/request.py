@@ -32,6 +32,7 @@ class Reason(StrEnum):
     HOME_LIMIT = "It gives way so that your connection stays within its limit."
     FEEDER_LIMIT = "It gives way so that the street's cable is not overloaded."
     MONTHLY_PEAK = "It gives way so that this month's peak, which you pay for, does not rise."
+    DISOBEYS = "Its switch does not obey, so it draws more than it is told to."
     BY_HAND = "You switched it yourself, so it is left alone for a while."
     OPTED_OUT = "It is left to its own controls."
     NO_CLOCK = "Nothing is switched until the clock has been set."

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Windowed = TypeVar("Windowed", bound="WiredCar | WiredAppliance")
 MARGIN_S = 600.0  # a job that has less slack than this no longer waits for anything
+_AMPLE_S = 6 * 3600.0
 _LONGEST_ALONE_S = 2 * DAY_S
 
 
@@ -37,6 +38,14 @@ class Job(NamedTuple):
     def open_s(self, from_s: float) -> float:
         """For how many seconds it is still open after an instant."""
         return sum(end - max(begin, from_s) for begin, end in self.spans if end > from_s)
+
+    def later_s(self, end_s: float) -> float:
+        """The seconds after a plan's end that it may leave to a later plan.
+
+        A short rest is not counted on, since all the cars of a street would then need it at once.
+        """
+        later_s = self.open_s(end_s)
+        return later_s if later_s >= min(self.open_s(self.opens_s) / 2, _AMPLE_S) else 0.0
 
     def cut(self, from_s: float, to_s: float) -> list[tuple[float, float]]:
         """The parts of its spans that lie between two instants."""
@@ -75,6 +84,11 @@ class WindowedController(DeviceController[Windowed]):
         if moment.is_trusted and not self._chosen_at_s - 60 <= moment.at_s < self.job.closes_s:
             self._choose_job(moment.at_s)
         return energy_kwh
+
+    def outlasts_plan(self, at_s: float) -> bool:
+        """Whether its job is open, and has been left in part to a later plan."""
+        end_s = self.plan.end_s
+        return self.job.is_open(at_s) and end_s < at_s + DAY_S and self.job.later_s(end_s) > 0
 
     def planning_end_s(self, at_s: float) -> float:
         """Alone it plans as far as its deadline."""

@@ -41,8 +41,9 @@ class MonthlyPeak:
         peak_kw = max(self._state.peak_kw, planned_peak_kw)
         used_kws, covered_s = quarters.so_far(at_s)
         left_s = max(quarters.next_end_s(at_s) - at_s, 60.0)
-        # Room that was left unused is not made up for, so that nothing bursts at a quarter's end.
-        return peak_kw - max(used_kws - peak_kw * covered_s, 0.0) / left_s
+        # Not all of the unused room is made up for, as the last command comes some seconds early.
+        spare_kws = peak_kw * covered_s - used_kws
+        return peak_kw + min(spare_kws, 0.75 * spare_kws) / left_s
 
 
 class Savings:
@@ -79,7 +80,6 @@ class Savings:
 
     def _mean_price(self, at_s: float) -> float | None:
         if abs(at_s - self._mean_at_s) > 3600:
-            steps = list(self._prices.between(at_s - DAY_S / 2, at_s + DAY_S / 2))
-            self._mean = sum(step.value for step in steps) / len(steps) if steps else None
+            self._mean = self._prices.mean(at_s - DAY_S / 2, at_s + DAY_S / 2)
             self._mean_at_s = at_s
         return self._mean

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterable
+from datetime import datetime
+from typing import NamedTuple
 
 from home_node.drivers.meters.reading import MeterReading
-from home_node.planning.forecast import SlotMean
 
 LONGEST_GAP_S = 960.0  # some meters report once a quarter-hour
 MOST_UNREPORTED = 96 * 100  # slots; a hundred days of quarter-hours
@@ -52,18 +53,35 @@ class Spans:
         return None if held_kw is None else (seconds, held_kw)
 
 
+class Agreed(NamedTuple):
+    """The plan that was in force as a slot ran: its means, and the latest negotiation."""
+
+    negotiation: str
+    planned_kw: float
+    price_per_kwh: float
+
+
+class Unreported(NamedTuple):
+    """A metered slot, with what was agreed for it if anything was."""
+
+    start: datetime
+    minutes: float
+    load_kw: float
+    agreed: Agreed | None = None
+
+
 class Outbox:
     """The slots that the utility has not yet acknowledged, by their start in seconds.
 
     `added` and `removed` hold the changes that the disk has not yet seen.
     """
 
-    def __init__(self, slots: Iterable[SlotMean]) -> None:
+    def __init__(self, slots: Iterable[Unreported]) -> None:
         self.slots = {round(slot.start.timestamp()): slot for slot in slots}
-        self.added: dict[int, SlotMean] = {}
+        self.added: dict[int, Unreported] = {}
         self.removed: set[int] = set()
 
-    def add(self, slot: SlotMean) -> None:
+    def add(self, slot: Unreported) -> None:
         """Keep a slot, at the cost of the oldest if there are too many."""
         start_s = round(slot.start.timestamp())
         self.slots[start_s] = self.added[start_s] = slot

@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from home_node.drivers.meters.reading import MeterReading
 from home_node.ems.clock_check import Moment
 from home_node.ems.metering.live import LiveBaseLoad
-from home_node.ems.metering.readings import LONGEST_GAP_S, Outbox, Spans
+from home_node.ems.metering.readings import LONGEST_GAP_S, Agreed, Outbox, Spans, Unreported
 from home_node.ems.state.model import MeterMark
 from home_node.ems.timeline import instant
 from home_node.planning.forecast import DAYS_USED, SlotMean
@@ -73,7 +73,7 @@ class SlotMetering:
     def __init__(
         self,
         history: Iterable[SlotMean],
-        unreported: Iterable[SlotMean] = (),
+        unreported: Iterable[Unreported] = (),
         mark: MeterMark | None = None,
     ) -> None:
         self._restart_mark = mark
@@ -149,7 +149,9 @@ class SlotMetering:
             if guessed_kw:
                 self._guessed.add(moment.at_s - moment.elapsed_s, moment.at_s, guessed_kw)
 
-    def close_slots(self, moment: Moment) -> list[SlotMean]:
+    def close_slots(
+        self, moment: Moment, agreed_for: Callable[[SlotMean], Agreed | None]
+    ) -> list[SlotMean]:
         """File the slots that have ended, and return the whole load of each quarter-hour."""
         if moment.at_s < self._closes_at_s:
             return []
@@ -158,10 +160,10 @@ class SlotMetering:
         self._closes_at_s = min(m.next_end_s(before_s) for m in (self.quarters, self._reported))
         if self._outgoing is not None:
             for slot in self._outgoing.close(before_s):
-                self.outbox.add(slot)
+                self.outbox.add(Unreported(*slot, agreed_for(slot)))
             self._outgoing = self._outgoing if before_s < self._changes_at_s else None
         for slot in self._reported.close(before_s):
-            self.outbox.add(slot)
+            self.outbox.add(Unreported(*slot, agreed_for(slot)))
         devices_kw = {quarter.start: quarter.load_kw for quarter in self._devices.close(before_s)}
         quarters = list(self.quarters.close(before_s))
         for whole in quarters:

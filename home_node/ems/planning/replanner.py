@@ -23,6 +23,7 @@ from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import DeviceController
 from home_node.ems.controllers.request import NOTABLE_KWH
 from home_node.ems.forecasts import Forecasts
+from home_node.ems.metering.readings import Agreed
 from home_node.ems.metering.slots import SlotMetering
 from home_node.ems.planning.lone_plan import (
     Anchor,
@@ -36,7 +37,7 @@ from home_node.ems.state.model import HouseholdState
 from home_node.ems.timeline import DAY_S, Timeline, instant
 from home_node.home import Home, HomeTerms
 from home_node.optimisation.solvers.linear import SolverError
-from home_node.planning.forecast import live_forecast_kw
+from home_node.planning.forecast import SlotMean, live_forecast_kw
 from home_node.planning.schedule import CommittedPlan, DevicePlan
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
@@ -89,12 +90,13 @@ class Replanner:
         self._id, self._home, self._controllers = home_id, by_clock(home), controllers
         self._metering, self._state = metering, state
         self._wholesale = Timeline()
-        self._outlook = Outlook()
+        self._as_agreed = Timeline(), Timeline()  # load and price; no later plan rewrites the past
+        self._outlook, self._was_cut_off = Outlook(), False
         self._planned_at_s: dict[str, float] = {}
         self._checked_slot: float | None = None
 
-    def adopt(self, committed: CommittedPlan) -> None:
-        """Take on a plan that was agreed with the utility."""
+    def adopt(self, committed: CommittedPlan, at_s: float = 0.0) -> None:
+        """Take on a plan that was agreed with the utility at `at_s`, if that time is known."""
         horizon, start_s = committed.horizon, committed.horizon.start.timestamp()
         own = (
             self.prices,
@@ -108,6 +110,10 @@ class Replanner:
         self.prices.lay(horizon, committed.price_per_kwh)
         self._wholesale.lay(horizon, committed.wholesale_per_kwh or committed.price_per_kwh)
         base_kw = np.array(committed.plan.load_kw)
+        agreed = committed.plan.load_kw, committed.price_per_kwh
+        for timeline, values in zip(self._as_agreed, agreed, strict=True):
+            timeline.keep(max(at_s - DAY_S, 0.0), max(at_s, start_s))
+            timeline.lay(horizon, values, at_s)
         by_name = {plan.name: plan for plan in committed.plan.devices}
         for controller in self._controllers:
             plan = by_name.get(controller.id)
@@ -126,6 +132,16 @@ class Replanner:
             if plan.horizon.start.timestamp() <= at_s:
                 return plan if at_s < plan.horizon.end.timestamp() else None
         return None
+
+    def agreed_for(self, slot: SlotMean) -> Agreed | None:
+        """What was agreed for a slot that has just ended, weighted by how long it was in force."""
+        start_s = slot.start.timestamp()
+        end_s = start_s + 60 * slot.minutes
+        planned_kw, price_per_kwh = (each.mean(start_s, end_s) for each in self._as_agreed)
+        plan = self.in_force(end_s - 1) or self.in_force(start_s)
+        if plan is None or planned_kw is None or price_per_kwh is None:
+            return None
+        return Agreed(plan.negotiation, round(planned_kw, 3), round(price_per_kwh, 9))
 
     def price_per_kwh(self, at_s: float) -> float | None:
         """The negotiated price at an instant."""
@@ -183,26 +199,34 @@ class Replanner:
             return home
         return self._home_with([], home.program(horizon).uncontrolled[: horizon.slots], horizon)
 
-    def keep_up(self, moment: Moment, *, is_cut_off: bool) -> None:
+    def keep_up(self, moment: Moment, *, is_cut_off: bool, hears_utility: bool) -> None:
         """Plan again whatever needs it."""
         at_s = moment.at_s
+        is_back = self._was_cut_off and not is_cut_off
+        self._was_cut_off = is_cut_off
         # At the start of a slot, so that a new plan has the whole of its first slot.
         slot = base.start_s if (base := self.base_load.at(at_s)) else None
         is_check_due, self._checked_slot = slot != self._checked_slot, slot
         for controller in self._controllers:
             step, why = controller.plan.at(at_s), None
-            if step is not None and not controller.news and not is_check_due:
+            is_freed = is_back and controller.is_own_plan
+            if step is not None and not (controller.news or is_check_due or is_freed):
                 continue
             since_s = abs(at_s - self._planned_at_s.get(controller.id, -math.inf))
             if controller.news and since_s >= 1:
                 why = f"there is news ({controller.news})"
                 self.request, controller.news = controller.news, None
+            elif is_freed:
+                why = "its share no longer binds"
             elif step is None:
                 why = "it has no plan" if since_s >= _LEAST_PAUSE_S else None
             elif (
                 since_s >= (step.end_s - step.start_s) / 2 and not controller.actuator.is_overridden
             ):
-                why = "it departs from its plan" if controller.departs(moment, step) else None
+                if controller.departs(moment, step):
+                    why = "it departs from its plan"
+                elif not hears_utility and controller.outlasts_plan(at_s):
+                    why = "no further plan can be counted on"
             if why is not None:
                 self._planned_at_s[controller.id] = at_s
                 try:

@@ -49,6 +49,7 @@ class Incidents:
     ) -> None:
         self.warnings: list[str] = []
         self._state, self._controllers, self._zone = state, controllers, ZoneInfo(timezone)
+        self.looks = 0  # how often the records may have changed
         self._logged: set[object] = set()
         self._checked_at_s = -math.inf
         self._seen: object = None
@@ -59,7 +60,7 @@ class Incidents:
         seen = replans, state.opt_out_left_s > 0, [each.reason for each in controllers]
         if seen == self._seen and 0 <= at_s - self._checked_at_s < _CHECK_EVERY_S:
             return
-        self._seen, self._checked_at_s = seen, at_s
+        self._seen, self._checked_at_s, self.looks = seen, at_s, self.looks + 1
         overrides = [("opt_out", "")] if state.opt_out_left_s else []
         expected: list[ShortfallRecord] = []
         warnings: dict[object, str] = {}
@@ -70,10 +71,9 @@ class Incidents:
                 overrides.append(("charge_now", each.id))
             for record in () if state.opt_out_left_s else each.shortfalls(at_s):
                 expected.append(record)
-                due = instant(record.due_s).astimezone(self._zone)
                 warnings[each.id, record.due_s, record.cause] = (
-                    f"{each.name}: It will be {record.missing_kwh:g} kWh short by {due:%a %H:%M}, "
-                    f"as {record.cause}."
+                    f"{each.name}: It will be {record.missing_kwh:g} kWh short by "
+                    f"{self._worded(record.due_s, at_s)}, as {record.cause}."
                 )
             for problem in each.problems():
                 warnings[each.id, problem[:25]] = f"{each.name}: {problem}"
@@ -84,3 +84,8 @@ class Incidents:
             _note_shortfalls(state, expected, at_s)
         if overrides or state.overrides:
             _note_overrides(state, overrides, at_s)
+
+    def _worded(self, due_s: float, at_s: float) -> str:
+        due, now = (instant(each).astimezone(self._zone) for each in (due_s, at_s))
+        day = {0: "today", 1: "tomorrow"}.get((due.date() - now.date()).days, f"on {due:%A}")
+        return f"{due:%H:%M} {day}"

@@ -30,7 +30,10 @@ class CarState:
     owes_overdue: bool = False  # what is left of that goes into the next job
     has_come: bool = False  # it was plugged in during this job, as far as is known
     has_drawn: bool = False
+    starts: int = 0  # of its switch, in this job
     is_full: bool = False  # it stopped drawing while it was offered power
+    total_kwh: float | None = None  # last seen on its charger's meter
+    counted_kwh: float = 0.0  # from its power, since then
     plugged_at_s: float = 0.0  # when its present stay began, for a car with no timetable
     stay_kwh: float = 0.0
     sessions: list[Session] = field(default_factory=list)  # the recent ones, oldest first
@@ -55,6 +58,7 @@ class ControllerState:
     rating_kw: float | None = None  # the power that it was measured to take when fully on
     planned_until_s: float = 0.0  # a plugin device's plan is settled up to here
     carried: dict[str, Any] | None = None  # and this is its DeviceState then
+    is_agreed: bool = False  # it has had a plan from the utility
     car: CarState = field(default_factory=CarState)
 
 

@@ -4,11 +4,12 @@ An event is written at once, and everything else in a batch now and then, to spa
 """
 
 import logging
-from collections.abc import Iterable
+from typing import Any
 
 from pydantic import TypeAdapter
 
 from home_node.ems.clock_check import Moment
+from home_node.ems.metering.readings import Agreed, Unreported
 from home_node.ems.metering.slots import KEPT_QUARTERS, SlotMetering
 from home_node.ems.settings import HouseholdSettings
 from home_node.ems.state.model import ControllerState, HouseholdState
@@ -30,7 +31,14 @@ _SCHEMA = Schema(
 # A part of its own, so that the release can still open the file.
 _OUTBOX_SCHEMA = Schema(
     "outbox",
-    ["CREATE TABLE outbox (start_s INTEGER PRIMARY KEY, minutes INT NOT NULL, kw REAL NOT NULL)"],
+    [
+        """
+        CREATE TABLE outbox (
+            start_s INTEGER PRIMARY KEY, minutes INT NOT NULL, load_kw REAL NOT NULL,
+            negotiation TEXT, planned_kw REAL, price_per_kwh REAL
+        )
+        """
+    ],
 )
 _log = logging.getLogger("gridparley.home")
 
@@ -49,8 +57,11 @@ class Checkpointer:
             rows = database.rows("SELECT state FROM household")
             self.state = _suited(_STATE.validate_json(rows[0][0]) if rows else None, settings)
             self.metering = SlotMetering(
-                history=self._slots("SELECT start_s, 15, load_kw FROM base_load ORDER BY 1"),
-                unreported=self._slots("SELECT * FROM outbox ORDER BY 1"),
+                history=[
+                    SlotMean(instant(start_s), 15, float(load_kw))
+                    for start_s, load_kw in database.rows("SELECT * FROM base_load ORDER BY 1")
+                ],
+                unreported=map(_unreported, database.rows("SELECT * FROM outbox ORDER BY 1")),
                 mark=self.state.meter,
             )
         self.problem: str | None = None
@@ -76,16 +87,10 @@ class Checkpointer:
         else:
             self.problem = None
 
-    def _slots(self, query: str) -> list[SlotMean]:
-        rows = self._database.rows(query)
-        return [
-            SlotMean(instant(start_s), int(minutes), float(kw)) for start_s, minutes, kw in rows
-        ]
-
     def _save(self, *, durable: bool) -> None:
         metering, outbox = self.metering, self.metering.outbox
         self.state.meter = metering.mark()
-        quarters = [(start_s, kw) for start_s, _, kw in _rows(metering.unsaved)]
+        quarters = [(round(start.timestamp()), load_kw) for start, _, load_kw in metering.unsaved]
         with self._database.writing(durable=durable) as sql:
             state = _STATE.dump_json(self.state).decode()
             sql.execute("REPLACE INTO household VALUES (1, ?)", (state,))
@@ -94,7 +99,9 @@ class Checkpointer:
                 oldest_s = quarters[-1][0] - 900 * KEPT_QUARTERS
                 sql.execute("DELETE FROM base_load WHERE start_s <= ?", (oldest_s,))
             sql.executemany("DELETE FROM outbox WHERE start_s = ?", zip(outbox.removed))
-            sql.executemany("REPLACE INTO outbox VALUES (?, ?, ?)", _rows(outbox.added.values()))
+            sql.executemany(
+                "REPLACE INTO outbox VALUES (?, ?, ?, ?, ?, ?)", map(_row, outbox.added.values())
+            )
         metering.unsaved.clear()
         outbox.added.clear()
         outbox.removed.clear()
@@ -114,8 +121,15 @@ class Checkpointer:
         ]
 
 
-def _rows(slots: Iterable[SlotMean]) -> list[tuple[int, int, float]]:
-    return [(round(start.timestamp()), round(minutes), kw) for start, minutes, kw in slots]
+def _row(slot: Unreported) -> tuple[object, ...]:
+    start, minutes, load_kw, agreed = slot
+    return round(start.timestamp()), round(minutes), load_kw, *(agreed or [None] * 3)
+
+
+def _unreported(row: tuple[Any, ...]) -> Unreported:
+    start_s, minutes, load_kw, negotiation, planned_kw, price_per_kwh = row
+    agreed = negotiation and Agreed(str(negotiation), float(planned_kw), float(price_per_kwh))
+    return Unreported(instant(start_s), int(minutes), float(load_kw), agreed or None)
 
 
 def _suited(stored: HouseholdState | None, settings: HouseholdSettings) -> HouseholdState:

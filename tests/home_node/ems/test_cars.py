@@ -1,6 +1,7 @@
 """A car gets what it needs, whatever its sensors say and whenever it comes."""
 
 import json
+import random
 from datetime import timedelta
 
 import pytest
@@ -90,7 +91,7 @@ def test_a_late_car_charges_on_past_its_deadline_with_an_early_warning(bench_for
     plug.wants_kwh = 50
     bench.say("car/cable", "on")
     bench.wait(minutes=6)
-    is_short = any("kWh short by Thu 07:00" in each for each in bench.household.warnings)
+    is_short = any("kWh short by 07:00 today" in each for each in bench.household.warnings)
     assert is_short == (arrives == "05:30")
     bench.until("2026-01-15 12:00")
     assert plug.got_kwh == pytest.approx(12, abs=0.3)
@@ -258,3 +259,48 @@ def test_the_savings_are_the_difference_from_charging_at_once(bench_for):
     bench.until("2026-01-15 07:00")
     savings = Householder(bench.household).overview().savings
     assert savings == pytest.approx(7.4 * 0.2 * 1.25, rel=0.03)
+
+
+def test_a_car_that_left_full_is_due_its_usual_energy_if_its_level_stays_silent(bench_for):
+    bench, plug, _ = car_with_level(bench_for, start="2026-01-14 06:00", tick_s=120)
+    bench.say("car/soc", 80)
+    bench.until("2026-01-14 08:00")
+    bench.say("car/cable", "off")
+    bench.until("2026-01-14 18:00")
+    bench.say("car/cable", "on")
+    bench.until("2026-01-14 21:00")
+    assert plug.got_kwh == pytest.approx(10, abs=0.3)
+
+
+def test_a_deadline_that_is_changed_in_the_night_keeps_what_was_delivered(bench_for):
+    plug = Plug("car", 3.7)
+    bench = bench_for([car()], plug).boot()
+    bench.negotiate()
+    bench.until("2026-01-15 01:30")
+    bench.stop()
+    bench.tables["device"][0]["by"] = "05:00"
+    bench.boot().until("2026-01-15 07:00")
+    assert plug.got_kwh == pytest.approx(12, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_relay_starts_three_times_at_most_however_often_prices_change(bench_for, seed):
+    plug, rng = Plug("car", 3.7), random.Random(seed)
+    bench = bench_for([car(energy_kwh=24)], plug, tick_s=120).boot()
+    for _ in range(14):
+        prices = [rng.random() for _ in range(24)]
+        bench.negotiate(15, lambda hour, prices=prices: prices[int(hour)])
+        bench.wait(hours=1)
+    assert plug.got_kwh == pytest.approx(24, abs=0.2)
+    assert len(plug.runs()) <= 3
+
+
+def test_what_a_car_took_while_the_home_was_down_is_read_off_its_chargers_total(bench_for):
+    plug = Plug("car", 3.7)
+    bench = bench_for([car(energy={"topic": "car/total", "unit": "kWh"})], plug).boot()
+    bench.sensors["car/total"] = lambda: round(1000 + plug.got_kwh, 2)
+    bench.until("2026-01-14 18:30")
+    bench.kill()
+    bench.wait(hours=2)
+    bench.boot().until("2026-01-15 07:00")
+    assert plug.got_kwh == pytest.approx(12, abs=0.1)

@@ -84,7 +84,8 @@ def test_a_home_that_never_met_the_utility_charges_as_its_window_opens(bench_for
     [
         ("2026-01-14 14:00", 34, 10, 1),  # the second night can wait for the next plan
         ("2026-01-14 14:00", 48, 20, 2),
-        ("2026-01-14 14:00", 15, 4, 1),  # 05:00 to 07:00 is counted on for 6 kWh
+        ("2026-01-14 14:00", 15, 10, 1),  # 05:00 to 07:00 is too little to count on
+        ("2026-01-14 14:00", 10, 0, 0),  # midnight to the morning is enough
         ("2026-01-14 08:00", 8, 0, 0),
     ],
 )

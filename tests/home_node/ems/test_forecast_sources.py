@@ -52,6 +52,10 @@ def read(payload, **keys):
         ),
         ([[1000 * NOON_S, 1.5], [1000 * NOON_S + 3.6e6, 2.5]], {}),
         (TABLE.encode(), {}),
+        (
+            b"My roof\ntime,kW,note,\n,,,\n2026/06/01 12:00,1.5,ok,\n2026/06/01 13:00,2.5,,\nSum,4",
+            {},
+        ),
         (TABLE.encode("utf-16"), {}),
         (TABLE.replace("time", "Zeit ä").replace("\n", "\r\n").encode("cp1252"), {}),
         (b"01.06.2026 12:00,1.5\n01.06.2026 13:00,2.5", {}),
@@ -68,7 +72,7 @@ def test_each_shape_gives_the_same_two_hours(payload, keys):
     ("payload", "words"),
     [
         (b"", "it is empty"),
-        (b"42", "two times|set column|holds no"),
+        (b"42", "no line begins with a time"),
         (b"when,a,b\n2026-06-01T12:00,0,1.5\n", "set column to one of: a, b"),
         (b"06/01/2026 12:00,1\n06/01/2026 13:00,2", "is no time"),
         (TABLE.replace("2,5", "nan").encode(), "not a finite number"),

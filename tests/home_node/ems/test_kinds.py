@@ -211,16 +211,17 @@ def test_a_plugins_kind_gets_its_energy_once_a_day_however_often_it_negotiates(
     pump = device(f"{tmp_path}/pump.py:Pump", "pump", max_kw=1, daily_kwh=4)
     pump |= {} if on_relay else {"switch": dial("wall")}
     bench = bench_for([pump], plug, dials=[wall], tick_s=120).boot()
+    bench.wait(minutes=1)
     bench.negotiate()
     bench.until("2026-01-14 23:00")
-    assert plug.got_kwh + wall.got_kwh < 0.1
+    assert plug.got_kwh + wall.got_kwh < 0.15  # from before it heard any price
     for _ in range(3):
         bench.wait(hours=3)
         bench.negotiate()
         bench.kill()
         bench.boot()
     bench.until("2026-01-16 17:00")
-    assert plug.got_kwh + wall.got_kwh == pytest.approx(8, abs=0.25)
+    assert plug.got_kwh + wall.got_kwh == pytest.approx(8.1, abs=0.25)
 
 
 def test_a_plugin_may_bring_its_own_controller_and_keys(bench_for, tmp_path):

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import pytest
 
+from home_node.planning.forecast import SlotMean
 from protocol.messages import Shares
 from protocol.uplink import FEATURES
 from tests.support.bench_home import BERLIN, Dial, battery, car, device, dial, local
@@ -19,6 +20,10 @@ MINUTE = timedelta(minutes=1)
 def hour(at):
     at = at.astimezone(BERLIN)
     return at.hour + at.minute / 60 + at.second / 3600
+
+
+def steady_past(bench, load_kw):
+    return [SlotMean(bench.now() - 15 * MINUTE * age, 15, load_kw) for age in range(96, 0, -1)]
 
 
 def trace(bench):
@@ -297,6 +302,10 @@ def test_the_months_peak_is_respected_live_and_carried_across_a_restart(bench_fo
     bench = bench_for([settings], dials=[wall], home=home, start="2026-01-30 17:00").boot()
     bench.house.base_kw = lambda at: 1.9 if 1 <= hour(at) < 2 else 0.4
     bench.negotiate()
+    bench.until("2026-01-31 00:55")
+    bench.every(10)
+    bench.until("2026-01-31 02:20")
+    bench.every(60)
     bench.until("2026-01-31 07:00")
     assert wall.got_kwh == pytest.approx(12, abs=0.1)
     assert bench.household.state.peak_kw == pytest.approx(2.5, abs=0.03)
@@ -310,3 +319,39 @@ def test_the_months_peak_is_respected_live_and_carried_across_a_restart(bench_fo
         "2026-02",
         True,
     )
+
+
+def test_a_charger_pulses_where_the_peak_leaves_less_than_its_least_power(bench_for):
+    wall, home = Dial("wall", 7), {"peak_cost_per_kw": 5, "peak_free_kw": 1, "usual_kw": 0.4}
+    bench = bench_for([car(energy_kwh=6, max_kw=7, switch=dial("wall"))], dials=[wall], home=home)
+    bench.boot().household.metering.history.extend(steady_past(bench, 0.4))
+    bench.negotiate()
+    bench.until("2026-01-15 07:00")
+    assert wall.got_kwh == pytest.approx(6, abs=0.05)
+    assert bench.household.state.peak_kw <= 1.05
+
+
+def test_a_stuck_relay_is_reported_at_its_real_power_and_the_other_car_gives_way(bench_for):
+    stuck, wall = Plug("car", 3.7), Dial("wall", 3.7)
+    bench = live_bench(bench_for, [car(), car("van", switch=dial("wall"))], stuck, dials=[wall])
+    bench.until("2026-01-15 01:00")
+    stuck.is_reachable = False
+    bench.cap(import_kw=3)
+    bench.wait(minutes=12)
+    assert bench.house.power_kw == pytest.approx(4.1, abs=0.01)
+    latest = bench.reported("telemetry")[-1]
+    assert (latest.load_kw, latest.least_kw) == pytest.approx((4.1, 4.1), abs=0.05)
+    assert "check its switch" in bench.household.warnings[0]
+
+
+def test_a_plan_made_within_the_share_is_made_again_when_the_utility_is_back(bench_for):
+    plug = Plug("car", 3.7)
+    bench = bench_for([car()], plug, features=FEATURES).boot()
+    bench.say("gridparley/home/h/opt_out/set", "ON")
+    bench.negotiate(shares=Shares(import_kw=[5.0] * 20 + [1.0] * 76))
+    bench.utility_is(online=False)
+    bench.say("gridparley/home/h/opt_out/set", "OFF")
+    bench.wait(minutes=10)
+    bench.utility_is(online=True)
+    bench.until("2026-01-15 07:00")
+    assert plug.runs()[-1][0] >= local("2026-01-15 00:00")

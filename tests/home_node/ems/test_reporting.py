@@ -87,3 +87,17 @@ def test_readings_leave_no_gap_when_the_utility_changes_its_slots(bench_for):
         spans.append((slot.start, slot.start + timedelta(minutes=slot.minutes)))
     assert {(end - start).seconds // 60 for start, end in spans} == {10, 15, 60}
     assert all(end == start for (_, end), (start, _) in pairwise(spans))
+
+
+def test_a_new_plan_does_not_rewrite_the_part_of_a_slot_that_is_over(bench_for):
+    bench = bench_for([], features=FEATURES).boot()
+    bench.negotiate(price_at=lambda hour: 0.1)
+    bench.utility_is(online=False)
+    bench.wait(minutes=12)
+    bench.negotiate(price_at=lambda hour: 0.6)
+    bench.wait(minutes=5)
+    bench.stop()
+    bench.boot().utility_is(online=True)
+    bench.wait(minutes=3)
+    data = bench.reported("meter_data")[-1]
+    assert data.price_per_kwh == pytest.approx([(12 * 0.1 + 3 * 0.6) / 15], abs=1e-4)

@@ -18,7 +18,7 @@ def quarters_kw(readings_at, every_s=10):
         sent = readings_at(second / 3600) if second % every_s == 0 else []
         for reading in guard.sift(sent, second):
             metering.add_reading(reading, second, 0.0, moment)
-        metering.close_slots(moment)
+        metering.close_slots(moment, lambda slot: None)
     return [quarter.load_kw for quarter in metering.history]
 
 

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from home_node.planning.forecast import SlotMean, forecast_kw, slot_means
+from home_node.planning.forecast import SlotMean, forecast_kw, live_forecast_kw, slot_means
 from protocol.horizon import Horizon
 
 MONDAY = datetime(2026, 1, 12, tzinfo=UTC)
@@ -59,3 +59,25 @@ def test_habits_keep_their_clock_time_when_the_clocks_change():
     sunday = day(saturday.end, hours=25, timezone="Europe/Berlin")
     load_kw = forecast_kw(slot_means(saturday, np.arange(24.0)), sunday)
     assert load_kw == pytest.approx([start.hour for start in sunday.local_starts()])
+
+
+def live(loads_kw, now_kw):
+    """The next day's forecast of a home that has had these quarter-hours, up to midnight."""
+    start = datetime(2026, 1, 14, tzinfo=UTC)
+    past = [
+        SlotMean(start - timedelta(minutes=15 * age), 15, load_kw)
+        for age, load_kw in enumerate(reversed(loads_kw), start=1)
+    ]
+    horizon = Horizon(start=start, slot_minutes=15, slots=96)
+    return live_forecast_kw(past[::-1], horizon, start.timestamp(), now_kw)
+
+
+def test_a_departure_fades_slowly_only_if_it_has_lasted():
+    usual = [0.4] * 96 * 3
+    brief, lasting = live(usual + [0.4] * 8, 2.7), live(usual + [2.7] * 8, 2.7)
+    assert brief[[0, 8]] == pytest.approx(0.4 + 2 * np.exp([-0.25, -4.25]), abs=0.01)
+    assert lasting[[0, 16]] == pytest.approx(0.4 + 2 * np.exp([-1 / 32, -33 / 32]), abs=0.01)
+
+
+def test_one_spike_on_the_first_day_does_not_lift_the_whole_forecast():
+    assert live([0.4, 15, 22, 0.4, 0.4], 0.4)[:80].max() < 1
