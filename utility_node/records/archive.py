@@ -6,7 +6,7 @@ Nothing here is ever forgotten, except by erasing a home. Storing a thing twice 
 import math
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import repeat
 from typing import NamedTuple
 
@@ -124,19 +124,6 @@ class Archive:
         """End an event now. The record still shows how long it held."""
         with self._database.writing() as sql:
             sql.execute(_CANCEL, (now.timestamp(), event_id))
-
-    def events(self, ending_after: datetime) -> list[StoredEvent]:
-        """The limits that are not cancelled and end after an instant, in order of their start."""
-        query = (
-            "SELECT * FROM events WHERE cancelled_s IS NULL AND source != ? AND end_s > ? "
-            "ORDER BY start_s, id"
-        )
-        with self._database.reading():
-            rows = self._database.rows(query, SHED, ending_after.timestamp())
-            return [
-                StoredEvent(name, source, _instant(start_s), _instant(end_s), import_kw, export_kw)
-                for name, source, start_s, end_s, import_kw, export_kw, *_ in rows
-            ]
 
     def keep_overload(
         self, start: datetime, end: datetime, peak_excess_kw: float, feeder: str = UTILITY
@@ -279,7 +266,3 @@ def _has_room(sql: sqlite3.Connection, table: str, home: str, now_s: float) -> b
 
 def _seconds(instant: datetime | None) -> int | None:
     return None if instant is None else int(instant.timestamp())
-
-
-def _instant(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)

@@ -1,9 +1,10 @@
 // Draw a view's panels, which show what was metered: rows of tiles, charts, tables and lists.
 
-function panelTiles(tiles) {
+function panelTiles(tiles, marked = []) {
   const cards = tiles.map(([heading, figure, remark]) => (
     element("section", element("dt", heading), element("dd", figure), element("dd", remark))
   ));
+  for (const n of marked) cards[n].style.color = "var(--limit)";
   const list = Object.assign(element("dl", ...cards), { className: "wide" });
   list.style = "display: grid; grid-template-columns: repeat(auto-fit, minmax(150px, 1fr)); gap: 14px; margin: 0";
   return list;
@@ -20,7 +21,7 @@ function panelTable([headings, ...rows], marked = []) {
 }
 
 function panelSection(panel, id) {
-  if (panel.tiles) return panelTiles(panel.tiles);
+  if (panel.tiles) return panelTiles(panel.tiles, panel.marked);
   const section = Object.assign(element("section", element("h2", panel.heading)), { className: "wide" });
   if (panel.remark) section.append(Object.assign(element("p", panel.remark), { className: "remark" }));
   if (panel.chart) section.append(Object.assign(element("div"), { id, className: "chart tall" }));

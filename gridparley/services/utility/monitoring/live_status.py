@@ -20,6 +20,7 @@ from gridparley.services.utility.monitoring.status import (
 )
 from gridparley.services.utility.records.findings import OverloadSpan
 from gridparley.services.utility.sources.settings import is_loopback
+from protocol.messages import HomeStatus
 from protocol.metrics import counter, gauge
 from protocol.transport.certificates import expiry_of
 from utility_node.metrics import utility_metrics
@@ -43,7 +44,6 @@ def status_of(service: UtilityService) -> Up:
     roster, negotiation, plan = utility.group.roster, utility.negotiation, service.triggers.plan
     online = homes_online(roster)
     is_idle, day, vtn = utility.phase is Phase.IDLE, service.metering.last_day(now), service.vtn
-    last_day = SlotGrid(int(now.timestamp()) - 86400, 1440, 1, timetable.timezone)
     coming = sorted(service.limits.records.values(), key=lambda record: record.event.start)
     return Up(
         time=now,
@@ -78,11 +78,11 @@ def status_of(service: UtilityService) -> Up:
         held_because=service.scheduler.held_because,
         metering=day.summary(),
         overloads=OverloadSpan.in_slots(day.grid, day.overload_kw),
-        live_overloads=OverloadSpan.in_live_power(service.store.database, last_day),
+        live_overloads=_live_overloads(service, now),
         live=_live(service, now),
         events=[Delivery.of(each, now) for each in coming if each.end > now and not each.cancelled],
         health=health_of_homes(
-            service.statuses, now, in_words=is_loopback(service.site.config.http.host)
+            _statuses(service), now, in_words=is_loopback(service.site.config.http.host)
         ),
         households=_households(service, now),
         vtn=vtn and VtnStatus(name=vtn.ven.name, last_read=vtn.last_success, problem=vtn.problem),
@@ -91,17 +91,37 @@ def status_of(service: UtilityService) -> Up:
 
 def _live(service: UtilityService, now: datetime) -> LiveStatus:
     lowest_kw, highest_kw = service.limits.at(now)
+    spell = service.live.accounts.spells.get("overload")
     return LiveStatus(
         load_kw=service.live.load_kw,
         import_limit_kw=highest_kw if math.isfinite(highest_kw) else None,
         export_limit_kw=0.0 - lowest_kw if math.isfinite(lowest_kw) else None,
         shed_kw=service.live.shed_kw,
+        overload_since=spell.start if spell and spell.is_lasting else None,
     )
+
+
+def _live_overloads(service: UtilityService, now: datetime) -> list[OverloadSpan]:
+    """The archive has one that still lasts only as it stood at the end of the last slot."""
+    last_day = SlotGrid(int(now.timestamp()) - 86400, 1440, 1, service.site.timetable.timezone)
+    spans = OverloadSpan.in_live_power(service.store.database, last_day)
+    if spans and (spell := service.live.accounts.spells.get("overload")) and spell.is_lasting:
+        latest = {"end": now.astimezone(spans[-1].end.tzinfo), "worst_kw": spell.peak_kw}
+        spans[-1] = spans[-1].model_copy(update=latest)
+    return spans
+
+
+def _statuses(service: UtilityService) -> dict[str, tuple[HomeStatus, datetime]]:
+    """Without the homes that have left the enrolment, unless an aggregator might have them."""
+    roster = service.utility.group.roster
+    if not roster.is_closed or any(member.may_lead for member in roster.members.values()):
+        return service.statuses
+    return {home: heard for home, heard in service.statuses.items() if home in roster.members}
 
 
 def _households(service: UtilityService, now: datetime) -> Households:
     since = now - timedelta(days=1)
-    statuses = [status for status, heard in service.statuses.values() if heard > since]
+    statuses = [status for status, heard in _statuses(service).values() if heard > since]
     missing_kwh = [
         sum(max(each.missing_kwh, 0) for each in status.shortfalls if each.due > since)
         for status in statuses

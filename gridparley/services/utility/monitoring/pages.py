@@ -58,12 +58,12 @@ class _Meters:
         """The power now changes all the time, so it alone redraws the page only now and then."""
         status = status_of(self._service)
         period = int(time.monotonic() // _REDRAW_S) if status.live.load_kw is not None else None
-        return f"{hash((status.metering, str(_faults(status)), period)):x}"
+        return f"{hash((status.metering, str(_faults(status)), status.overload_line(), period)):x}"
 
     def added_to(self, view: View) -> View:
         status = status_of(self._service)
         day, faults = self._service.metering.last_day(status.time), _faults(status)
-        panels: list[Panel] = [{"tiles": _tiles(status)}]
+        panels: list[Panel] = [{"tiles": _tiles(status), "marked": _marked_tiles(status)}]
         if status.metering.slots:
             homes, metered_kw, planned_kw, deviation_kw = day.totals
             has_plan = (planned_kw != 0) | (deviation_kw != 0)
@@ -118,6 +118,12 @@ def _tiles(status: Up) -> list[tuple[str, str, str]]:
             f"of {len(status.health):,} that report their health",
         ),
     ]
+
+
+def _marked_tiles(status: Up) -> list[int]:
+    has_fault = any(home.faults for home in status.health)
+    is_bad = (status.live.overload_since, False, status.metering.overload_minutes, has_fault)
+    return [place for place, each in enumerate(is_bad) if each]
 
 
 def _homes_view(status: Up) -> View:

@@ -111,6 +111,7 @@ class LiveStatus(_Part):
     import_limit_kw: float | None = None
     export_limit_kw: float | None = None
     shed_kw: float = 0.0
+    overload_since: datetime | None = None  # while one has lasted for two minutes or more
 
 
 class Households(_Part):
@@ -195,8 +196,10 @@ class Up(_Part):
         return aligned([HEADINGS, *(home.cells(self.timezone) for home in self.health)])
 
     def overload_line(self) -> str | None:
-        """One sentence, if the load lay outside a limit in the last 24 hours."""
+        """One sentence, if the load is outside a limit, or was in the last 24 hours."""
         day, live = self.metering, self.live_overloads
+        if since := self.live.overload_since:
+            return f"The feeder is outside its limit NOW, since {local(since, self.timezone)}."
         if day.overload_minutes:
             what, minutes, worst_kw = (
                 "The metered load",

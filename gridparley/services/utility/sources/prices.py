@@ -36,7 +36,7 @@ class PriceSource:
     def of(cls, table: PriceKeys, openadr: OpenAdrTable | None) -> Self:
         """The configured source. Raises InputError if a variable with a secret is not set."""
         source = cls(table, Ven(openadr.ven) if openadr and openadr.ven else None)
-        source.check_environment()
+        source._secrets()
         return source
 
     @property
@@ -52,10 +52,6 @@ class PriceSource:
         if table.price_file is not None:
             return str(table.price_file)
         return "the synthetic daily shape" if table.synthetic_prices else "price_per_kwh"
-
-    def check_environment(self) -> None:
-        """Raises if a variable that a placeholder names is not set."""
-        self._secrets()
 
     def fetch(self, horizon: Horizon) -> PriceFetch:
         """Read the source once. A failure is returned as the fetch's problem, and never raised."""

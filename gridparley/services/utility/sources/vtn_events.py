@@ -135,22 +135,23 @@ class VtnWatcher:
 def read_limits(
     events: list[Json], now: datetime, known: Sequence[Curtailment] = ()
 ) -> tuple[list[Curtailment], str | None]:
-    """The limits that have not ended, and what is wrong with an event, if anything is.
+    """The limits that have not ended, and what is wrong with the events, if anything is.
 
     An event that can no longer be read keeps the limits that it has among the `known` ones.
     """
-    readable, kept, problem = {}, [], None
+    readable, kept, problems = {}, [], []
     for number, event in enumerate(events, 1):
         name = str(event.get("id") or number)[:128]
         try:
             readable[name] = list(map(_in_kw, timed(event, _LIMIT_TYPES, *_span_around(now))))
         except (ValueError, OverflowError) as error:
             kept += [each for each in known if each.id.rsplit("-", 2)[0] == f"{OPENADR}-{name}"]
-            problem = problem or f"{_named(event)} is not followed: {error}"
+            problems.append(f"{_named(event)} is not followed: {error}")
     limits = kept + [each for kind in _LIMIT_TYPES for each in _limit_events(readable, kind, now)]
     if len(limits) > _MOST_LIMITS:
-        problem = problem or f"it has {len(limits):,} limits; the first {_MOST_LIMITS:,} count"
-    return sorted(limits, key=lambda each: each.start)[:_MOST_LIMITS], problem
+        problems.append(f"it has {len(limits):,} limits; the first {_MOST_LIMITS:,} count")
+    problem = (f"{len(problems)} problems: " if len(problems) > 1 else "") + "; ".join(problems)
+    return sorted(limits, key=lambda each: each.start)[:_MOST_LIMITS], problem or None
 
 
 def _named(event: Json) -> str:

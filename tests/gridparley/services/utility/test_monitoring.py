@@ -73,6 +73,19 @@ def test_the_status_and_the_metrics_tell_of_an_overload_and_of_each_fault():
     assert [home.faults[0] for home in status_of(feeder.service).health] == ["silent", "silent"]
 
 
+def test_an_overload_that_goes_on_is_told_as_such_and_a_leaver_is_not_listed():
+    feeder = Feeder(import_limit_kw=3, enrolled=HOMES)
+    feeder.join(HOMES, devices=())[0].base_kw = 15
+    feeder.service.home_status(HomeStatus(home="left", at=feeder.now()))
+    feeder.run(12)
+    status = status_of(feeder.service)
+    assert "outside its limit NOW, since 2026-01-14 20:00" in status.overload_line()
+    assert (status.live_overloads[-1].end, status.health) == (feeder.now(), [])
+    feeder.homes[HOMES[0]].base_kw = 1
+    feeder.run(2)
+    assert status_of(feeder.service).overload_line().startswith("Live power lay outside the limit")
+
+
 @pytest.mark.parametrize(("host", "has_words"), [("127.0.0.1", True), ("0.0.0.0", False)])
 def test_each_page_shows_no_more_of_a_home_than_it_should(host, has_words):
     with ThreadPoolExecutor(1) as cores:

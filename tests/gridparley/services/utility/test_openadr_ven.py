@@ -144,6 +144,14 @@ def test_priority_replaces_a_limit_and_equals_both_hold():
     assert (hours, problem) == ([(0, 2, 10), (0, 1, 8), (2, 1, 15), (3, 1, 10)], None)
 
 
+def test_every_unreadable_event_is_named_and_the_others_are_followed():
+    events = [event(name, IMPORT, MIDNIGHT, [kw]) for name, kw in (("a", -5), ("b", "9"), ("c", 7))]
+    limits, problem = read_limits(events, MIDNIGHT)
+    assert [each.import_limit_kw for each in limits] == [7]
+    assert problem.startswith("2 problems: event 'a' is not followed: its import limit is negative")
+    assert "event 'b'" in problem
+
+
 def test_an_endless_limit_is_the_same_from_poll_to_poll():
     events = [
         event("flat", IMPORT, MIDNIGHT - 9000 * HOUR, [30], "P9999Y"),
