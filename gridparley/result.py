@@ -102,8 +102,8 @@ class Result(_Part):
     - `left_out`, `unacknowledged` and `absent` name homes that fell silent. `repeated_requests`,
       `rejected` and `faults` count messages and injected faults.
     - `details` has the mechanism's own figures, and `settlement` names the rule of the bills.
-    - `scenario`, `seed`, `synthetic`, `synthetic_prices`, `currency`, `notes`, `layout`,
-      `mechanism_table`, `gridparley_version` and the format's `version` record what was run.
+    - `scenario`, `seed`, `synthetic`, `synthetic_prices`, `drawn_devices`, `currency`, `notes`,
+      `layout`, `mechanism_table`, `gridparley_version` and `version` record what was run.
     """
 
     version: Literal[1] = 1

@@ -77,7 +77,9 @@ def test_the_same_command_still_writes_each_file_key_and_column(folder):
         assert new.is_file()
         if old.suffix == ".json":
             keys = [set(key_paths("", read_json(path))) for path in (old, new)]
-            assert keys[0] - keys[1] == set(), new
+            # A mechanism that did not fit these homes may since have learnt to.
+            now_run = {key.replace(".mechanisms.", ".skipped.") for key in keys[1]}
+            assert keys[0] - keys[1] - now_run == set(), new
         elif old.suffix == ".csv":
             headings = [
                 set(path.read_text("utf-8").split("\n")[0].split(",")) for path in (old, new)
