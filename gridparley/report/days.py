@@ -54,7 +54,11 @@ def show_days(result: DaysResult) -> None:
 
 
 def _status(result: Result) -> str:
-    return "agreed" if is_agreed(result) and not result.converged else result.status
+    return (
+        "agreed (round_limit, by a duality gap)"
+        if is_agreed(result) and not result.converged
+        else result.status
+    )
 
 
 def _meter_rows(metered: Metered) -> Iterator[tuple[str, str]]:

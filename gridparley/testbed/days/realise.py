@@ -9,6 +9,7 @@ from gridparley.testbed.days.metering import HomeDay, continued
 from home_node.devices.base import Device
 from home_node.devices.state import DeviceState, restated
 from home_node.devices.thermal import Heater
+from home_node.devices.windows import Scheduled
 from home_node.home import Home
 from home_node.planning.planner import Planner
 from home_node.planning.schedule import schedule_of
@@ -49,7 +50,17 @@ def resumed(home: Home, yesterday: FollowedPlan | None) -> Home:
 def uncontrolled_plan(home: Home, horizon: Horizon) -> HomeResult:
     """What a home does when every device starts at once."""
     program = home.program(horizon)
-    return HomeResult.model_validate(schedule_of(program, program.uncontrolled).describe())
+    plan = HomeResult.model_validate(schedule_of(program, program.uncontrolled).describe())
+    devices = list(plan.devices)
+    for number, device in enumerate(home.devices):
+        # A model leaves to later days what fits there, but a device left to itself does not wait.
+        if isinstance(device, Scheduled) and any(job.runs_on for job in device.jobs_in(horizon)):
+            simulated, slot_s = device.simulated(horizon), 60 * horizon.slot_minutes
+            starts_s = horizon.start.timestamp() + slot_s * np.arange(horizon.slots)
+            power_kw = np.array([simulated.step(at_s, slot_s, None) for at_s in starts_s.tolist()])
+            devices[number] = devices[number].model_copy(update={"power_kw": power_kw})
+    # The load stays the model's, as `carry_out` takes the retail cost of that from the own cost.
+    return plan.model_copy(update={"devices": devices})
 
 
 def lone_plan(home: Home, horizon: Horizon, price_per_kwh: Floats) -> HomeResult:

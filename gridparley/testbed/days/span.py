@@ -12,6 +12,8 @@ from protocol.common.errors import InputError
 from protocol.horizon import MAX_SLOTS, Horizon
 
 MAX_DAYS = 1000
+# A device says so of a window that ends after one day. Over several days, its turn will come.
+_PAST_THE_HORIZON = " the horizon, so "
 
 
 def checked_days(scenario: Scenario, days: int) -> tuple[Scenario, list[Horizon]]:
@@ -25,10 +27,11 @@ def checked_days(scenario: Scenario, days: int) -> tuple[Scenario, list[Horizon]
     horizons = [real_days.horizon(number) for number in range(days)]
     scenario = scenario.lasting(horizons[-1].end)
     _check_covered(scenario, horizons)
+    notes = [note for note in scenario.notes if _PAST_THE_HORIZON not in note]
     if scenario.loads and not scenario.loads.past(0, scenario.horizon.start):
         note = "the meters have no past on the first day, so it is planned on a usual household's"
-        scenario = replace(scenario, notes=[*scenario.notes, f"{note} load"])
-    return scenario, horizons
+        notes.append(f"{note} load")
+    return replace(scenario, notes=notes), horizons
 
 
 class RealDays:

@@ -149,6 +149,8 @@ def test_weekdays_and_a_dated_deadline_fall_on_their_own_days(control):
     assert weekly == approx([8, 0, 0, 8], abs=0.02)
     assert (once[0], once[1] + once[2], once[3]) == approx((0, 5, 0), abs=0.02)
     assert result.realised.missed_kwh == approx(0, abs=0.02)
+    assert result.no_control.load_kw.reshape(4, 24).sum(axis=1) - 12 == approx([8, 5, 0, 8])
+    assert not any("horizon" in note for note in result.notes)
 
 
 def test_every_drawn_kind_and_a_plugin_run_across_the_change_of_the_clocks(tmp_path):
