@@ -121,7 +121,7 @@ class LiveControl:
 
     def planning_limits(self, horizon: Horizon) -> Limits:
         """The true limits less the reserve and the room for absent homes."""
-        return self.planner.limits(self._roster, horizon)
+        return self.planner.limits(self._roster, horizon, self._least_kw())
 
     def share_out(
         self, horizon: Horizon, commitments: Mapping[str, Commitment], above: Shares | None = None
@@ -181,7 +181,7 @@ class LiveControl:
                 asked.add(word)
                 askers += 1
         own = {
-            Need.RESERVE: self.planner.wants_retry,
+            Need.RESERVE: self.planner.wants_retry(self.clock.now()),
             Need.FEEDER_DRIFT: self._has_drifted(),
             Need.MANY_HOMES: askers >= _MANY * max(self._roster.homes_online, 1),
             Need.SOME_HOMES: askers > 0 and self.shed_kw > 0,
@@ -216,8 +216,7 @@ class LiveControl:
         imports = self._allot(1, highest_kw, above_kw[1], other_kw + unseen_kw, at, now)
         exports = self._allot(-1, -lowest_kw, -above_kw[0], -other_kw, at, now)
         if imports.is_emergency and not is_emergency and above_kw[1] < highest_kw:
-            least_kw = other_kw + sum(each.power.least_kw for each in feeder.heard.values())
-            imports = imports._replace(is_emergency=least_kw > highest_kw)
+            imports = imports._replace(is_emergency=self._least_kw() > highest_kw)
         self.accounts.latest = None
         if feeder.heard or feeder.has_meter:
             wanted_kw = other_kw + sum(each.power.wanted_kw for each in feeder.heard.values())
@@ -237,7 +236,6 @@ class LiveControl:
         if (sample := self.accounts.latest) is None:
             return None
         powers, other_kw = [each.power for each in self.feeder.heard.values()], self._unreported_kw
-        least_kw = other_kw + sum(each.least_kw for each in powers)
         floor_kw = other_kw + sum(each.floor_kw for each in powers)
         most_kw = other_kw + sum(each.most_kw for each in powers)
         wanted_kw = max(min(sample.wanted_kw, sample.highest_kw), floor_kw)
@@ -246,13 +244,16 @@ class LiveControl:
         return LivePower(
             sample.load_kw,
             wanted_kw,
-            min(least_kw, wanted_kw),
+            min(self._least_kw(), wanted_kw),
             floor_kw,
             max(min(most_kw, sample.highest_kw), wanted_kw),
             slack_s=sum(slacks_s) / len(slacks_s) if slacks_s else None,
             is_metered=self.feeder.has_meter or len(powers) == len(self._roster.members),
             replan=self.need() if self.planner.plans.by_member else Need.RESTART,
         )
+
+    def _least_kw(self) -> float:
+        return self._unreported_kw + sum(each.power.least_kw for each in self.feeder.heard.values())
 
     def _take(self, name: str, telemetry: Telemetry, now: float) -> None:
         self.feeder.take(name, self._roster.members[name], telemetry, now)

@@ -1,7 +1,8 @@
 """The limits to plan to: the true ones, less the reserve and the room for absent homes."""
 
+import math
 from collections.abc import Container, Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from utility_node.live.events import LimitSchedule, slot_at
 from utility_node.live.reserve import ForecastErrors, less
 from utility_node.live.shares import MemberPlans
 from utility_node.market.limits import Limits
+
+_DROPPED_FOR = timedelta(hours=2)
 
 
 class _Margins(NamedTuple):
@@ -28,39 +31,48 @@ class _Margins(NamedTuple):
 class LimitPlanner:
     """A fixed `reserve_kw` takes the place of the one sized from `errors`.
 
-    The reserve is only a precaution. If a plan could not keep it, it is dropped until the last
-    overloaded slot has passed, and `wants_retry` is set until the next negotiation.
+    The reserve is only a precaution. If a plan could not keep it, it is dropped from all slots up
+    to the last overloaded one, and another negotiation is wanted.
     """
 
     def __init__(self, limits: LimitSchedule, reserve_kw: float | None) -> None:
         self.plans, self.errors = MemberPlans(), ForecastErrors()
         self.homes_expected = 0
-        self.wants_retry = False
+        self._wants_retry = False
         self._limits, self._fixed_kw = limits, reserve_kw
         self._dropped_until: datetime | None = None
         # As when the negotiation opened, so that its plan is judged by the same reserve.
         self._planned_errors = self.errors
+        self._given: Limits | None = None  # to the negotiation under way, if it has a sized reserve
         self._margins: _Margins | None = None
 
-    def limits(self, roster: Roster, horizon: Horizon) -> Limits:
-        """What the members who are online may plan to use between them."""
-        self.wants_retry = False
+    def limits(self, roster: Roster, horizon: Horizon, least_kw: float = -math.inf) -> Limits:
+        """What the members who are online may plan to use between them.
+
+        `least_kw` is the load that cannot yield now. If that alone is inside the reserve, it would
+        be a waste of rounds to ask for the reserve in the next two hours.
+        """
+        self._wants_retry = False
         self._planned_errors = ForecastErrors(dict(self.errors.by_start_s))
         self.plans.forget_leavers(roster, horizon)
-        return self._free(roster, set(roster.online()), horizon)[0]
+        online = set(roster.online())
+        free, reserves_kw, _ = self._free(roster, online, horizon)
+        if reserves_kw[0, 0] and least_kw > free.highest_kw[0]:
+            self._dropped_until = horizon.start + _DROPPED_FOR
+            free, reserves_kw, _ = self._free(roster, online, horizon)
+        self._given = free if reserves_kw.any() and self._fixed_kw is None else None
+        return free
 
-    def follow(
-        self, roster: Roster, horizon: Horizon, present: set[str], total_kw: Floats
-    ) -> tuple[Limits, Floats]:
-        """Take this total of the members `present` as the plan in force.
+    def wants_retry(self, now: datetime) -> bool:
+        """Whether the plan in force is overloaded from now on, perhaps only for the reserve."""
+        return self._wants_retry and self._dropped_until is not None and now < self._dropped_until
 
-        Returns the limits that it should keep, and the import and export reserves within them.
-        """
-        free, reserves_kw, rooms_kw = self._free(roster, present, horizon)
+    def follow(self, roster: Roster, horizon: Horizon, present: set[str], total_kw: Floats) -> None:
+        """Take this total of the members `present` as the plan in force."""
+        _, reserves_kw, rooms_kw = self._free(roster, present, horizon)
         self._limits.planned = horizon, total_kw.tolist()
         usual_kw = self.errors.spread_kw(horizon)[1]
         self._margins = _Margins(horizon, reserves_kw[0], usual_kw, rooms_kw)
-        return free, reserves_kw
 
     def share_out(
         self,
@@ -71,11 +83,13 @@ class LimitPlanner:
     ) -> dict[str, Commitment]:
         """The commitments with shares of the limits, and of an aggregator's own shares `above`."""
         total_kw = np.sum([each.load_kw for each in commitments.values()], axis=0)
-        free, reserves_kw = self.follow(roster, horizon, set(commitments), total_kw)
-        is_over = np.abs(free.excess_kw(total_kw)) > 0.01
-        if is_over.any() and reserves_kw.any() and self._fixed_kw is None:
-            self._dropped_until = horizon.slot_start(int(np.flatnonzero(is_over)[-1]) + 1)
-            self.wants_retry = True
+        self.follow(roster, horizon, set(commitments), total_kw)
+        if self._given is not None:
+            for slot in np.flatnonzero(np.abs(self._given.excess_kw(total_kw)) > 0.01)[-1:]:
+                end = horizon.slot_start(int(slot) + 1)
+                self._wants_retry = self._dropped_until is None or end > self._dropped_until
+                self._dropped_until = max(end, self._dropped_until or end)
+        self._given = None
 
         def to_share(span: Horizon, limits: Limits) -> tuple[Horizon, Limits]:
             limits = less(limits, *self._reserves_kw(span, limits))
@@ -137,9 +151,10 @@ class LimitPlanner:
     def _reserves_kw(self, horizon: Horizon, limits: Limits) -> Floats:
         if self._fixed_kw is not None:
             return self._fixed_kw * np.isfinite([limits.highest_kw, limits.lowest_kw])
-        if self._dropped_until is not None and horizon.start < self._dropped_until:
-            return np.zeros((2, horizon.slots))
-        return np.array(self._planned_errors.reserves_kw(horizon, limits))
+        reserves_kw = np.array(self._planned_errors.reserves_kw(horizon, limits))
+        if self._dropped_until is not None:
+            reserves_kw[:, : max(math.ceil(horizon.position(self._dropped_until)), 0)] = 0
+        return reserves_kw
 
 
 def _or_infinite(shares_kw: Floats) -> Floats:

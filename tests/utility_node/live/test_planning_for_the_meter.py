@@ -128,6 +128,17 @@ def test_a_reserve_that_leaves_the_cars_no_room_is_dropped():
     assert [entry.status for entry in feeder.store.entries()] == ["converged", "limit_infeasible"]
 
 
+def test_no_reserve_is_asked_for_while_load_that_cannot_yield_is_inside_it():
+    feeder = Feeder(import_limit_kw=9)
+    (home,) = feeder.join("a")
+    home.base_kw = 8
+    feeder.run(2)
+    for hour in range(10):
+        feeder.service.live.planner.errors.add(feeder.now() - timedelta(hours=10 - hour), 1.5)
+    limits = feeder.service.live.planning_limits(home.memory.committed.horizon)
+    assert limits.highest_kw[:4].tolist() == [9, 9, 7.5, 7.5]
+
+
 def test_a_limit_that_was_lowered_over_a_restart_is_negotiated_at_once():
     feeder = Feeder(import_limit_kw=9, tables={"control": {"reserve_kw": 0.5}})
     feeder.join("a")
