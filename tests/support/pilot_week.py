@@ -5,6 +5,7 @@ account of the truth, and share no code with the homes or with the simulator.
 """
 
 import asyncio
+import json
 import math
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,6 +13,7 @@ from datetime import timedelta
 import numpy as np
 
 from gridparley.runtime.links import alongside
+from protocol.node import Packet
 from tests.support.bench_home import BERLIN, local
 from tests.support.charger import Charger
 from tests.support.environment import free_port, run_cli
@@ -41,6 +43,33 @@ class Outcome:
     longest_stall_s: float
 
 
+class MeteringHouse(House):
+    """Its plugs report their energy, as Tasmota's do.
+
+    A home that only counted its relay's time would err by each delay of the machine, which is
+    minutes on a fast clock.
+    """
+
+    def __init__(self, name, report_s, *arguments):
+        super().__init__(*arguments)
+        self.name, self._report_s, self._report_at = name, report_s, 0.0
+
+    @property
+    def wake_at(self):
+        return self._report_at
+
+    def tick(self, now):
+        packets = super().tick(now)
+        if now >= self._report_at:
+            self._report_at = now + self._report_s
+            for topic, plug in self.plugs.items():
+                energy = {"Total": round(100 + plug.got_kwh, 3), "Power": 1000 * plug.drawn_kw}
+                packets.append(
+                    Packet(f"tele/{topic}/SENSOR", json.dumps({"ENERGY": energy}).encode())
+                )
+        return packets
+
+
 class Car:
     """It comes home each evening wanting its energy, and leaves at seven."""
 
@@ -48,19 +77,24 @@ class Car:
         self.name, self.need_kwh = f"home-{number + 1:02}", 8 + number % 5
         self.comes = 4 * HOUR + (number % 2) * (number % 7) * HOUR / 2  # after 14:00
         lease = {"lease_minutes": lease_minutes}
-        self.tables, self.port = {}, None
+        self.tables, self.port, sensors = {}, None, {}
+        report_s = max(120 / pilot.clock.speed, 0.05)
         if number % 2:
-            self.point, self.port = Charger("CP1", pilot.clock.now, report_s=0.2), free_port()
+            self.point, self.port = Charger("CP1", pilot.clock.now, report_s=report_s), free_port()
             self.tables["ocpp"] = {"port": self.port, "password_file": "password"}
             switch = {"kind": "ocpp", "charger": "CP1", "phases": 1}
         else:
             self.point = Plug(self.name, 3.68, wants_kwh=0)
             switch = {"kind": "tasmota", "topic": self.name}
-        car = {"id": "car", "kind": "ev", "energy_kwh": self.need_kwh, "max_kw": 3.68}
+            topic = f"tele/{self.name}/SENSOR"
+            sensors["power"] = {"topic": topic, "path": "ENERGY.Power", "unit": "W"}
+            sensors["energy"] = {"topic": topic, "path": "ENERGY.Total", "unit": "kWh"}
+        car = {"id": "car", "kind": "ev", "energy_kwh": self.need_kwh, "max_kw": 3.68, **sensors}
         self.tables["device"] = [car | {"from": "18:00", "by": "07:00", "switch": switch | lease}]
         plugs, chargers = ([], [self.point]) if self.port else ([self.point], [])
-        self.house = House(pilot.clock.now, plugs, None, base_load(number), chargers)
-        self.house.name = self.name
+        self.house = MeteringHouse(
+            self.name, report_s, pilot.clock.now, plugs, None, base_load(number), chargers
+        )
 
     async def live(self, pilot, days):
         """What it lacked on each morning."""
@@ -109,7 +143,8 @@ def rehearse(folder, *, homes, days, speed, slot_minutes):
             eventually(node.out.read_text, 60 + 10 * homes)
         pilot.telegram_every_s = max(pilot.telegram_every_s, 60 / speed, 0.005 * homes)
         # The processes need some real seconds to connect and to agree on a first plan.
-        pilot.set_clock(START - timedelta(seconds=(5 + homes) * speed), speed, utility)
+        lead = min(timedelta(seconds=(5 + homes) * speed), 6 * HOUR)  # after the cars' deadline
+        pilot.set_clock(START - lead, speed, utility)
         # A lease must outlast the few real seconds for which a busy machine may stall.
         cars = [Car(number, pilot, max(15, math.ceil(5 * speed / 60))) for number in range(homes)]
         for car in cars:
@@ -146,8 +181,12 @@ async def _live_through(pilot, nodes, cars, days, slot_minutes):
         car.point.stay_connected(f"ws://127.0.0.1:{car.port}", PASSWORD) for car in cars if car.port
     )
     async with pilot.living(), alongside(chargers):
-        for node in (utility, killed, *others):
+        for node in (killed, *others):
             node.release()
+        await pilot.wait_for(
+            lambda: all("receiving" in x.log.read_text() for x in (killed, *others))
+        )
+        utility.release()
         *short_kwh, _, _, _ = await asyncio.gather(
             *(car.live(pilot, days) for car in cars),
             # The home is dead all night, from just after its car has come.
