@@ -45,7 +45,10 @@ def show_days(result: DaysResult) -> None:
     rows = [[label, figure, free[label]] for label, figure in real.items()]
     terminal.show_table(["at the meters", "realised", "no control"], rows)
     for heading, items in wording.faults(result):
-        terminal.say(f"{heading}: {some(items)}.")
+        if heading == wording.CURTAILMENTS:
+            terminal.say("\n".join(f"{item}." for item in items))
+        else:
+            terminal.say(f"{heading}: {some(items)}.")
     terminal.say(
         f"{_status(result)} after {counted(result.rounds, 'round')} in {result.seconds:.1f} s: "
         f"{result.reason}.",

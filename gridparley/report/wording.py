@@ -22,6 +22,7 @@ _HOW_CONTROLLED = {
     ControlMode.PLAN: "Each day was planned once, on forecasts, and the devices kept to that plan.",
     ControlMode.LIVE: "The field's own home and utility services ran simulated houses.",
 }
+CURTAILMENTS = "Curtailments"
 _WARNING = "Warning: "
 _NOTABLE_KWH = 0.05
 
@@ -161,7 +162,7 @@ def limit_name(excess: LimitExcess) -> str:
 def metered_faults(result: MeteredResult) -> Iterator[Violation]:
     """The events, the limits that the meters exceeded, and what the householders went without."""
     if result.events:
-        yield Violation("Curtailments", [_event_text(event) for event in result.events])
+        yield Violation(CURTAILMENTS, [_event_text(event) for event in result.events])
     exceeded = [
         f"{limit_name(each)} in {counted(each.slots, 'slot')} ({each.slots_beyond_1_percent:,} "
         f"by more than 1%), by up to {kilowatts(each.worst_kw)} and by "
@@ -172,20 +173,26 @@ def metered_faults(result: MeteredResult) -> Iterator[Violation]:
     if exceeded:
         yield Violation("Exceeded at the meters", exceeded)
     missed = [
-        f"{name}: {device.name or device.kind} missed {key} by {kwh:.3g} kWh"
+        f"{name}: {device.name or _label(device.kind, number)} missed {key} by {kwh:.3g} kWh"
         for name, home in (result.metered_homes or result.homes).items()
-        for device in home.devices
+        for number, device in enumerate(home.devices, start=1)
         for key, kwh in device.shortfalls_kwh.items()
     ]
     if missed:
         yield Violation("Shortfalls", missed)
 
 
+def _label(kind: str, number: int) -> str:
+    """As a live home's log names a device: a plugin without its file."""
+    return f"{kind.rpartition(':')[2]}-{number}"
+
+
 def _event_text(event: EventOutcome) -> str:
-    limit_kw = event.export_limit_kw if event.import_limit_kw is None else event.import_limit_kw
+    limits_kw = {"import": event.import_limit_kw, "export": event.export_limit_kw}
+    limits = " and ".join(f"{way} to {kw:g} kW" for way, kw in limits_kw.items() if kw is not None)
     return (
-        f"{limit_kw:g} kW from {event.start:%a %H:%M} until {event.end:%a %H:%M} was "
-        f"{'held' if event.is_held else 'not held'}: the peak was {kilowatts(event.peak_kw)} "
+        f"Limiting {limits} from {event.start:%a %H:%M} until {event.end:%a %H:%M} "
+        f"{'succeeded' if event.is_held else 'failed'}: the peak was {kilowatts(event.peak_kw)} "
         f"({kilowatts(event.no_control_peak_kw)} with no control), and the feeder carried "
         f"{abs(event.delivered_kwh):,.1f} kWh {'more' if event.delivered_kwh < 0 else 'less'}"
     )

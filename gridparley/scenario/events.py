@@ -45,20 +45,22 @@ class EventTable(Settings):
         """Whether it has been announced by this instant."""
         return self.announced is None or self.announced <= now
 
-    def slots(self, horizon: Horizon, count: int) -> Ints:
-        """Of `count` slots from the horizon's start, those that it touches, even in part."""
+    def slots(self, horizon: Horizon, count: int, *, whole: bool = False) -> Ints:
+        """Of `count` slots from the horizon's start, those that it touches, or covers `whole`."""
+        begin, end = horizon.position(self.start), horizon.position(self.end)
         first, stop = (
-            math.floor(horizon.position(self.start)),
-            math.ceil(horizon.position(self.end)),
+            (math.ceil(begin), math.floor(end)) if whole else (math.floor(begin), math.ceil(end))
         )
         return np.arange(max(first, 0), min(stop, count))
 
 
-def curtailed(limits: Limits, events: Iterable[EventTable], horizon: Horizon) -> Limits:
-    """The limits of a horizon's slots, lowered by these events."""
+def curtailed(
+    limits: Limits, events: Iterable[EventTable], horizon: Horizon, *, whole: bool = False
+) -> Limits:
+    """The limits of a horizon's slots, lowered where events touch them, or cover them `whole`."""
     lowest_kw, highest_kw = limits.lowest_kw.copy(), limits.highest_kw.copy()
     for event in events:
-        slots = event.slots(horizon, horizon.slots)
+        slots = event.slots(horizon, horizon.slots, whole=whole)
         own = Limits.of(len(slots), event.import_limit_kw, event.export_limit_kw)
         lowest_kw[slots] = np.maximum(lowest_kw[slots], own.lowest_kw)
         highest_kw[slots] = np.minimum(highest_kw[slots], own.highest_kw)

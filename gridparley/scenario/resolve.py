@@ -91,9 +91,14 @@ class Scenario:
         notes = [note for note in notes if note not in was.notes] + loads.notes
         return replace(self, loads=loads, notes=notes)._laid_on(self.horizon)
 
-    def real_limits(self) -> Limits:
-        """The feeder's limits under every event, also those that are announced late."""
-        return curtailed(self.supply.limits, self.events, self.horizon)
+    def real_limits(self, *, whole: bool = False) -> Limits:
+        """The feeder's limits under every event, also those that are announced late.
+
+        With `whole`, an event counts only in the slots that it covers from start to end.
+        """
+        table = moved(self.tables.supply, self.tables.horizon.horizon(), self.horizon)
+        standing = Limits.of(self.horizon, table.import_limit_kw, table.export_limit_kw)
+        return curtailed(standing, self.events, self.horizon, whole=whole)
 
     def planning_notes(self) -> list[str]:
         """Those of the `notes` that hold only where a plan is made once for a whole horizon."""

@@ -154,7 +154,7 @@ def rehearse(folder, *, homes, days, speed, slot_minutes):
 
 async def _live_through(pilot, nodes, cars, days, slot_minutes):
     utility, killed, *others, utility_again, killed_again = nodes
-    night = START + (days > 2) * DAY
+    night = START + DAY  # not the curtailment's: nobody sees or sheds a dead home's car
     event = START + (2 if days > 4 else 0) * DAY + 11 * HOUR  # from 01:00 to 03:00
     outage = START + max(days - 2, 1) * DAY - HOUR  # just before the daily negotiation
     first, end = START + 3 * HOUR, START + days * DAY - 2 * HOUR

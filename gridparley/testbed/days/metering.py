@@ -10,6 +10,7 @@ from gridparley.result import Baseline, DeviceResult, HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import HOMES, Bill, Day, LimitExcess, Metered
 from gridparley.testbed.summary import finite_limits
+from home_node.devices.thermal import Heater
 from home_node.home import Home
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
@@ -17,6 +18,7 @@ from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
 
 NOTABLE_SHARE = 0.01  # of a limit
+_NOTABLE_KW = 0.01  # for a limit of zero, or nearly
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ class HomeDay:
     comfort_lost_c_hours: float
     relay_starts: int
     minute_kw: Floats | None = None  # None if the load is steady within each slot
+
+
+def outside_band_c(heater: Heater, temperature_c: Floats, horizon: Horizon) -> Floats:
+    """How far a temperature at each slot's end is above the band, or below it if negative."""
+    band = heater.band(horizon)
+    return temperature_c - np.clip(temperature_c, band.min_c, band.max_c)
 
 
 def continued(home: Home, yesterday: HomeDay | None) -> Home:
@@ -122,7 +130,9 @@ def limit_excess(
                 group=group,
                 direction=direction,
                 slots=int(np.count_nonzero(over_kw)),
-                slots_beyond_1_percent=int((over_kw > NOTABLE_SHARE * np.abs(limit_kw)).sum()),
+                slots_beyond_1_percent=int(
+                    (over_kw > np.maximum(NOTABLE_SHARE * np.abs(limit_kw), _NOTABLE_KW)).sum()
+                ),
                 energy_kwh=hours * float(over_kw.sum()),
                 worst_kw=round(float(over_kw.max()), 6),
             )
@@ -132,7 +142,12 @@ def _metered(day: Scenario, homes: Mapping[str, HomeDay]) -> tuple[Metered, dict
     """The feeder's day, and each home's with its bill. The bills add up to the feeder's cost."""
     hours = day.horizon.slot_hours
     load_kw = np.sum([home.load_kw for home in homes.values()], axis=0)
-    shared = list(limit_excess(UTILITY, day.real_limits(), load_kw, hours))
+    minutes_kw = [home.minute_kw for home in homes.values() if home.minute_kw is not None]
+    minute_kw = (
+        np.sum(minutes_kw, axis=0) if minutes_kw else load_kw.repeat(day.horizon.slot_minutes)
+    )
+    # Load that changes within a slot may be free in the part of it that an event does not cover.
+    shared = list(limit_excess(UTILITY, day.real_limits(whole=bool(minutes_kw)), load_kw, hours))
     for tier in day.tiers:
         tier_kw = np.sum([homes[name].load_kw for name in tier.home_ids], axis=0)
         shared += limit_excess(tier.id, tier.limits, tier_kw, hours)
@@ -152,13 +167,13 @@ def _metered(day: Scenario, homes: Mapping[str, HomeDay]) -> tuple[Metered, dict
             over_limit_kwh={f"{x.direction}_limit_kw": x.energy_kwh for x in excess if x.slots},
             bill=day.supply.share_of_cost(metered.load_kw, load_kw) + own_cost,
         )
-    minutes_kw = [home.minute_kw for home in homes.values() if home.minute_kw is not None]
     feeder = Metered(
         cost=sum(home.bill or 0.0 for home in results.values()),
         peak_kw=float(load_kw.max()),
         overload_kw=max((each.worst_kw for each in shared), default=0.0),
         load_kw=load_kw,
-        minute_peak_kw=float((np.sum(minutes_kw, axis=0) if minutes_kw else load_kw).max()),
+        minute_peak_kw=float(minute_kw.max()),
+        minute_kw=minute_kw,
         missed_kwh=round(sum(home.missed_kwh for home in homes.values()), 4),
         comfort_lost_c_hours=round(sum(home.comfort_lost_c_hours for home in homes.values()), 4),
         relay_starts=sum(home.relay_starts for home in homes.values()),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridparley.result import DeviceResult, HomeResult
-from gridparley.testbed.days.metering import HomeDay, continued
+from gridparley.testbed.days.metering import HomeDay, continued, outside_band_c
 from home_node.devices.base import Device
 from home_node.devices.state import DeviceState, restated
 from home_node.devices.thermal import Heater
@@ -92,7 +92,8 @@ def carry_out(
         real = {"power_kw": power_kw, "shortfalls_kwh": new_kwh, "shortfall_kwh": most_kwh}
         devices.append(planned.model_copy(update=real))
         if isinstance(device, Heater):
-            comfort_lost_c_hours += _comfort_lost_c_hours(device, planned, horizon)
+            outside_c = outside_band_c(device, planned.states["temperature_c"], horizon)
+            comfort_lost_c_hours += horizon.slot_hours * float(np.abs(outside_c).sum())
         else:
             missed_kwh += most_kwh
         if device.is_on_off:
@@ -114,9 +115,3 @@ def _less_owed(
         for key, kwh in planned.shortfalls_kwh.items()
     }
     return {key: kwh for key, kwh in less.items() if kwh > 0}
-
-
-def _comfort_lost_c_hours(heater: Heater, planned: DeviceResult, horizon: Horizon) -> float:
-    band, temperature_c = heater.band(horizon), planned.states["temperature_c"]
-    outside_c = np.abs(temperature_c - np.clip(temperature_c, band.min_c, band.max_c))
-    return horizon.slot_hours * float(outside_c.sum())

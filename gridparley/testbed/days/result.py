@@ -43,17 +43,18 @@ class Metered(_Part):
     comfort_lost_c_hours: float | None = None
     relay_starts: int | None = None
     over_limits: list[LimitExcess] | None = None
+    minute_kw: Array | None = Field(default=None, exclude=True)
 
 
 class EventOutcome(_Part):
-    """What the feeder carried in the slots of one `[[event]]`."""
+    """What the feeder carried during one `[[event]]`."""
 
     start: LocalTime
     end: LocalTime
     import_limit_kw: float | None
     export_limit_kw: float | None
-    is_held: bool  # no slot's mean is more than 1% beyond the event's limits
-    peak_kw: float
+    is_held: bool  # in no slot is the mean over the event's minutes more than 1% beyond its limits
+    peak_kw: float  # the highest such mean
     no_control_peak_kw: float
     delivered_kwh: float  # the energy that was not drawn, or not fed in, against no control
 

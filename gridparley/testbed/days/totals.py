@@ -13,7 +13,6 @@ from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.metering import joined_excess, limit_excess
 from gridparley.testbed.days.result import Bill, Day, DaysResult, EventOutcome, Metered
 from gridparley.testbed.layout import ControlMode
-from protocol.common.arrays import Floats
 from protocol.messages import Status
 from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
@@ -64,7 +63,7 @@ def total_of(
         negotiations=sum(day.negotiations for day in days),
         realised=realised,
         no_control=no_control,
-        events=list(_events(scenario, realised.load_kw, no_control.load_kw)),
+        events=list(_events(scenario, realised, no_control)),
         metered_homes={
             name: _home([day.metered_homes[name] for day in days]) for name in followed[0]
         },
@@ -144,30 +143,38 @@ def _metered(days: Sequence[Metered]) -> Metered:
     return Metered(
         **_end_to_end(days, "cost"),
         **_sums(days, "missed_kwh", "comfort_lost_c_hours", "relay_starts"),
+        **_joined(days, "minute_kw"),
         minute_peak_kw=max(day.minute_peak_kw or day.peak_kw for day in days),
         over_limits=joined_excess([each for day in days for each in day.over_limits or ()]),
     )
 
 
-def _events(scenario: Scenario, realised_kw: Floats, free_kw: Floats) -> Iterator[EventOutcome]:
-    """Of each event that falls in the run. `free_kw` is the load with no control."""
-    first = scenario.horizon
+def _events(scenario: Scenario, realised: Metered, free: Metered) -> Iterator[EventOutcome]:
+    """Of each event that falls in the run, over its own minutes. `free` is with no control."""
+    first, zone = scenario.horizon, ZoneInfo(scenario.horizon.timezone)
+    assert realised.minute_kw is not None and free.minute_kw is not None
+    by_minute = first.model_copy(update={"slot_minutes": 1})
     for event in scenario.events:
-        if not len(slots := event.slots(first, len(realised_kw))):
+        if not len(minutes := event.slots(by_minute, len(realised.minute_kw))):
             continue
-        load_kw, before_kw = realised_kw[slots], free_kw[slots]
-        limits = Limits.of(len(slots), event.import_limit_kw, event.export_limit_kw)
+        _, slot, lengths = np.unique(
+            minutes // first.slot_minutes, return_inverse=True, return_counts=True
+        )
+        load_kw, free_kw = (
+            np.bincount(slot, kw[minutes]) / lengths for kw in (realised.minute_kw, free.minute_kw)
+        )
+        limits = Limits.of(len(load_kw), event.import_limit_kw, event.export_limit_kw)
         excess = limit_excess(UTILITY, limits, load_kw, first.slot_hours)
         sign = -1 if event.import_limit_kw is None else 1
         yield EventOutcome(
-            start=event.start.astimezone(ZoneInfo(first.timezone)),
-            end=event.end.astimezone(ZoneInfo(first.timezone)),
+            start=event.start.astimezone(zone),
+            end=event.end.astimezone(zone),
             import_limit_kw=event.import_limit_kw,
             export_limit_kw=event.export_limit_kw,
             is_held=not any(each.slots_beyond_1_percent for each in excess),
             peak_kw=float((sign * load_kw).max()),
-            no_control_peak_kw=float((sign * before_kw).max()),
-            delivered_kwh=sign * first.slot_hours * float((before_kw - load_kw).sum()),
+            no_control_peak_kw=float((sign * free_kw).max()),
+            delivered_kwh=sign * float((free_kw - load_kw) @ lengths) / 60,
         )
 
 

@@ -7,9 +7,12 @@ from datetime import UTC, datetime
 import numpy as np
 
 from gridparley.result import DeviceResult
-from gridparley.testbed.days.metering import HomeDay, continued
+from gridparley.testbed.days.metering import HomeDay, continued, outside_band_c
 from gridparley.testbed.days.span import RealDays
 from gridparley.testbed.houses.wired_device import WiredDevice
+from home_node.devices.appliance import Appliance
+from home_node.devices.base import Device
+from home_node.devices.thermal import Heater
 from home_node.drivers.meters.reading import MeterReading
 from protocol.node import Packet
 from protocol.profiles import ClockSchedule
@@ -17,6 +20,7 @@ from protocol.settings import per_slot
 
 FORECAST_EVERY_S = 6 * 3600
 _STATE_OF_SENSOR = {"level": "level_kwh", "temperature": "temperature_c"}
+_NOTABLE_KWH, _NOTABLE_C = 0.01, 0.1  # less is in the totals, but not listed as a shortfall
 _FIRST_TOTAL_KWH = 1000.5  # no real meter stands at zero
 
 
@@ -181,26 +185,34 @@ class House:
     def _whole_day(self) -> HomeDay:
         minute_kw = np.array(self._minute_kw_s) / 60
         cost, discomfort_c_hours, starts = np.subtract(self._totals(), self._totals_before).tolist()
-        missed_kwh = {name: round(kwh, 4) for name, kwh in self._missed_kwh.items()}
-        devices = [
-            DeviceResult(
-                kind=each.device.kind,
-                name=each.device.name,
-                power_kw=np.array(self._device_kw_s[each.id]) / self._slot_s,
-                shortfall_kwh=missed_kwh[each.id],
-                shortfalls_kwh={"its deadline": missed_kwh[each.id]} if missed_kwh[each.id] else {},
-                states={key: np.array(values) for key, values in self._states[each.id].items()},
-            )
-            for each in self.devices
-        ]
         return HomeDay(
             home=self.home,
             horizon=self.horizon,
             load_kw=minute_kw.reshape(self.horizon.slots, -1).mean(axis=1),
-            devices=devices,
+            devices=list(map(self._device_day, self.devices, self.home.devices)),
             device_cost=cost,
-            missed_kwh=sum(missed_kwh.values()),
+            missed_kwh=sum(self._missed_kwh.values()),
             comfort_lost_c_hours=discomfort_c_hours,
             relay_starts=round(starts),
             minute_kw=minute_kw,
+        )
+
+    def _device_day(self, wired: WiredDevice, device: Device) -> DeviceResult:
+        states = {key: np.array(values) for key, values in self._states[wired.id].items()}
+        missed_kwh = {
+            "run" if isinstance(device, Appliance) else "energy_kwh": self._missed_kwh[wired.id]
+        }
+        if isinstance(device, Heater):
+            outside_c = outside_band_c(device, states["temperature_c"], self.horizon)
+            worst_c = {"min_c": -float(outside_c.min()), "max_c": float(outside_c.max())}
+            kwh_per_c = device.kwh_per_c(self.horizon)
+            missed_kwh = {key: c * kwh_per_c for key, c in worst_c.items() if c > _NOTABLE_C}
+        missed_kwh = {key: round(kwh, 4) for key, kwh in missed_kwh.items() if kwh > _NOTABLE_KWH}
+        return DeviceResult(
+            kind=device.kind,
+            name=device.name,
+            power_kw=np.array(self._device_kw_s[wired.id]) / self._slot_s,
+            shortfall_kwh=max(missed_kwh.values(), default=0.0),
+            shortfalls_kwh=missed_kwh,
+            states=states,
         )

@@ -58,6 +58,20 @@ def test_only_live_control_can_heed_an_event_that_is_announced_in_the_night(cont
     assert result.realised.missed_kwh == approx(0, abs=0.01)
 
 
+def test_an_event_within_slots_is_judged_by_its_own_minutes():
+    times = {
+        "announced": "2025-01-15T12:20",
+        "from": "2025-01-15T12:30",
+        "until": "2025-01-15T14:00",
+    }
+    panels = {"kind": "pv", "available_kw": 6.5}
+    result = live(street(1, [panels], event=[times | {"export_limit_kw": 2}]))
+    (event,) = result.events
+    assert result.realised.load_kw[0] < -3 and event.is_held
+    assert (event.no_control_peak_kw, event.delivered_kwh) == approx((6, 1.5 * 4), rel=0.1)
+    assert excess(result.realised).slots_beyond_1_percent == 0
+
+
 def test_an_aggregator_s_limit_holds_with_a_fifth_of_the_messages_lost():
     tier = {"id": "left", "count": 2, "import_limit_kw": 4}
     result = live(street(aggregator=[tier], faults={"drop": 0.2}))
