@@ -275,6 +275,7 @@ class Bench:
             )
         )
         assert self.store.committed.negotiation == name
+        self.household.catch_up()
         return {each.name: np.array(each.power_kw) for each in self.store.committed.plan.devices}
 
     @property

@@ -14,7 +14,8 @@ from home_node.planning.forecast import DAYS_USED, SlotMean
 from protocol.horizon import Horizon
 
 KEPT_QUARTERS = 96 * DAYS_USED
-_LONGEST_RESTART_S = 1800.0  # that the totals bridge; a longer gap would be too much of a guess
+# The totals bridge half an hour after the last save. A longer gap would be too much of a guess.
+_LONGEST_RESTART_S = 1800.0 + 300.0
 _MOST_BRIDGED_KW = 100.0  # more than that is another meter
 _MOST_OUTGOING_SLOTS = 96
 _LEAST_COVERED = 0.8
