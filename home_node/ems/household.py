@@ -64,7 +64,12 @@ class Household:
         self.metering = self.checkpointer.metering
         home, context = (
             settings.home,
-            ControlContext(home_id, settings.home.timezone, state.is_live),
+            ControlContext(
+                home_id,
+                settings.home.timezone,
+                state.is_live,
+                settings.home.import_limit_kw is not None,
+            ),
         )
         self.controllers = [
             controller_class(device)(device, state.loads[device.id], context)

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from home_node.ems.controllers.base import DeviceController
-from home_node.ems.controllers.request import IDLE_KW, Reason, Request, Surroundings
+from home_node.ems.controllers.request import GIVING_WAY, IDLE_KW, Reason, Request, Surroundings
 
 Controller = DeviceController[Any]
 _ROUNDING_KW = 1e-3  # a plan may use a limit to the last watt
@@ -169,7 +169,7 @@ class LoadManager:
             needed_kw = max(needed_kw, least_kw * controller.keeps_least_run)
             return max(wanted_kw, least_kw), needed_kw, request.reason
         if switch.was_on is False and switch.held_s < actuator.min_off_s:
-            is_shed = wanted_kw and controller.reason in _GIVING_WAY
+            is_shed = wanted_kw and controller.reason in GIVING_WAY
             return (
                 0.0,
                 0.0,
@@ -327,9 +327,6 @@ class LoadManager:
         )
         self._count(controller, max(giving_kw - most_kw, 0.0))
         self.headroom_kw += min(giving_kw, most_kw)
-
-
-_GIVING_WAY = (Reason.HOME_LIMIT, Reason.FEEDER_LIMIT, Reason.MONTHLY_PEAK)
 
 
 def _urgency(pair: tuple[Controller, Request]) -> float:

@@ -146,7 +146,7 @@ class Lookup:
         """The value in the quarter-hour of an instant."""
         if (step := self._timeline.at(at_s)) is not None:
             return step.value
-        start = instant(at_s - at_s % 900)
+        start = instant(at_s - at_s % 900 - 900)  # a caller may also look one slot back
         horizon = Horizon(
             start=start, slot_minutes=15, slots=_LOOKUP_SLOTS, timezone=self._timezone
         )

@@ -165,6 +165,7 @@ class Bench:
         self.house = House(self.now, plugs, battery)
         self.household, self.sequence = None, 0
         self.features = tables.get("features")  # of the utility; a released one has none
+        self.has_dashboard = tables.get("dashboard", True)
         self.sensors = {}  # for each topic, a function that gives its value at each beat
         self.meter_has_clock, self.each_beat, self.beat_s = False, lambda: None, tick_s
         self.network.connect(self.house)
@@ -185,7 +186,7 @@ class Bench:
         self.household = Household(
             "h", settings, self.store, self.clock, lambda: self.clock.is_synchronised
         )
-        self.node = LocalNode(self.household, tick_s=self.tick_s)
+        self.node = LocalNode(self.household, tick_s=self.tick_s, dashboard=self.has_dashboard)
         self.member = FieldMember(self.household, TOPICS, tick_s=self.tick_s)
         self.network.connect(self.node)
         self.network.connect(self.member)

@@ -4,6 +4,7 @@ import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from home_node.devices.base import Device
@@ -11,7 +12,7 @@ from home_node.drivers.switches.actuators import Actuator, actuator_for
 from home_node.drivers.switches.sensors import Flag, Power, Sensor, Temperature
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.power import DevicePower
-from home_node.ems.controllers.request import IDLE_KW, Reason, Request, Surroundings
+from home_node.ems.controllers.request import GIVING_WAY, IDLE_KW, Reason, Request, Surroundings
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.forecasts import Forecasts
 from home_node.ems.state.model import ControllerState, ShortfallRecord
@@ -33,6 +34,7 @@ class ControlContext(NamedTuple):
     home_id: str
     timezone: str
     is_live: bool  # false in a dry run
+    has_import_limit: bool = False
 
 
 class DeviceController(ABC, Generic[Wiring]):
@@ -69,13 +71,16 @@ class DeviceController(ABC, Generic[Wiring]):
         self.at_s: float | None = None  # the time, while the clock is trusted
         self.is_on_relay = device.switch is not None and device.is_on_relay
         is_asked = device.switch is not None and "min_on_minutes" in device.switch.model_fields_set
-        self.keeps_least_run = self.has_compressor or is_asked
+        self.keeps_least_run = (
+            self.has_compressor or is_asked or bool(getattr(device, "min_on_minutes", None))
+        )
         self.is_behind_inverter: bool = getattr(device, "is_behind_inverter", False)
         self.excess_kw = 0.0  # what it has gone on drawing beyond its grant, as a stuck relay does
         self._granted_kw: float | None = None
         self._excess_s = 0.0
         self._sensors = device.sensors
         self._plan_shortfalls_kwh: dict[str, float] = {}
+        self._short_by_s = 0.0  # when the plan first falls short
         self._forecast_problems: dict[str, str] = {}
         # Relays that run for part of a slot would otherwise all start with it, in every home.
         self._stagger = zlib.crc32(f"{context.home_id}/{self.id}".encode()) / 2**32
@@ -163,6 +168,11 @@ class DeviceController(ABC, Generic[Wiring]):
         """Have it draw a power. None leaves it alone, and `at_once` cuts a least run time short."""
         self._granted_kw = power_kw
         setting_kw = power_kw and self.power.setting_for(power_kw)
+        if setting_kw and self.reason in GIVING_WAY and self.actuator.least_kw < setting_kw:
+            step_kw = self.actuator.step_kw  # the nearest whole ampere may be over the bound
+            setting_kw = max(
+                math.floor(setting_kw / step_kw + 1e-6) * step_kw, self.actuator.least_kw
+            )
         packets = self.actuator.drive(setting_kw, now, at_once=at_once)
         self._note_setting()
         return packets
@@ -182,6 +192,8 @@ class DeviceController(ABC, Generic[Wiring]):
         """Take on a plan over a horizon. It `is_own` if it was made without the utility."""
         self.plan.lay(horizon, plan.power_kw)
         self.is_own_plan, self._plan_shortfalls_kwh = is_own, plan.shortfalls_kwh
+        if plan.shortfalls_kwh:
+            self._short_by_s = self._first_miss(horizon, plan).timestamp()
 
     def runs(self, from_s: float, to_s: float) -> list[Step]:
         """The spans in which the plan has it on, each with its energy in kWh as the value."""
@@ -211,9 +223,9 @@ class DeviceController(ABC, Generic[Wiring]):
     def shortfalls(self, at_s: float) -> Iterable[ShortfallRecord]:
         """What it is known to fall short of."""
         missing_kwh = round(max(self._plan_shortfalls_kwh.values(), default=0.0), 1)
-        if missing_kwh and at_s < self.plan.end_s:
+        if missing_kwh and at_s < self._short_by_s:
             keys = " and ".join(self._plan_shortfalls_kwh)
-            yield ShortfallRecord(self.id, self.plan.end_s, missing_kwh, f"it cannot keep {keys}")
+            yield ShortfallRecord(self.id, self._short_by_s, missing_kwh, f"it cannot keep {keys}")
 
     def problems(self) -> Iterable[str]:
         """Whatever else the householder should know of, in whole sentences."""
@@ -246,6 +258,10 @@ class DeviceController(ABC, Generic[Wiring]):
 
     def _count(self, energy_kwh: float, moment: Moment) -> None:
         """Account for the energy that it drew since the last moment."""
+
+    def _first_miss(self, horizon: Horizon, plan: DevicePlan) -> datetime:
+        """When a plan that has a shortfall first falls short."""
+        return horizon.end
 
     def _check_obedience(self, drawn_kw: float, moment: Moment) -> None:
         is_driven = self._granted_kw is not None and not self.actuator.is_overridden

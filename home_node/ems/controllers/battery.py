@@ -5,6 +5,7 @@ the real surplus, and discharging that was meant for the home gives only what th
 """
 
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Literal, Self
 
 import numpy as np
@@ -17,11 +18,12 @@ from home_node.drivers.switches.sensors import Level, Sensor
 from home_node.drivers.switches.settings import SetPoint
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import NEVER, ControlContext
-from home_node.ems.controllers.levels import LevelController
+from home_node.ems.controllers.levels import LevelController, first_miss
 from home_node.ems.controllers.request import IDLE_KW, Reason, Request, Surroundings
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState, ShortfallRecord
 from home_node.ems.timeline import Lookup
+from home_node.planning.schedule import DevicePlan
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.node import Packet
@@ -125,6 +127,11 @@ class BatteryController(LevelController[WiredBattery]):
     @property
     def _level_kwh(self) -> float:
         return self.device.initial_kwh if self.state.level is None else self.state.level
+
+    def _first_miss(self, horizon: Horizon, plan: DevicePlan) -> datetime:
+        device = self.forecasts.applied(self.device, horizon)
+        least_kwh = bound_per_slot(device.min_kwh, horizon, "min_kwh", is_lower=True)
+        return first_miss(horizon, least_kwh - plan.states[self.level_name])
 
     def _floors_kwh(self, horizon: Horizon) -> Floats:
         """The least level at the start of each slot from which `min_kwh` can still be kept."""

@@ -176,7 +176,7 @@ class EvController(CarJobs):
             cause = "it is not plugged in"
         elif self.is_refusing:
             cause = "it takes no power"
-        elif (unplanned_kwh := self._unplanned_kwh(at_s)) > missing_kwh + NOTABLE_KWH:
+        elif (unplanned_kwh := self._unplanned_kwh(at_s)) > max(missing_kwh, 0.0) + NOTABLE_KWH:
             missing_kwh, cause = unplanned_kwh, "the home's import limit leaves too little room"
         if missing_kwh > NOTABLE_KWH:
             yield ShortfallRecord(self.id, job.closes_s, round(missing_kwh, 1), cause)
@@ -214,6 +214,11 @@ class EvController(CarJobs):
                 return 0.0
             soon_kw = behind_kwh * 3600 / (step.end_s - step.start_s)
             return min(max(soon_kw, power.least_kw, power.expected_kw or 0.0), power.rating_kw)
+        if (
+            -behind_kwh > max(step.value * (step.end_s - at_s) / 3600, NOTABLE_KWH)
+            and not self.is_on_relay
+        ):
+            return 0.0  # it has had this slot's energy early
         steady_kw = step.value * (1 + behind_kwh / to_come_kwh)
         if steady_kw >= power.least_kw and not self.is_on_relay:
             return min(steady_kw, power.rating_kw)
@@ -237,7 +242,8 @@ class EvController(CarJobs):
         return due_kwh + lost_kwh - self._planned_kwh(self.job, at_s)
 
     def _unplanned_kwh(self, at_s: float) -> float:
-        short_kwh = self._plan_shortfalls_kwh.get("energy_kwh")
+        """What the home's import limit kept out of the plan, and is still due."""
+        short_kwh = self.context.has_import_limit and self._plan_shortfalls_kwh.get("energy_kwh")
         return min(short_kwh, self._behind_kwh(at_s)) if short_kwh else 0.0
 
     def _later_kwh(self, job: Job, end_s: float) -> float:

@@ -4,7 +4,10 @@ Between two reports the temperature is reckoned from the plan, and from the ener
 took beyond it. With no temperature for three hours, the device's own thermostat takes over.
 """
 
+import math
 from collections.abc import Iterator
+from datetime import datetime
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -16,7 +19,7 @@ from home_node.devices.water_heater import WaterHeater
 from home_node.drivers.switches.sensors import Temperature
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
-from home_node.ems.controllers.levels import LevelController
+from home_node.ems.controllers.levels import LevelController, first_miss
 from home_node.ems.controllers.request import Reason, Request
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState, ShortfallRecord
@@ -74,6 +77,10 @@ class HeaterController(LevelController[WiredHeater]):
         self._level_age_s = self._outdoor_age_s = 0.0
         self._outdoor_c: float | None = None
         self._is_recovering = False
+        self._last_chance_c = {
+            sign: Lookup(partial(self._last_chances_c, sign), context.timezone)
+            for sign in (1.0, -1.0)
+        }
         self._cooling = Timeline()  # above zero where the plan cools
         self._min_c, self._max_c, self._kwh_per_c = (
             Lookup(values, context.timezone)
@@ -124,8 +131,11 @@ class HeaterController(LevelController[WiredHeater]):
         # A plan may rest on the very edge of the band, so only a clear miss overrules it.
         edge_c = _BAND_HYSTERESIS * max(max_c - min_c, _LEAST_BAND_C)
         self._is_recovering = spare_c < (0.0 if self._is_recovering else -edge_c)
-        if self._is_recovering:
+        # A band that tightens later is a deadline, which it must start on in time.
+        is_late = self._lead_c(sign, level_c, at_s) < 0 < room_c
+        if self._is_recovering or is_late:
             return Request(most_kw, Reason.COMFORT, most_kw, 0.0, most_kw)
+        spare_c = min(spare_c, sign * (level_c - self._last_chance_c[sign].at(at_s)))
         if room_c < 0:
             return Request(0.0, Reason.COMFORT)
         kwh_per_c, planned_c = self._kwh_per_c.at(at_s), self._planned_level(at_s)
@@ -142,8 +152,8 @@ class HeaterController(LevelController[WiredHeater]):
         """Where even its best plan leaves the band."""
         for key, word in _COMFORT_KEYS.items():
             if (missing_kwh := round(self._plan_shortfalls_kwh.get(key, 0.0), 1)) >= 0.5:
-                cause = f"it cannot keep as {word} as its {key} all the time"
-                yield ShortfallRecord(self.id, self.plan.end_s, missing_kwh, cause)
+                cause = f"it cannot keep as {word} as its {key}"
+                yield ShortfallRecord(self.id, self._short_by_s, missing_kwh, cause)
 
     def problems(self) -> Iterator[str]:
         """That its thermometer is silent."""
@@ -198,6 +208,43 @@ class HeaterController(LevelController[WiredHeater]):
             beyond_kwh = energy_kwh - step.value * seconds / 3600
             state.level += (end.value - start.value) * seconds / (end.end_s - end.start_s)
             state.level += self._sign(state.level, at_s) * beyond_kwh / self._kwh_per_c.at(at_s)
+
+    def _first_miss(self, horizon: Horizon, plan: DevicePlan) -> datetime:
+        band = self.forecasts.applied(self.device, horizon).band(horizon)
+        planned_c = np.array(plan.states[self.level_name])
+        too_cold_c, too_warm_c = band.min_c - planned_c, planned_c - band.max_c
+        return first_miss(
+            horizon, np.maximum(too_cold_c * self.device.heats, too_warm_c * self.device.cools)
+        )
+
+    def _lead_c(self, sign: float, level_c: float, at_s: float) -> float:
+        """How far the temperature is ahead of the last chance to meet a later band."""
+        last_chance_c = self._last_chance_c[sign]
+        if math.isinf(end_c := last_chance_c.at(at_s)):
+            return math.inf
+        if math.isinf(start_c := last_chance_c.at(at_s - 900)):
+            start_c = (self._min_c if sign > 0 else self._max_c).at(at_s)
+        return sign * (level_c - start_c - (end_c - start_c) * (at_s % 900) / 900)
+
+    def _last_chances_c(self, sign: float, horizon: Horizon) -> Floats:
+        """For each slot's end, the temperature from which full power just meets a later band.
+
+        It is infinitely far off where the band does not tighten ahead. `sign` is -1 for cooling.
+        """
+        device = self.forecasts.applied(self.device, horizon)
+        kept, up, down, drift_c = device.thermal_mass(horizon).step(horizon.slot_hours)
+        band = device.band(horizon)
+        edge_c = sign * (band.min_c if sign > 0 else band.max_c)
+        gain_c = self.power.rating_kw * (up if sign > 0 else down) + sign * drift_c
+        before_c = np.concatenate([edge_c[:1], edge_c[:-1]])
+        ends_c, needed_c = np.empty(horizon.slots), -np.inf
+        for slot in reversed(range(horizon.slots)):
+            if edge_c[slot] > before_c[slot]:
+                needed_c = max(needed_c, edge_c[slot])
+            ends_c[slot] = needed_c
+            needed_c = (needed_c - gain_c[slot]) / max(kept, 1e-6)
+            needed_c = needed_c if needed_c > before_c[slot] else -np.inf
+        return sign * ends_c
 
     def _lowest_c(self, horizon: Horizon) -> Floats:
         return self._held(

@@ -2,16 +2,27 @@
 
 import math
 from abc import abstractmethod
+from datetime import datetime
 from typing import ClassVar
+
+import numpy as np
 
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext, DeviceController, Wiring
 from home_node.ems.state.model import ControllerState
 from home_node.ems.timeline import DAY_S, Step, Timeline
 from home_node.planning.schedule import DevicePlan
+from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 
+_NOTABLE_MISS = 0.05  # kWh or degrees
 _SOON_S = 2 * 3600.0  # a departure from the plan is mended before a horizon that starts later
+
+
+def first_miss(horizon: Horizon, outside: Floats) -> datetime:
+    """The end of the first slot whose level is `outside` its bounds, or else of the horizon."""
+    slots = np.flatnonzero(outside > _NOTABLE_MISS)
+    return horizon.slot_start(int(slots[0]) + 1) if len(slots) else horizon.end
 
 
 class LevelController(DeviceController[Wiring]):

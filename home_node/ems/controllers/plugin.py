@@ -9,7 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
-from home_node.devices.base import Device
+from home_node.devices.base import Device, WindowedDevice
 from home_node.devices.state import DeviceState, Stateful, restated
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext, DeviceController
@@ -97,7 +97,17 @@ class PluginController(DeviceController[Wired]):
         """A plan from before any price was heard is only a stopgap, and does not hold it."""
         state = self.state
         has_begun = horizon.start.timestamp() < state.planned_until_s - 60 * horizon.slot_minutes
-        return has_begun and state.is_agreed and not isinstance(self.device, Stateful)
+        if isinstance(device := self.device, WindowedDevice) and None not in (
+            device.opens,
+            device.closes,
+        ):
+            has_begun &= horizon.window(device.opens, device.closes)[0] < horizon.start
+        return has_begun and state.is_agreed and not isinstance(device, Stateful)
+
+    def _first_miss(self, horizon: Horizon, plan: DevicePlan) -> datetime:
+        if isinstance(device := self.device, WindowedDevice):
+            return horizon.window(device.opens, device.closes)[1]
+        return horizon.end
 
     def _state_at(self, start: datetime) -> DeviceState | None:
         if self._last is not None:

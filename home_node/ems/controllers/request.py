@@ -38,6 +38,9 @@ class Reason(StrEnum):
     NO_CLOCK = "Nothing is switched until the clock has been set."
 
 
+GIVING_WAY = frozenset({Reason.HOME_LIMIT, Reason.FEEDER_LIMIT, Reason.MONTHLY_PEAK})
+
+
 class Request(NamedTuple):
     """A device's wish. Powers are in kW, and consumption is positive."""
 

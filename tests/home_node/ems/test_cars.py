@@ -12,6 +12,8 @@ from protocol.uplink import FEATURES
 from tests.support.bench_home import Dial, car, dial, local
 from tests.support.house import Plug
 
+DASHBOARD = False
+
 
 def near(text):
     return pytest.approx(local(text), abs=timedelta(minutes=3))
@@ -237,6 +239,14 @@ def test_a_cars_rules_hold_in_the_field(bench_for, keys, until, got_kwh, starts)
     bench.until(until)
     assert plug.got_kwh == pytest.approx(got_kwh, abs=0.6 if starts is None else 0.15)
     assert starts in (None, len(plug.runs()))
+
+
+def test_a_minimum_at_once_ends_when_it_is_reached(bench_for):
+    wall = Dial("wall", 4)
+    bench = bench_for([car(max_kw=4, at_once_kwh=3, switch=dial("wall"))], dials=[wall]).boot()
+    bench.negotiate(minutes=60)
+    bench.until("2026-01-14 20:00")
+    assert wall.got_kwh == pytest.approx(3, abs=0.15)
 
 
 def test_a_car_feeds_the_home_but_not_the_grid_and_is_full_by_morning(bench_for):

@@ -6,10 +6,12 @@ from datetime import timedelta
 import pytest
 from pydantic import ValidationError
 
+from home_node.ems.householder import Householder
 from home_node.ems.settings import HouseholdSettings
 from tests.support.bench_home import BERLIN, Dial, battery, car, device, dial, local
 from tests.support.house import Inverter, Plug
 
+DASHBOARD = False
 PUMP = '''
 import numpy as np
 import gridparley as gp
@@ -157,7 +159,7 @@ def test_a_battery_does_not_feed_a_car_that_charges_unplanned(bench_for):
     bench = bench_for(devices, Plug("car", 3.7), battery=inverter, home=home).boot()
     bench.negotiate(price_at=evening_peak)
     bench.until("2026-01-14 19:00")
-    bench.say("gridparley/home/h/car/charge_now/set", "ON")
+    Householder(bench.household).charge_now("car", True)
     bench.wait(minutes=10)
     assert (inverter.power_kw, bench.house.power_kw) == pytest.approx((-0.4, 3.7), abs=0.05)
 

@@ -14,6 +14,7 @@ from protocol.uplink import FEATURES
 from tests.support.bench_home import BERLIN, Dial, battery, car, device, dial, local
 from tests.support.house import Inverter, Plug
 
+DASHBOARD = False
 MINUTE = timedelta(minutes=1)
 
 
@@ -79,6 +80,14 @@ def test_a_charger_takes_what_the_oven_leaves(bench_for):
     assert [kw for _, kw in seen] == pytest.approx([9] * len(seen), abs=0.15)
     bench.until("2026-01-15 07:00")
     assert wall.got_kwh == pytest.approx(40, abs=0.15)
+
+
+def test_whole_amperes_are_rounded_down_under_a_limit(bench_for):
+    wall = Dial("wall", 11, kw_per_unit=0.69)
+    switch = dial("wall") | {"payload": "{amps}", "phases": 3}
+    devices = [car(energy_kwh=60, max_kw=11, switch=switch)]
+    bench_for(devices, dials=[wall], home={"import_limit_kw": 7.2}).boot().until("2026-01-14 20:00")
+    assert max(amps for _, amps in wall.settings) == 9
 
 
 def test_a_battery_exports_nothing_when_the_car_that_it_was_to_feed_is_away(bench_for):
@@ -281,16 +290,21 @@ def test_cooling_keeps_the_room_in_its_band_on_a_hotter_day_than_forecast(
     assert max(seen_c) <= 25.3
 
 
-def test_a_temperature_schedule_is_met_by_the_clock(bench_for):
+@pytest.mark.parametrize("is_capped", [False, True])
+def test_a_temperature_schedule_is_met_by_the_clock(bench_for, is_capped):
     wall = Dial("wall", 3)
     min_c = [{"value": 17}, {"from": "06:00", "until": "22:00", "value": 21}]
     keys = {"max_kw": 3, "outdoor_c": 2, "min_c": min_c, "temperature": {"topic": "room/c"}}
     pump = device("heat_pump", "hp", switch=dial("wall"), **keys)
-    bench = bench_for([pump], dials=[wall], start="2026-01-14 20:00").boot()
+    bench = bench_for([pump], dials=[wall], start="2026-01-14 20:00", features=FEATURES).boot()
     seen_c = room(bench, wall, outdoor_c=2, cop=3, start_c=21)
     bench.wait(minutes=2)
     bench.negotiate(price_at=lambda hour: 0.2)
-    bench.until("2026-01-15 06:00")
+    bench.until("2026-01-15 01:00")
+    for _ in range(5):
+        if is_capped:
+            bench.cap(import_kw=0.5)
+        bench.wait(hours=1)
     assert min(seen_c) < 19.5
     assert seen_c[-1] == pytest.approx(21, abs=0.15)
 
@@ -347,10 +361,10 @@ def test_a_stuck_relay_is_reported_at_its_real_power_and_the_other_car_gives_way
 def test_a_plan_made_within_the_share_is_made_again_when_the_utility_is_back(bench_for):
     plug = Plug("car", 3.7)
     bench = bench_for([car()], plug, features=FEATURES).boot()
-    bench.say("gridparley/home/h/opt_out/set", "ON")
+    bench.household.opt_out(True)
     bench.negotiate(shares=Shares(import_kw=[5.0] * 20 + [1.0] * 76))
     bench.utility_is(online=False)
-    bench.say("gridparley/home/h/opt_out/set", "OFF")
+    bench.household.opt_out(False)
     bench.wait(minutes=10)
     bench.utility_is(online=True)
     bench.until("2026-01-15 07:00")
