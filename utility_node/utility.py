@@ -9,6 +9,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from enum import StrEnum
 from typing import Protocol
 
@@ -39,6 +40,7 @@ from utility_node.rounds.negotiation import (
 )
 
 _log = logging.getLogger("gridparley.utility")
+_MOST_FRESH_STARTS = 2  # of one negotiation, for homes that return while room is kept for them
 _BATCH_S = 0.1  # readings that come within this many real seconds share one write
 
 
@@ -101,7 +103,8 @@ class History(Protocol):
 class Utility(Node):
     """Runs one negotiation at a time, whenever `open` is called.
 
-    With `live`, it also holds the limits between negotiations, and takes the homes' readings.
+    With `live`, it also holds the limits between negotiations, and takes the homes' readings. The
+    limits of each task are then replaced by those that `live` leaves free.
     """
 
     def __init__(
@@ -136,12 +139,14 @@ class Utility(Node):
         self._observers = observers
         self._last_sequence = last_sequence
         self._task: NegotiationTask | None = None
+        self._fresh_starts_left = 0
         self._since: float | None = None  # when the gathering or the round began
         self._resumed: tuple[Announcement, Mapping[str, Commitment]] | None = None
 
     def open(self, task: NegotiationTask) -> None:
         """Start on a task at the next tick, dropping any negotiation that is under way."""
         self._task, self.phase, self._since = task, Phase.GATHERING, None
+        self._fresh_starts_left = _MOST_FRESH_STARTS
 
     def resume(self, announcement: Announcement, commitments: Mapping[str, Commitment]) -> None:
         """At the next tick, deliver the commitments that a restart left unacknowledged."""
@@ -222,6 +227,9 @@ class Utility(Node):
     def _announce(self, now: float) -> list[Packet]:
         task, roster = self._task, self.group.roster
         assert task is not None
+        if self.live is not None:  # only now is it known for whom room must be kept
+            limits = self.live.planning_limits(task.horizon)
+            task = replace(task, supply=replace(task.supply, limits=limits))
         # Taken from the wall clock too, so that it still rises if the stored one was lost.
         self._last_sequence = max(self._last_sequence + 1, time.time_ns() // 1000)
         announcement = Announcement(
@@ -251,6 +259,10 @@ class Utility(Node):
         negotiation = self.negotiation
         assert negotiation is not None and self._since is not None
         totals = self.group.close_round()
+        has_returned = self.live is not None and self.live.planner.has_returned(self.group.roster)
+        if has_returned and self._fresh_starts_left:
+            self._fresh_starts_left -= 1
+            return self._announce(now)
         decision = negotiation.advance(totals, now - self._since)
         packets = []
         if negotiation.history and (demand := negotiation.history[-1]).round == totals.round:

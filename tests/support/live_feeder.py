@@ -39,6 +39,7 @@ class ScriptedHome(HomeController):
         super().__init__(name, Topics(group=group), lambda horizon: home)
         self.base_kw, self.flexible_kw, self.expendable_kw, self.load_kw = 0.3, 0.0, 0.0, 0.3
         self.is_relay, self.obeys, self.slack_s, self.replan = False, True, None, None
+        self.idle_kw = 0.0  # what it could draw beyond its base load
         self.commitment, self.receipts, self._due = None, [], 0.0
         if is_live:
             self.go_live()
@@ -65,6 +66,7 @@ class ScriptedHome(HomeController):
         if self.uplink is None:
             return []
         least_kw, most_kw = sorted((wanted_kw, self.base_kw))
+        most_kw = max(most_kw, self.base_kw + self.idle_kw)
         floor_kw = least_kw - self.expendable_kw
         if (cap := self.uplink.cap(now)) and self.obeys:
             if cap.import_kw is not None and cap.import_kw < wanted_kw - 1e-3:

@@ -111,7 +111,9 @@ class Accounts:
         self.mean_shed_kw += weight * (last.shed_kw - self.mean_shed_kw)
         is_new_minute = at.minute != last.at.minute
         for record in self._limits.records.values():
-            if record.measure(last.load_kw, last.at, at) and (is_new_minute or at >= record.end):
+            if record.measure(last.load_kw, last.wanted_kw, last.at, at) and (
+                is_new_minute or at >= record.end
+            ):
                 self._store.keep_delivery(record)
         self._follow_spells(last.excess_kw, last.shed_kw, at, is_new_slot)
 

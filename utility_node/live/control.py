@@ -63,6 +63,7 @@ class Need(StrEnum):
 
     RESERVE = "reserve"  # the plan could not keep the reserve, and might keep the limit without it
     RESTART = "restart"  # an aggregator has lost its members' plans
+    HOMES_JOINED = "homes_joined"  # during the last one, which had kept room for them
     FEEDER_DRIFT = "feeder_drift"
     MANY_HOMES = "many_homes"  # a quarter of the homes have asked
     SOME_HOMES = "some_homes"  # fewer have, and load is being shed
@@ -135,6 +136,7 @@ class LiveControl:
         self.accounts.mean_error_kw = self.planner.usual_error_kw(self.clock.now())
         self.accounts.mean_shed_kw = 0.0
         self.feeder.forget_requests()
+        self._shedders[1].note_new_plan()
         return commitments
 
     def recall(self, announcement: Announcement, reports: Mapping[str, Report]) -> None:
@@ -182,6 +184,7 @@ class LiveControl:
                 askers += 1
         own = {
             Need.RESERVE: self.planner.wants_retry(self.clock.now()),
+            Need.HOMES_JOINED: self.planner.counted_twice,
             Need.FEEDER_DRIFT: self._has_drifted(),
             Need.MANY_HOMES: askers >= _MANY * max(self._roster.homes_online, 1),
             Need.SOME_HOMES: askers > 0 and self.shed_kw > 0,
@@ -238,7 +241,10 @@ class LiveControl:
         powers, other_kw = [each.power for each in self.feeder.heard.values()], self._unreported_kw
         floor_kw = other_kw + sum(each.floor_kw for each in powers)
         most_kw = other_kw + sum(each.most_kw for each in powers)
-        wanted_kw = max(min(sample.wanted_kw, sample.highest_kw), floor_kw)
+        members = {name: each.flexibility(1) for name, each in self.feeder.heard.items()}
+        room_kw = sample.highest_kw - other_kw if self.settings.shed else math.inf
+        wanted_kw, step_kw = self._shedders[1].foresee(members, room_kw)
+        wanted_kw = min(other_kw + wanted_kw, sample.wanted_kw, max(sample.highest_kw, floor_kw))
         wanted_kw = min(max(wanted_kw, sample.lowest_kw), most_kw)
         slacks_s = [each.slack_s for each in powers if each.slack_s is not None]
         return LivePower(
@@ -247,6 +253,7 @@ class LiveControl:
             min(self._least_kw(), wanted_kw),
             floor_kw,
             max(min(most_kw, sample.highest_kw), wanted_kw),
+            step_kw=step_kw,
             slack_s=sum(slacks_s) / len(slacks_s) if slacks_s else None,
             is_metered=self.feeder.has_meter or len(powers) == len(self._roster.members),
             replan=self.need() if self.planner.plans.by_member else Need.RESTART,
@@ -273,12 +280,14 @@ class LiveControl:
         if not self.settings.shed or (limit_kw == math.inf and not shedder.is_active):
             return Allotment({})
         members = {name: each.flexibility(sign) for name, each in heard.items()}
-        if own_kw < math.inf:
-            own_kw -= self.accounts.payback_kw(sign, at, own_kw)
-        room_kw = min(own_kw, above_kw) - other_kw - self.caps.ignored_kw(heard, sign, now)
+        payback_kw = self.accounts.payback_kw(sign, at, own_kw) if own_kw <= above_kw else 0.0
+        room_kw = limit_kw - other_kw - self.caps.ignored_kw(heard, sign, now)
         if limit_kw == math.inf:  # an event has ended, and the ramp needs a size
             limit_kw = other_kw + sum(each.wanted_kw for each in members.values())
-        return shedder.allot(members, room_kw, limit_kw, now * self.clock.speed)
+        at_s, is_wary = now * self.clock.speed, above_kw < own_kw
+        return shedder.allot(
+            members, room_kw, limit_kw, at_s, payback_kw=payback_kw, is_wary=is_wary
+        )
 
     def _planned_kw(self, at: datetime) -> tuple[float | None, float]:
         """The plans of all members, or None with no plan in force, and those of the silent ones."""

@@ -60,6 +60,7 @@ class EventRecord:
     measured_s: float = 0.0
     metered_kwh: float = 0.0
     baseline_kwh: float = 0.0
+    delivered_kwh: float = 0.0  # import or export that was avoided
     over_kwh: float = 0.0  # outside the event's limits
     worst_excess_kw: float = 0.0
 
@@ -68,16 +69,11 @@ class EventRecord:
         """When it ends, or was cancelled. That is its start if it never began."""
         return max(self.event.start, min(self.event.end, self.cancelled or self.event.end))
 
-    @property
-    def delivered_kwh(self) -> float | None:
-        """Import avoided, or export avoided if only that is limited. None with no baseline."""
-        if self.baseline is None or not self.measured_s:
-            return None
-        avoided_kwh = self.baseline_kwh - self.metered_kwh
-        return -avoided_kwh if self.event.import_limit_kw is None else avoided_kwh
+    def measure(self, load_kw: float, wanted_kw: float, since: datetime, until: datetime) -> bool:
+        """Count a load that lasted for this span. Returns whether any of it fell in the event.
 
-    def measure(self, load_kw: float, since: datetime, until: datetime) -> bool:
-        """Count a load that lasted for this span. Returns whether any of it fell in the event."""
+        `wanted_kw` is what the load would have been with no caps.
+        """
         since = max(since, self.event.start)
         seconds = (min(until, self.end) - since).total_seconds()
         if seconds <= 0:
@@ -89,8 +85,12 @@ class EventRecord:
         self.over_kwh += excess_kw * seconds / 3600
         self.worst_excess_kw = max(self.worst_excess_kw, excess_kw)
         if self.baseline is not None:
-            horizon, planned_kw = self.baseline
-            self.baseline_kwh += planned_kw[slot_at(horizon, since)] * seconds / 3600
+            planned_kw = self.baseline[1][slot_at(self.baseline[0], since)]
+            self.baseline_kwh += planned_kw * seconds / 3600
+            wanted_kw = wanted_kw if lowest_kw <= planned_kw <= highest_kw else planned_kw
+        # A load that would have kept the event's limits anyway owes nothing to it.
+        sign = (wanted_kw > highest_kw) - (wanted_kw < lowest_kw)
+        self.delivered_kwh += max(sign * (wanted_kw - load_kw), 0.0) * seconds / 3600
         return True
 
 

@@ -21,6 +21,7 @@ class Heard(NamedTuple):
     at: float
     instance: str
     serial: int
+    is_group: bool
 
     def flexibility(self, sign: int) -> Flexibility:
         """The figures for the import limit (`sign` 1), or mirrored for the export limit (-1)."""
@@ -28,7 +29,8 @@ class Heard(NamedTuple):
         if sign < 0:
             return Flexibility(-load_kw, -min(wanted_kw, load_kw), -most_kw, -most_kw)
         slack_s = math.inf if slack_s is None else slack_s
-        return Flexibility(load_kw, max(wanted_kw, load_kw), least_kw, floor_kw, step_kw, slack_s)
+        figures = (max(wanted_kw, load_kw), least_kw, floor_kw, step_kw, slack_s)
+        return Flexibility(load_kw, *figures, most_kw - wanted_kw, self.is_group)
 
 
 class FeederLoad:
@@ -63,7 +65,7 @@ class FeederLoad:
             telemetry.is_metered,
             telemetry.replan,
         )
-        self.heard[name] = Heard(power, now, telemetry.instance, telemetry.serial)
+        self.heard[name] = Heard(power, now, telemetry.instance, telemetry.serial, member.homes > 1)
 
     def forget_requests(self) -> None:
         """A negotiation has answered the members' requests for one."""

@@ -44,6 +44,8 @@ class LimitPlanner:
         # As when the negotiation opened, so that its plan is judged by the same reserve.
         self._planned_errors = self.errors
         self._given: Limits | None = None  # to the negotiation under way, if it has a sized reserve
+        self._enough_homes = math.inf  # more than this online means that an absent one is back
+        self.counted_twice = False  # whether the plan in force has a home, and room for it too
         self._margins: _Margins | None = None
 
     def limits(self, roster: Roster, horizon: Horizon, least_kw: float = -math.inf) -> Limits:
@@ -56,12 +58,19 @@ class LimitPlanner:
         self._planned_errors = ForecastErrors(dict(self.errors.by_start_s))
         self.plans.forget_leavers(roster, horizon)
         online = set(roster.online())
-        free, reserves_kw, _ = self._free(roster, online, horizon)
+        free, reserves_kw, rooms_kw = self._free(roster, online, horizon)
+        is_kept = any(kw.any() for kw in rooms_kw.values())
+        self._enough_homes = roster.homes_online if is_kept else math.inf
+        self.counted_twice = False
         if reserves_kw[0, 0] and least_kw > free.highest_kw[0]:
             self._dropped_until = horizon.start + _DROPPED_FOR
             free, reserves_kw, _ = self._free(roster, online, horizon)
         self._given = free if reserves_kw.any() and self._fixed_kw is None else None
         return free
+
+    def has_returned(self, roster: Roster) -> bool:
+        """Whether a home for which the latest `limits` kept room has come online since."""
+        return roster.homes_online > self._enough_homes
 
     def wants_retry(self, now: datetime) -> bool:
         """Whether the plan in force is overloaded from now on, perhaps only for the reserve."""
@@ -89,7 +98,7 @@ class LimitPlanner:
                 end = horizon.slot_start(int(slot) + 1)
                 self._wants_retry = self._dropped_until is None or end > self._dropped_until
                 self._dropped_until = max(end, self._dropped_until or end)
-        self._given = None
+        self._given, self.counted_twice = None, self.has_returned(roster)
 
         def to_share(span: Horizon, limits: Limits) -> tuple[Horizon, Limits]:
             limits = less(limits, *self._reserves_kw(span, limits))

@@ -219,7 +219,7 @@ class TriggerObserver(Observer):
     def decided(self, decision: NegotiationDecision, commitments: Mapping[str, Commitment]) -> None:
         self._triggers.invite({name: self._roster.members[name].homes for name in commitments})
         if commitments:
-            self._triggers.committed()
+            self._triggers.committed(is_overloaded=bool(decision.overloads))
 
 
 def homes_online(roster: Roster) -> dict[str, int]:

@@ -50,7 +50,8 @@ class Cause(StrEnum):
     @property
     def is_correction(self) -> bool:
         """Whether the prices and the homes are still those of the plan in force."""
-        return self is Cause.LIMITS_CHANGED or self.name in Need.__members__
+        is_need = self.name in Need.__members__ and self is not Cause.HOMES_JOINED
+        return is_need or self is Cause.LIMITS_CHANGED
 
 
 _FEW_HOMES_WAIT, _MOST_DOUBLINGS = 6, 4
@@ -78,6 +79,7 @@ class Triggers:
     least_age: timedelta = timedelta(0)  # with none, only limits and the reserve count as changes
     plan: Attempt | None = None  # the last to be committed
     last: Attempt | None = None  # the last to be opened
+    is_overloaded: bool = False  # whether the plan in force is outside a limit
     _invited: dict[str, float] = field(default_factory=dict)  # homes, by member
     last_cause: Cause | None = None
     _repeats: int = 0  # how many in a row had that cause
@@ -116,6 +118,8 @@ class Triggers:
             return timedelta(0)
         if not self.least_age:
             return timedelta.max
+        if change is Cause.FEEDER_DRIFT and self.is_overloaded:  # shedding is then no news
+            return self.least_age * _FEW_HOMES_WAIT
         if change in (Cause.FEEDER_DRIFT, Cause.RESTART, Cause.RESERVE):
             return self.least_age * (1 << min(repeats, _MOST_DOUBLINGS))
         return self.least_age * (_FEW_HOMES_WAIT if change is Cause.SOME_HOMES else 1)
@@ -151,6 +155,6 @@ class Triggers:
         for name, count in homes.items():
             self._invited[name] = max(count, self._invited.get(name, 0))
 
-    def committed(self) -> None:
+    def committed(self, *, is_overloaded: bool = False) -> None:
         """Note that the last negotiation to be opened has committed a plan."""
-        self.plan = self.last
+        self.plan, self.is_overloaded = self.last, is_overloaded

@@ -180,7 +180,7 @@ class UtilityService(Observer):
 
     def _task_for(self, priced: Priced) -> NegotiationTask:
         warm_start = self.store.warm_start(priced.horizon)
-        task = self.site.task(priced, warm_start, self.live.planning_limits(priced.horizon))
+        task = self.site.task(priced, warm_start, self.limits.over(priced.horizon))
         if (cause := self.triggers.last_cause) and cause.is_correction:
             # The last rounds of a proof are the dearest, and this plan will soon be replaced.
             gap = max(task.gap or 0, self.site.config.control.renegotiate_gap)

@@ -62,7 +62,7 @@ class Delivery(BaseModel):
                 "measured_minutes": record.measured_s / 60,
                 "metered_kwh": record.metered_kwh,
                 "planned_kwh": record.baseline_kwh if record.baseline else None,
-                "delivered_kwh": record.delivered_kwh,
+                "delivered_kwh": record.delivered_kwh if record.measured_s else None,
                 "over_limit_kwh": record.over_kwh,
                 "worst_excess_kw": record.worst_excess_kw,
             }
@@ -86,10 +86,11 @@ class Delivery(BaseModel):
         elif self.state == "over":
             lines.append("  Nothing was measured: the utility was down, or knew no live power.")
         if self.delivered_kwh is not None:
-            lines.append(
-                f"  Delivered {self.delivered_kwh:.1f} kWh: {self.metered_kwh:.1f} kWh were "
-                f"metered where {self.planned_kwh:.1f} had been planned."
+            line = (
+                f"  Delivered {self.delivered_kwh:.1f} kWh: {self.metered_kwh:.1f} kWh were metered"
             )
+            planned = f" where {self.planned_kwh:.1f} had been planned" if self.planned_kwh else ""
+            lines.append(f"{line}{planned}.")
         return lines
 
 

@@ -136,6 +136,52 @@ def test_nested_aggregators_hold_their_own_limits_and_those_above():
         assert feeder.load_kw >= min(9 + load_kw, 12) - 0.5
 
 
+def relays_behind_an_aggregator(limit_kw):
+    feeder = Feeder(import_limit_kw=limit_kw, tables={"control": {"renegotiate_minutes": 0}})
+    feeder.aggregate("north", import_limit_kw=5.5)
+    relays, (direct,) = feeder.join("ab", "north"), feeder.join("c")
+    feeder.run(2)
+    for home in relays:
+        home.is_relay, home.flexible_kw = True, 3.7
+    return feeder, relays, direct
+
+
+def test_smooth_load_yields_before_a_relay_behind_an_aggregator():
+    feeder, relays, direct = relays_behind_an_aggregator(6)
+    direct.flexible_kw = 3
+    for _ in range(20):
+        assert feeder.run(1)[0] <= 6
+        assert sum(home.load_kw for home in relays) == pytest.approx(4.3)
+    assert feeder.load_kw > 5.8
+    direct.base_kw = 2  # now the relay must go, and smooth load takes the room that it leaves
+    assert max(feeder.run(12)) <= 6
+    assert direct.load_kw == pytest.approx(5)
+
+
+def test_a_relay_is_not_stopped_for_the_margin_alone():
+    feeder, _, direct = relays_behind_an_aggregator(6)
+    direct.base_kw, direct.flexible_kw = 1.68, 1
+    assert feeder.run(20)[2:] == pytest.approx([5.98] * 18)
+
+
+def test_while_load_is_shed_a_relay_that_has_no_room_does_not_start():
+    feeder, homes = street()
+    for home, flexible_kw in zip(homes, (3.7, 3.7, 0), strict=True):
+        home.is_relay, home.flexible_kw, home.base_kw, home.idle_kw = True, flexible_kw, 1, 3.7
+    feeder.run(2)
+    homes[2].flexible_kw = 3.7
+    feeder.network.run(until=lambda: homes[2].load_kw > 1 or feeder.network.now > 900)
+    assert (homes[2].load_kw, feeder.load_kw) == pytest.approx((1, 6.7))
+
+
+def test_a_curtailment_that_the_load_never_nears_delivers_nothing():
+    feeder, _ = street(flexible_kw=1)
+    event = feeder.service.curtail(feeder.now(), feeder.now() + timedelta(hours=1), None, 5)
+    feeder.run(5)
+    record = feeder.service.limits.records[event.id]
+    assert (record.measured_s > 200, record.delivered_kwh) == (True, 0)
+
+
 def test_an_aggregator_that_is_cut_off_keeps_to_its_share():
     feeder = Feeder(import_limit_kw=9)
     feeder.aggregate("north")

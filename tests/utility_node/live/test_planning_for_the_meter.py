@@ -34,6 +34,17 @@ def test_room_is_kept_for_an_enrolled_home_that_was_never_heard_of():
     assert feeder.run(3)[-1] + 3.7 + 0.35 <= 9
 
 
+@pytest.mark.parametrize("phase", ["gathering", "negotiating"])
+def test_a_home_that_comes_late_is_not_counted_twice(phase):
+    feeder = Feeder(enrolled="abc", import_limit_kw=7.5)
+    feeder.join("ab")
+    feeder.network.run(until=lambda: feeder.service.utility.phase == phase)
+    feeder.join("c")
+    feeder.run(2)
+    assert len(feeder.store.in_force().decision.reports) == 3
+    assert feeder.planned_kw().max() == pytest.approx(7.5, abs=0.05)
+
+
 @pytest.mark.parametrize("group", ["utility", "north"])
 def test_room_is_kept_for_the_share_of_a_home_that_has_gone_offline(group):
     feeder = Feeder("2026-01-14T13:50", import_limit_kw=9)
