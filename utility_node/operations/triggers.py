@@ -116,11 +116,11 @@ class Triggers:
         repeats = self._repeats * (change is self.last_cause)
         if change is Cause.LIMITS_CHANGED or (change is Cause.RESERVE and not repeats):
             return timedelta(0)
-        if not self.least_age:
+        if not self.least_age or change is Cause.RESERVE:  # one retry is all that can help
             return timedelta.max
         if change is Cause.FEEDER_DRIFT and self.is_overloaded:  # shedding is then no news
             return self.least_age * _FEW_HOMES_WAIT
-        if change in (Cause.FEEDER_DRIFT, Cause.RESTART, Cause.RESERVE):
+        if change in (Cause.FEEDER_DRIFT, Cause.RESTART):
             return self.least_age * (1 << min(repeats, _MOST_DOUBLINGS))
         return self.least_age * (_FEW_HOMES_WAIT if change is Cause.SOME_HOMES else 1)
 

@@ -42,7 +42,8 @@ def test_a_home_that_comes_late_is_not_counted_twice(phase):
     feeder.join("c")
     feeder.run(2)
     assert len(feeder.store.in_force().decision.reports) == 3
-    assert feeder.planned_kw().max() == pytest.approx(7.5, abs=0.05)
+    # The cars' 36 kWh are spread over the six cheap hours, as they are with no room kept.
+    assert feeder.planned_kw().max() == pytest.approx(6 + 0.9, abs=0.05)
 
 
 @pytest.mark.parametrize("group", ["utility", "north"])
