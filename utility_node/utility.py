@@ -271,6 +271,8 @@ class Utility(Node):
                 observer.round_closed(demand)
         if decision is None:
             return [self._ask(negotiation, now), *packets]
+        if decision.overloads and self.live is not None:
+            decision = replace(decision, reason=decision.reason + self.live.planner.kept_free)
         self.last_decision = decision
         self.endings[decision.status] += 1
         commitments = _commitments(decision)

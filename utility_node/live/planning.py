@@ -46,6 +46,7 @@ class LimitPlanner:
         self._given: Limits | None = None  # to the negotiation under way, if it has a sized reserve
         self._enough_homes = math.inf  # more than this online means that an absent one is back
         self.counted_twice = False  # whether the plan in force has a home, and room for it too
+        self.kept_free = ""  # what the latest `limits` left out, in words for an overloaded plan
         self._margins: _Margins | None = None
 
     def limits(self, roster: Roster, horizon: Horizon, least_kw: float = -math.inf) -> Limits:
@@ -65,6 +66,9 @@ class LimitPlanner:
         if reserves_kw[0, 0] and least_kw > free.highest_kw[0]:
             self._dropped_until = horizon.start + _DROPPED_FOR
             free, reserves_kw, _ = self._free(roster, online, horizon)
+        kept = {"the reserve": reserves_kw.any(), "the room for absent homes": is_kept}
+        named = " and ".join(name for name, is_so in kept.items() if is_so)
+        self.kept_free = named and f" (the limits less {named}; the feeder's own may yet hold)"
         self._given = free if reserves_kw.any() and self._fixed_kw is None else None
         return free
 

@@ -125,6 +125,8 @@ class Verification:
 
 def _verdict(slot: PlanDeviation) -> str:
     over = f", {slot.overload_kw:.2f} kW outside the limit" if slot.overload_kw else ""
+    if not slot.planned_kw:
+        return f"{slot.metered_kw:.2f} kW with nothing planned, from {slot.homes} home(s){over}"
     return (
         f"{slot.metered_kw:.2f} kW against a plan of {slot.planned_kw:.2f} kW "
         f"({slot.metered_kw - slot.planned_kw:+.2f}) from {slot.homes} home(s){over}"

@@ -138,6 +138,8 @@ def test_a_reserve_that_leaves_the_cars_no_room_is_dropped():
     feeder.join("abc")
     feeder.run(15)
     assert [entry.status for entry in feeder.store.entries()] == ["converged", "limit_infeasible"]
+    first = feeder.store.load(feeder.store.entries()[-1].negotiation)
+    assert "the limits less the reserve;" in first.decision.reason
 
 
 def test_no_reserve_is_asked_for_while_load_that_cannot_yield_is_inside_it():
