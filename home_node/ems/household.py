@@ -12,21 +12,17 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 from home_node.drivers.meters.reading import MeterReading
 from home_node.ems.clock_check import ClockCheck, Moment, TimeSource
-from home_node.ems.controllers.base import ControlContext, DeviceController
+from home_node.ems.control.loop import ControlLoop
+from home_node.ems.controllers.base import ControlContext
 from home_node.ems.controllers.kinds import controller_class, priority
-from home_node.ems.controllers.request import Reason, Request
-from home_node.ems.load_management import Bounds, LoadManager, Situation
 from home_node.ems.metering.bill import MonthlyPeak, Savings
-from home_node.ems.planning.replanner import RECENT_PLANS, Outlook, Replanner
+from home_node.ems.planning.replanner import RECENT_PLANS, Replanner
 from home_node.ems.settings import HouseholdSettings
 from home_node.ems.state.incidents import Incidents
 from home_node.ems.state.store import SAVE_EVERY_S, Checkpointer
-from home_node.ems.timeline import Lookup
 from home_node.home import Home
 from home_node.store import HomeStore
 from protocol.horizon import Horizon
@@ -34,10 +30,8 @@ from protocol.messages import LIVE
 from protocol.node import Packet
 from protocol.uplink import LivePower, Uplink
 
-Controller = DeviceController[Any]
 OPT_OUT_S = 86400.0
 _MOST_WAITING_READINGS = 1024
-_NO_CLOCK, _OPTED_OUT = Request(None, Reason.NO_CLOCK), Request(None, Reason.OPTED_OUT)
 _log = logging.getLogger("gridparley.home")
 
 
@@ -85,21 +79,17 @@ class Household:
         self.is_linked = self.is_stopping = False  # to its own broker
         self.uplink: Uplink | None = None  # set by the member that speaks for it
         self.needs_decision = False  # a cap or a plan has come since it last acted
-        self.live_power: LivePower | None = None  # as of the last `act`
-        self._peak, self._savings = (
-            MonthlyPeak(state, home),
-            Savings(state, self.replanner.import_prices),
-        )
-        self._import_limit, self._export_limit = (
-            Lookup(partial(self.replanner.setting_over, key), home.timezone)
-            for key in ("import_limit_kw", "export_limit_kw")
+        self._peak = MonthlyPeak(state, home)
+        self._savings = Savings(state, self.replanner.import_prices)
+        self._loop = ControlLoop(
+            settings, self.controllers, self.metering, self.replanner, self._peak
         )
         self._waiting: deque[tuple[MeterReading, float]] = deque(maxlen=_MOST_WAITING_READINGS)
         self._adopted = store.committed
-        self._untrusted_s, self._has_read = 0.0, False
+        self._untrusted_s = 0.0
         self._down_since_s: float | None = state.saved_at_s or None
         # An opt-out from before a restart has had its safe state.
-        self._released = {each.id for each in self.controllers} if self.is_opted_out else set()
+        self._loop.released = {each.id for each in self.controllers if self.is_opted_out}
 
     @property
     def is_opted_out(self) -> bool:
@@ -109,12 +99,17 @@ class Household:
     @property
     def is_released(self) -> bool:
         """Whether every device has been handed back in its safe state."""
-        return len(self._released) == len(self.controllers)
+        return len(self._loop.released) == len(self.controllers)
 
     @property
     def hears_utility(self) -> bool:
         """Whether its leader is online, and the link to it is up."""
         return self.uplink is not None and self.uplink.hears_leader
+
+    @property
+    def live_power(self) -> LivePower | None:
+        """Its net power and how far that could move, as of the last `act`."""
+        return self._loop.live_power
 
     @property
     def warnings(self) -> list[str]:
@@ -157,7 +152,12 @@ class Household:
         was_trusted = self.moment.is_trusted
         self.moment = moment = self.clock_check.read()
         if moment.elapsed_s or readings:
-            self._meter(readings, moment)
+            self.metering.add_devices(
+                *self._loop.note_devices(moment.run_s - moment.elapsed_s), moment
+            )
+        for reading, steady_s in readings:
+            age_s = self.clock_check.steady_s - steady_s
+            self.metering.add_reading(reading, steady_s, age_s, moment)
         if moment.elapsed_s or moment.is_trusted != was_trusted:
             self._elapse(moment)
         if (committed := self.store.committed) is not self._adopted and committed is not None:
@@ -181,7 +181,17 @@ class Household:
             self._peak.note(self.metering.close_slots(moment, replanner.agreed_for), moment.at_s)
             if not is_letting_go:
                 replanner.keep_up(moment, is_cut_off=is_cut_off, hears_utility=self.hears_utility)
-        packets = self._drive(moment, now, is_cut_off=is_cut_off, is_letting_go=is_letting_go)
+        let_go = [
+            controller
+            for controller in (self.controllers if is_letting_go else ())
+            if self.is_stopping or not controller.state.charge_now_kwh
+        ]
+        cap = self.uplink.cap(now) if self.uplink else None
+        grants = self._loop.decide(moment, cap, let_go, is_cut_off=is_cut_off)
+        is_live = self.state.is_live
+        if not (is_live and self.is_linked):
+            self._loop.note_powerless()
+        packets = self._loop.drive(grants, let_go, now) if self.is_linked or not is_live else []
         if moment.is_trusted:
             self.incidents.keep_up(moment.at_s, replanner.replans)
         self.checkpointer.keep(moment)
@@ -196,13 +206,6 @@ class Household:
         minutes = self.settings.control.safe_after_minutes or math.inf
         return self.is_stopping or self.is_opted_out or self._untrusted_s >= 60 * minutes
 
-    def _meter(self, readings: list[tuple[MeterReading, float]], moment: Moment) -> None:
-        metering, base_load = self.metering, self.metering.base_load
-        metering.add_devices(*self._note_devices(moment.run_s - moment.elapsed_s), moment)
-        for reading, steady_s in readings:
-            metering.add_reading(reading, steady_s, self.clock_check.steady_s - steady_s, moment)
-        self._has_read |= bool(readings) and base_load.is_fresh(moment.run_s, moment.lag_s)
-
     def _elapse(self, moment: Moment) -> None:
         state = self.state
         outlook = self.replanner.outlook(moment.at_s - moment.elapsed_s)
@@ -216,123 +219,6 @@ class Household:
         self._untrusted_s = 0.0 if moment.is_trusted else self._untrusted_s + moment.elapsed_s
         if moment.is_trusted and self._down_since_s is not None:
             self._count_downtime(max(moment.at_s - moment.run_s - self._down_since_s, 0.0))
-
-    def _drive(
-        self, moment: Moment, now: float, *, is_cut_off: bool, is_letting_go: bool
-    ) -> list[Packet]:
-        outlook, base_load = self.replanner.outlook(moment.at_s), self.metering.base_load
-        is_metered = base_load.is_fresh(moment.run_s, moment.lag_s)
-        self._note_devices(moment.run_s)  # a sensor may have spoken since the meter did
-        requests = []
-        for controller in self.controllers:
-            if (
-                self._has_read
-                and (controller.is_car or controller.is_source)
-                and base_load.is_settled
-            ):
-                drawn_kw = controller.drawn_kw or 0.0
-                controller.check_against_meter(base_load.kw, outlook.base_kw)
-                base_load.reassign((controller.drawn_kw or 0.0) - drawn_kw)
-            if controller.state.charge_now_kwh and not self.is_stopping:
-                request = controller.request(moment)
-            elif is_letting_go:
-                request = _OPTED_OUT
-            else:
-                request = controller.request(moment) if moment.is_trusted else _NO_CLOCK
-            requests.append((controller, request))
-        self._has_read = False
-        base_kw = base_load.kw if is_metered else outlook.base_kw
-        home = Situation(
-            base_kw,
-            max(base_load.recent_peak_kw, base_kw) if is_metered else base_kw,
-            outlook.planned_kw,
-            outlook.surplus_kw,
-            outlook.import_per_kwh > outlook.export_per_kwh + 1e-6,
-        )
-        bounds = self._bounds(moment, outlook, is_cut_off=is_cut_off)
-        shared = free = LoadManager(requests, home, bounds)
-        if self.uplink and (cap := self.uplink.cap(now)):
-            export_kw = math.inf if cap.export_kw is None else cap.export_kw
-            capped = bounds._replace(
-                cap_kw=math.inf if cap.import_kw is None else cap.import_kw,
-                export_limit_kw=min(bounds.export_limit_kw, export_kw),
-                is_emergency=cap.is_emergency,
-            )
-            shared = LoadManager(requests, home, capped)
-        self.live_power = self._live_power(shared, free, is_metered=is_metered)
-        if self.state.is_live and not self.is_linked:
-            return []
-        packets = []
-        for controller, request in requests:
-            power_kw, controller.reason, at_once = shared.grants[controller]
-            if request is _OPTED_OUT:
-                packets += self._let_go(controller, now)
-            else:
-                self._released.discard(controller.id)
-                packets += controller.drive(power_kw, now, at_once=at_once)
-        return packets
-
-    def _bounds(self, moment: Moment, outlook: Outlook, *, is_cut_off: bool) -> Bounds:
-        at_s, share_kw, export_kw = moment.at_s, math.inf, self._export_limit.at(moment.at_s)
-        if is_cut_off:
-            # A plan exceeds its share only where a deadline or a comfort band leaves no choice.
-            share_kw = max(outlook.import_share_kw, outlook.planned_kw)
-            export_kw = min(export_kw, max(outlook.export_share_kw, -outlook.planned_kw))
-        return Bounds(
-            self._import_limit.at(at_s),
-            export_kw,
-            math.inf,
-            share_kw,
-            self._peak.allowed_kw(self.metering.quarters, at_s, self.replanner.planned_peak_kw),
-            self.settings.home.inverter_kw or math.inf,
-        )
-
-    def _live_power(self, shared: LoadManager, free: LoadManager, *, is_metered: bool) -> LivePower:
-        replan, load_kw = self.replanner.request, shared.load_kw
-        if not (self.state.is_live and self.is_linked):
-            # Nothing that it decides reaches a device, so nothing can yield.
-            if is_metered:
-                load_kw = self.metering.power_kw or 0.0
-            return LivePower(
-                load_kw, load_kw, load_kw, load_kw, load_kw, 0.0, None, is_metered, replan
-            )
-        least_kw = free.load_kw - free.spare_kw
-        return LivePower(
-            load_kw,
-            free.load_kw,
-            least_kw,
-            least_kw - free.allowed_kw,
-            free.load_kw + free.headroom_kw,
-            free.step_kw,
-            None if free.slack_s == math.inf else max(free.slack_s, 0.0),
-            is_metered,
-            replan,
-        )
-
-    def _let_go(self, controller: Controller, now: float) -> list[Packet]:
-        if controller.id in self._released:
-            return controller.drive(None, now)
-        packets = controller.actuator.release(controller.safe_kw, now)
-        if controller.actuator.is_released(controller.safe_kw):
-            self._released.add(controller.id)
-        return packets
-
-    def _note_devices(self, since_s: float) -> tuple[float | None, float]:
-        """What they really draw, if that can be told, and how much of it is only assumed."""
-        total_kw, guessed_kw, settings_kw, is_known = 0.0, 0.0, 0.0, True
-        for controller in self.controllers:
-            settings_kw += controller.actuator.power_kw or 0.0
-            if not self.state.is_live and not controller.is_source:
-                total_kw += controller.measured_kw or 0.0
-            elif (drawn_kw := controller.drawn_kw) is None:
-                is_known = False
-            elif drawn_kw:
-                total_kw += drawn_kw
-                if drawn_kw > 0 and controller.measured_kw is None:
-                    guessed_kw += drawn_kw
-                    is_known &= controller.id not in self._released
-        self.metering.base_load.note_devices(total_kw, settings_kw, since_s)
-        return total_kw if is_known else None, guessed_kw
 
     def _count_downtime(self, seconds: float) -> None:
         self._down_since_s = None

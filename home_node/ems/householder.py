@@ -142,7 +142,7 @@ class Householder:
             kind=controller.device.kind,
             drawn_kw=controller.drawn_kw,
             runs=[Run(*run) for run in runs],
-            why=(Reason.DISOBEYS if controller.excess_kw > 0 else controller.reason).value,
+            why=(Reason.DISOBEYS if controller.power.excess_kw > 0 else controller.reason).value,
             by_hand=controller.actuator.is_overridden,
             **of_car,
         )

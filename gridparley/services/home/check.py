@@ -19,7 +19,7 @@ from gridparley.services.home.system_clock import is_synchronised
 from home_node.drivers.meters.settings import PortSettings
 from home_node.drivers.switches.ocpp_charger import Ocpp
 from home_node.drivers.switches.set_point import SteppedSwitch
-from home_node.ems.controllers.car_jobs import WiredCar
+from home_node.ems.controllers.car.wiring import WiredCar
 from home_node.ems.controllers.kinds import safe_state
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.planning.lone_plan import trial_plan

@@ -1,7 +1,6 @@
 """A device under control: its plan, what it has had so far, and what it asks for now."""
 
 import math
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from datetime import datetime
@@ -24,7 +23,7 @@ from protocol.node import Packet
 from protocol.settings import by_clock
 
 Wiring = TypeVar("Wiring", bound=Wired)
-_OBEYS_WITHIN_S = 45.0
+_DISOBEYS_AFTER_S = 240.0
 NEVER = math.inf  # as the time at which a device would have run
 
 
@@ -61,7 +60,7 @@ class DeviceController(ABC, Generic[Wiring]):
         self.state, self.id, self.context = state, device.id, context
         self.actuator = self._make_actuator(most_kw)
         self.power = DevicePower(
-            self.actuator, state, learns=self.learns_rating and context.is_live
+            self.actuator, state, context.home_id, learns=self.learns_rating and context.is_live
         )
         self.forecasts = Forecasts()
         self.plan = Timeline()  # in kW
@@ -75,15 +74,11 @@ class DeviceController(ABC, Generic[Wiring]):
             self.has_compressor or is_asked or bool(getattr(device, "min_on_minutes", None))
         )
         self.is_behind_inverter: bool = getattr(device, "is_behind_inverter", False)
-        self.excess_kw = 0.0  # what it has gone on drawing beyond its grant, as a stuck relay does
         self._granted_kw: float | None = None
-        self._excess_s = 0.0
         self._sensors = device.sensors
         self._plan_shortfalls_kwh: dict[str, float] = {}
         self._short_by_s = 0.0  # when the plan first falls short
         self._forecast_problems: dict[str, str] = {}
-        # Relays that run for part of a slot would otherwise all start with it, in every home.
-        self._stagger = zlib.crc32(f"{context.home_id}/{self.id}".encode()) / 2**32
 
     @property
     def name(self) -> str:
@@ -183,7 +178,11 @@ class DeviceController(ABC, Generic[Wiring]):
         drawn_kw = self.drawn_kw or 0.0
         energy_kwh = drawn_kw * moment.elapsed_s / 3600
         self._count(energy_kwh, moment)
-        self._check_obedience(drawn_kw, moment)
+        is_driven = self._granted_kw is not None and not self.actuator.is_overridden
+        excess_kw = drawn_kw - (self._granted_kw or 0.0) if is_driven else 0.0
+        # A load may take less than it is offered, but a store is counted on either way.
+        excess_kw = excess_kw if self.is_store else max(excess_kw, 0.0)
+        self.power.check_obedience(excess_kw, moment.elapsed_s, moment.lag_s)
         self.power.elapse(moment.elapsed_s)
         self.actuator.elapse(moment.elapsed_s)
         return energy_kwh
@@ -230,7 +229,7 @@ class DeviceController(ABC, Generic[Wiring]):
     def problems(self) -> Iterable[str]:
         """Whatever else the householder should know of, in whole sentences."""
         yield from self._forecast_problems.values()
-        if self.excess_kw > 0 and self._excess_s > 5 * _OBEYS_WITHIN_S:
+        if self.power.excess_kw > 0 and self.power.excess_s > _DISOBEYS_AFTER_S:
             yield "It goes on drawing more power than it is told to; check its switch."
 
     def store_range_kw(self, request: Request, home: Surroundings) -> tuple[float, float, float]:
@@ -262,16 +261,6 @@ class DeviceController(ABC, Generic[Wiring]):
     def _first_miss(self, horizon: Horizon, plan: DevicePlan) -> datetime:
         """When a plan that has a shortfall first falls short."""
         return horizon.end
-
-    def _check_obedience(self, drawn_kw: float, moment: Moment) -> None:
-        is_driven = self._granted_kw is not None and not self.actuator.is_overridden
-        excess_kw = drawn_kw - (self._granted_kw or 0.0) if is_driven else 0.0
-        size_kw = abs(excess_kw) if self.is_store else excess_kw
-        is_excess = size_kw > max(
-            0.1 * self.power.rating_kw, self.actuator.step_kw * (not self.is_on_relay)
-        )
-        self._excess_s = self._excess_s + moment.elapsed_s if is_excess else 0.0
-        self.excess_kw = excess_kw * (self._excess_s > _OBEYS_WITHIN_S + 8 * moment.lag_s)
 
     @property
     def _safe_state(self) -> str:
@@ -323,25 +312,3 @@ class DeviceController(ABC, Generic[Wiring]):
             minutes = min(max(switch.held_s + ahead_s, 1.0) / 60, 1440.0)
             update["on_for_minutes" if switch.was_on else "off_for_minutes"] = minutes
         return update
-
-    def _paced_kw(self, behind_kwh: float, step: Step, at_s: float) -> float:
-        """Keep up with the plan's energy at its least power, which for a relay is all or nothing.
-
-        It starts only where the plan has it on, and then runs until it has had the plan's energy.
-        A run that spans several slots is not broken at their edges.
-        """
-        least_kw, left_s = self.power.least_kw, step.end_s - at_s
-        run_s = (3600 * behind_kwh + step.value * left_s) / least_kw
-        # A relay's run may end in a part of a slot.
-        goes_on = (self.plan.value_at(step.end_s) or 0.0) >= (
-            0.5 if self.is_on_relay else 0.99
-        ) * least_kw
-        if self.actuator.power_kw:
-            return least_kw if run_s > 0 or (goes_on and step.value > IDLE_KW) else 0.0
-        if step.value <= IDLE_KW:
-            return 0.0
-        if goes_on or step.value >= 0.99 * least_kw:
-            return least_kw if run_s >= 0.99 * left_s else 0.0
-        is_worth_it = run_s > max(self.actuator.min_on_s, 60) / 2
-        is_time = at_s >= step.start_s + self._stagger * (step.end_s - step.start_s - run_s)
-        return least_kw if is_worth_it and is_time else 0.0

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from home_node.devices.windows import SHARE_LEFT_FOR_LATER
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
-from home_node.ems.controllers.car_jobs import CarJobs, WiredCar
-from home_node.ems.controllers.car_sensors import expected_charging
+from home_node.ems.controllers.car.jobs import CarJobs
+from home_node.ems.controllers.car.sessions import expected_charging
+from home_node.ems.controllers.car.wiring import WiredCar
 from home_node.ems.controllers.power import DrawDetector
 from home_node.ems.controllers.request import (
     IDLE_KW,
@@ -32,6 +33,7 @@ from protocol.node import Packet
 _LEAST_SHARE = 0.1  # of its power: no charger trickles below that
 _REST_MINUTES = 5.0  # for a charger that opens its contactor when it pauses
 _READY_EARLY_S = 120.0
+_NOT_WORTH_A_START_KWH = 0.01
 _MOST_STARTS = 3  # of a relay in one job, however often that is planned again
 _AWAY, _DONE, _WAITING = (Request(0.0, why) for why in (Reason.AWAY, Reason.DONE, Reason.WAITING))
 
@@ -111,7 +113,7 @@ class EvController(CarJobs):
         slack_s = self.job.open_s(at_s) - 3600 * state.due_kwh / most_kw - moment.lag_s
         if step is not None and step.value < -IDLE_KW and self._can_lend(slack_s):
             return Request(step.value, Reason.SUPPLYING, lowest_kw=-self.device.discharge_kw)
-        if state.due_kwh <= 0:
+        if state.due_kwh <= (0.0 if self.actuator.power_kw else _NOT_WORTH_A_START_KWH):
             return _DONE
         if self.is_refusing:
             return Request(most_kw, Reason.NOT_DRAWING)  # it stays on, for when the car wakes up
@@ -121,7 +123,7 @@ class EvController(CarJobs):
         ):
             return Request(most_kw, Reason.AT_ONCE, most_kw, min(slack_s, MARGIN_S))
         wanted_kw = most_kw if step is None else self._planned_kw(step, at_s)
-        if slack_s <= MARGIN_S:
+        if slack_s <= MARGIN_S and not self._fits_in_later_windows(at_s):
             left_s = max(self.job.open_s(at_s) - _READY_EARLY_S - 2 * moment.lag_s, 1.0)
             needed_kw = min(max(3600 * state.due_kwh / left_s, self.power.least_kw), most_kw)
             return Request(max(wanted_kw, needed_kw), Reason.DEADLINE, needed_kw, slack_s, most_kw)
@@ -224,7 +226,11 @@ class EvController(CarJobs):
             return min(steady_kw, power.rating_kw)
         if self.has_minimum and step.value >= 0.99 * power.least_kw:
             return power.least_kw  # it finishes a little early, rather than pause in each slot
-        return self._paced_kw(behind_kwh, step, at_s)
+        return self.power.paced_kw(self.plan, step, behind_kwh, at_s)
+
+    def _fits_in_later_windows(self, at_s: float) -> bool:
+        later_s = sum(end - begin for begin, end in self.job.spans if begin > at_s)
+        return later_s > 0 and self.state.due_kwh <= self.power.rating_kw * later_s / 3600 + NO_KWH
 
     def _can_lend(self, slack_s: float) -> bool:
         lent_kwh = self.state.due_kwh - self.state.car.job_kwh

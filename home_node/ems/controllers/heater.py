@@ -166,14 +166,14 @@ class HeaterController(LevelController[WiredHeater]):
 
     def _planned_kw(self, behind_kwh: float, step: Step, at_s: float, *, is_at_edge: bool) -> float:
         if self.is_on_relay:
-            return self._paced_kw(behind_kwh, step, at_s)
+            return self.power.paced_kw(self.plan, step, behind_kwh, at_s)
         # In a slot that the plan leaves empty, only the edge of the band is worth any power.
         if not step.value and not is_at_edge:
             return 0.0
         wanted_kw = min(step.value + behind_kwh / _CATCH_UP_HOURS, self.power.rating_kw)
         if wanted_kw >= self.power.least_kw:
             return wanted_kw
-        return self._paced_kw(behind_kwh, step, at_s) if wanted_kw > 0 else 0.0
+        return self.power.paced_kw(self.plan, step, behind_kwh, at_s) if wanted_kw > 0 else 0.0
 
     def _sign(self, level_c: float, at_s: float) -> float:
         """1 while power warms, and -1 while it cools."""

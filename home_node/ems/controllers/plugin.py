@@ -82,7 +82,7 @@ class PluginController(DeviceController[Wired]):
             wanted_kw += self._behind_kwh * 3600 / (step.end_s - step.start_s)
             wanted_kw = min(wanted_kw, self.power.rating_kw)
             if self.is_on_relay or wanted_kw < self.power.least_kw:
-                wanted_kw = self._paced_kw(self._behind_kwh, step, moment.at_s)
+                wanted_kw = self.power.paced_kw(self.plan, step, self._behind_kwh, moment.at_s)
         reason = Reason.PLAN if wanted_kw else Reason.WAITING
         return Request(wanted_kw, reason, max(wanted_kw, 0.0), DAY_S)
 

@@ -1,14 +1,17 @@
 """What one device really draws: by its sensor while that is fresh, and else by its setting."""
 
 import math
+import zlib
 
 from home_node.drivers.switches.actuators import Actuator
 from home_node.ems.controllers.request import IDLE_KW
 from home_node.ems.metering.live import SETTLE_S
 from home_node.ems.state.model import ControllerState
+from home_node.ems.timeline import Step, Timeline
 
 _LASTS_S = 660.0  # two of Tasmota's reporting periods
 _STEADY_S = 45.0  # a car or a compressor takes this long to reach its power
+_OBEYS_WITHIN_S = 45.0
 _LOWER_FOR_S = 600.0  # a running device's rating falls only once it has drawn less for this long
 _PLAY = 0.03  # of a power: what the mains voltage alone may do to it
 _STANDBY_SHARE = 0.1
@@ -21,11 +24,17 @@ class DevicePower:
     is a third: that is what it draws for each kW that it is set to.
     """
 
-    def __init__(self, actuator: Actuator, state: ControllerState, *, learns: bool) -> None:
+    def __init__(
+        self, actuator: Actuator, state: ControllerState, home_id: str, *, learns: bool
+    ) -> None:
         self.measured_kw: float | None = None
         self.rating_kw = min(state.rating_kw or actuator.most_kw, 1.5 * actuator.most_kw)
         self.gain = 1.0
         self.since_change_s = math.inf  # of its setting
+        # What it has gone on drawing beyond its grant, as a stuck relay does, and for how long.
+        self.excess_kw = self.excess_s = 0.0
+        # Relays that run for part of a slot would otherwise all start with it, in every home.
+        self._stagger = zlib.crc32(f"{home_id}/{actuator.name}".encode()) / 2**32
         self._actuator, self._state, self._learns = actuator, state, learns
         self._age_s = self._lower_for_s = self._run_peak_kw = 0.0
         self._setting_kw = actuator.power_kw
@@ -44,10 +53,9 @@ class DevicePower:
     @property
     def least_kw(self) -> float:
         """The least that it can draw while it is on."""
-        actuator = self._actuator
-        if actuator.least_kw >= actuator.most_kw:
+        if self._is_on_or_off:
             return self.rating_kw
-        return min(actuator.least_kw * self.gain, self.rating_kw)
+        return min(self._actuator.least_kw * self.gain, self.rating_kw)
 
     def setting_for(self, power_kw: float) -> float:
         """The setting at which it draws a power."""
@@ -92,6 +100,39 @@ class DevicePower:
         is_running = power_kw > _STANDBY_SHARE * setting_kw > 0
         if self._learns and is_running and self.since_change_s >= _STEADY_S:
             self._learn(power_kw, setting_kw)
+
+    def check_obedience(self, excess_kw: float, seconds: float, lag_s: float) -> None:
+        """Take in how much more than its grant it has drawn for the last `seconds`."""
+        step_kw = 0.0 if self._is_on_or_off else self._actuator.step_kw
+        is_excess = abs(excess_kw) > max(_STANDBY_SHARE * self.rating_kw, step_kw)
+        self.excess_s = self.excess_s + seconds if is_excess else 0.0
+        self.excess_kw = excess_kw * (self.excess_s > _OBEYS_WITHIN_S + 8 * lag_s)
+
+    def paced_kw(self, plan: Timeline, step: Step, behind_kwh: float, at_s: float) -> float:
+        """Keep up with the plan's energy at its least power, which for a relay is all or nothing.
+
+        It starts only where the plan has it on, and then runs until it has had the plan's energy.
+        A run that spans several slots is not broken at their edges.
+        """
+        least_kw, left_s = self.least_kw, step.end_s - at_s
+        run_s = (3600 * behind_kwh + step.value * left_s) / least_kw
+        # A relay's run may end in a part of a slot.
+        goes_on = (plan.value_at(step.end_s) or 0.0) >= (
+            0.5 if self._is_on_or_off else 0.99
+        ) * least_kw
+        if self._actuator.power_kw:
+            return least_kw if run_s > 0 or (goes_on and step.value > IDLE_KW) else 0.0
+        if step.value <= IDLE_KW:
+            return 0.0
+        if goes_on or step.value >= 0.99 * least_kw:
+            return least_kw if run_s >= 0.99 * left_s else 0.0
+        is_worth_it = run_s > max(self._actuator.min_on_s, 60) / 2
+        is_time = at_s >= step.start_s + self._stagger * (step.end_s - step.start_s - run_s)
+        return least_kw if is_worth_it and is_time else 0.0
+
+    @property
+    def _is_on_or_off(self) -> bool:
+        return self._actuator.least_kw >= self._actuator.most_kw
 
     def _learn(self, power_kw: float, setting_kw: float) -> None:
         if setting_kw < self._actuator.most_kw:

@@ -15,7 +15,7 @@ from protocol.horizon import Horizon
 
 if TYPE_CHECKING:
     from home_node.ems.controllers.appliance import WiredAppliance
-    from home_node.ems.controllers.car_jobs import WiredCar
+    from home_node.ems.controllers.car.wiring import WiredCar
 
 Windowed = TypeVar("Windowed", bound="WiredCar | WiredAppliance")
 MARGIN_S = 600.0  # a job that has less slack than this no longer waits for anything

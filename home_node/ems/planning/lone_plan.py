@@ -23,7 +23,8 @@ from protocol.settings import Profile, per_slot
 
 # Each as a share of the prices' range, for a change of the devices' whole power.
 _STIFFNESS = 0.1
-_OVERDRAFT_WHILE_HEARD, _OVERDRAFT_WHEN_CUT_OFF = 0.15, 20.0
+_OVERDRAFT_WHILE_HEARD, _OVERDRAFT_WHEN_CUT_OFF = 0.08, 20.0
+_TIERS = (0.05, 0.1, 0.1, 0.15, 0.2, 0.4)  # of the most that a home can draw beyond its share
 
 
 class Anchor(NamedTuple):
@@ -43,14 +44,16 @@ class Overdraft(Device):
 
     most_kw: Profile
     cost_per_kwh: Profile
+    worth_per_kwh: Profile  # of the kWh that it takes the place of, which is bought or sold
     sign: float
 
     def build(self, model: Model) -> None:
-        """State the power beyond the share in each slot where there can be any."""
+        """Each further tier in a slot costs more, so that an excess is spread thinly."""
         slots = np.flatnonzero(self.most_kw > 0)
-        cost = model.slot_hours * self.cost_per_kwh[slots]
-        most_kw = self.most_kw[slots]
-        model.draw(slots, model.variables(len(slots), upper=most_kw, cost=cost), self.sign)
+        for tier, part in enumerate(_TIERS, start=1):
+            cost = model.slot_hours * (tier * self.cost_per_kwh + self.worth_per_kwh)[slots]
+            power = model.variables(len(slots), upper=part * self.most_kw[slots], cost=cost)
+            model.draw(slots, power, self.sign)
 
 
 def overdraft_cost(horizon: Horizon, price_per_kwh: Floats, seed: int | None) -> Floats:
@@ -98,9 +101,14 @@ def within_shares(
         beyond_kw = np.minimum(own_kw, sign * fixed_kw + most_kw) - share_kw
         if (beyond_kw > 1e-6).any():
             update[key] = np.minimum(own_kw, share_kw)
-            # A kWh of overdraft takes the place of one that is bought or sold.
-            cost = cost_per_kwh + worth_per_kwh
-            overdrafts.append(Overdraft(most_kw=beyond_kw, cost_per_kwh=cost, sign=-sign))
+            overdrafts.append(
+                Overdraft(
+                    most_kw=beyond_kw,
+                    sign=-sign,
+                    cost_per_kwh=cost_per_kwh,
+                    worth_per_kwh=worth_per_kwh,
+                )
+            )
     return home.model_copy(update=update | {"devices": [*home.devices, *overdrafts]})
 
 

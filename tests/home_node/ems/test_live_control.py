@@ -86,7 +86,10 @@ def test_whole_amperes_are_rounded_down_under_a_limit(bench_for):
     wall = Dial("wall", 11, kw_per_unit=0.69)
     switch = dial("wall") | {"payload": "{amps}", "phases": 3}
     devices = [car(energy_kwh=60, max_kw=11, switch=switch)]
-    bench_for(devices, dials=[wall], home={"import_limit_kw": 7.2}).boot().until("2026-01-14 20:00")
+    bench = bench_for(devices, dials=[wall], home={"import_limit_kw": 7.2}).boot()
+    bench.wait(minutes=2)
+    bench.household.controllers[0].charge_now(True)
+    bench.wait(minutes=20)
     assert max(amps for _, amps in wall.settings) == 9
 
 
@@ -225,6 +228,19 @@ def test_a_share_that_is_too_small_does_not_leave_the_car_short(bench_for):
     bench.until("2026-01-16 07:00")
     assert plug.got_kwh == pytest.approx(24, abs=0.3)
     assert len(plug.runs()) <= 4
+
+
+def test_what_must_exceed_a_share_is_spread_thinly(bench_for):
+    wall = Dial("wall", 7)
+    devices = [car(energy_kwh=20, max_kw=7, switch=dial("wall"))]
+    bench = bench_for(devices, dials=[wall], features=FEATURES, tick_s=120).boot()
+    bench.household.metering.history.extend(steady_past(bench, 0.4))
+    bench.negotiate(1, shares=Shares(later_import_kw=[1.0]))
+    bench.utility_is(online=False)
+    bench.until("2026-01-15 06:45")
+    assert max(kw for _, kw in wall.settings) < 1.5 * 20 / 13
+    bench.until("2026-01-15 07:00")
+    assert wall.got_kwh == pytest.approx(20, abs=0.1)
 
 
 def test_a_late_car_asks_for_a_negotiation_until_one_begins(bench_for):

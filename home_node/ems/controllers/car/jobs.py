@@ -9,71 +9,27 @@ The rules:
 
 import logging
 from collections.abc import Iterator
-from typing import Literal, Self
 
-from pydantic import Field, model_validator
-
-from home_node.devices.ev import ElectricVehicle
-from home_node.drivers.switches.sensors import Energy, Flag, Level, Sensor
-from home_node.drivers.switches.settings import SetPoint
+from home_node.drivers.switches.sensors import Energy, Level, Sensor
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
-from home_node.ems.controllers.car_sensors import (
+from home_node.ems.controllers.car.sessions import (
     LONGEST_NEED_S,
     MOST_NEED_KWH,
     MOST_SESSIONS,
     REMEMBERED_S,
-    CarLevel,
-    SessionSensor,
     likely_need,
 )
+from home_node.ems.controllers.car.wiring import CarLevel, SessionSensor, WiredCar
 from home_node.ems.controllers.request import NOTABLE_KWH
 from home_node.ems.controllers.windowed import NO_JOB, Job, WindowedController
-from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState, Session
 from protocol.common.errors import InputError
 from protocol.node import Packet
-from protocol.settings import NonNegative, Positive
 
 _REFUSAL_S = 600.0  # a car that is offered power and takes none for this long is full or absent
 _STANDBY_KW = 0.1
 _log = logging.getLogger("gridparley.home")
-
-
-class WiredCar(Wired, ElectricVehicle):
-    """A car on a relay, a set-point or a charger."""
-
-    kind: Literal["ev"] = "ev"
-    energy_kwh: NonNegative = 0.0
-    plugged_in: Flag | None = None
-    level: Level | None = None
-    energy: Energy | None = None
-    session: SessionSensor | None = None
-    capacity_kwh: Positive | None = None
-    target_percent: float = Field(default=80, gt=0, le=100)
-    charging_efficiency: float = Field(default=0.9, ge=0.5, le=1)
-
-    @property
-    def has_timetable(self) -> bool:
-        """False for a car whose sessions are known only once it is plugged in."""
-        return self.closes is not None or bool(self.sessions)
-
-    @model_validator(mode="after")
-    def _can_be_carried_out(self) -> Self:
-        if not self.has_timetable and (self.energy_kwh or "plugged_in" not in self.sensors):
-            raise ValueError(
-                "'by' is missing; say when it must be charged, like by = '07:00' (a car with no "
-                "fixed hours needs plugged_in, and no energy_kwh)"
-            )
-        if self.closes is not None and "energy_kwh" not in self.model_fields_set:
-            raise ValueError("'energy_kwh' is missing; say how much it needs each time")
-        if self.level is not None and self.capacity_kwh is None:
-            raise ValueError("a level needs the size of the car's battery; add capacity_kwh")
-        if self.discharge_kw and not isinstance(self.switch, SetPoint):
-            raise ValueError(
-                "only a set_point can discharge a car; use one, or remove discharge_kw"
-            )
-        return self
 
 
 class CarJobs(WindowedController[WiredCar]):

@@ -1,0 +1,1 @@
+"""One tick: the devices ask (`loop.py`), and are granted power (`load_management.py`)."""

@@ -1,0 +1,1 @@
+"""The parts of a car's controller that `../ev.py` builds on."""
