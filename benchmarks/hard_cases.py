@@ -24,6 +24,7 @@ MIXES = {
     "six_amp_cars": {"six_amp_car": 1},
     "appliances": {"appliance": 1, "car": 0.4},
     "relays_and_appliances": {"relay_car": 1, "appliance": 0.6},
+    "run_times": {"resting_car": 0.7, "relay_heat_pump": 0.4},
     "everything": {
         "relay_car": 0.5,
         "appliance": 0.5,
@@ -43,10 +44,12 @@ TWISTS = (
     "export_limit",
     "nested_limits",
     "two_days",
+    "peak_charge",
 )
 _HOMES = (1, 2, 3, 4, 6, 6, 10, 14, 14, 25, 25, 100)
 # How far a limit lies above the least peak. Below zero no plan fits, and None is no limit.
 _MARGINS = (-0.01, 0.005, 0.02, 0.02, 0.05, 0.05, 0.05, 0.3, None)
+_RUN_TIMES = {"relay": True, "min_on_minutes": 60, "min_off_minutes": 60}
 _SCALED_UNITS = ("_kw", "_kwh", "_per_c", "_litres", "weight")
 
 
@@ -69,11 +72,14 @@ def drawn_case(mix, twist, seed, **fixed):
     homes, minutes, margin = (drawn | fixed).values()
     days = 2 if twist == "two_days" else 1
     minutes = max(minutes, 30) if days == 2 else minutes
+    minutes = min(minutes, 30) if mix == "run_times" else minutes  # an hour's heat is too much
     if twist == "nested_limits":
         homes, margin = max(homes, 6), 0.05 if margin is None else margin
     clock = (12 + np.arange(days * 1440 // minutes) * minutes / 60) % 24
     shares = MIXES[mix] | ({"pv": 0.8} if twist == "export_limit" else {})
     drawn_homes = [_home(rng, clock, shares) for _ in range(homes)]
+    if twist == "peak_charge":
+        drawn_homes = [home | {"peak_cost_per_kw": 0.1} for home in drawn_homes]
     if twist == "identical_homes":
         drawn_homes = [copy.deepcopy(drawn_homes[0]) for _ in range(homes)]
     if twist == "one_huge_home":
@@ -169,6 +175,16 @@ def _six_amp_car(rng, clock):
     return car | {"min_kw": 4.1 if car["max_kw"] == 11 else 1.4}
 
 
+def _resting_car(rng, clock):
+    car = _car(rng, clock)
+    energy_kwh = car["max_kw"] * float(np.ceil(car["energy_kwh"] / car["max_kw"]))
+    return car | _RUN_TIMES | {"energy_kwh": energy_kwh}
+
+
+def _relay_heat_pump(rng, clock):
+    return _heat_pump(rng, clock) | _RUN_TIMES | {"capacity_kwh_per_c": 12.0}
+
+
 def _lending_car(rng, clock):
     lending = {"discharge_kw": 3.0, "spare_kwh": _pick(rng, 0, 8), "round_trip_efficiency": 0.85}
     return _car(rng, clock) | lending | {"wear_per_kwh": _pick(rng, 0, 0.01)}
@@ -247,6 +263,8 @@ _DEVICES = {
     "car": _car,
     "relay_car": _relay_car,
     "six_amp_car": _six_amp_car,
+    "resting_car": _resting_car,
+    "relay_heat_pump": _relay_heat_pump,
     "lending_car": _lending_car,
     "appliance": _appliance,
     "battery": _battery,

@@ -43,7 +43,7 @@ def judge(case, seconds=10):
         if relaxed.breaks_a_rule() and case.margin > 0:
             least, street = exact.least_factor(shares_kw, sign, seconds), exact
         factor = max(least, 0.2) * (1 + case.margin)  # panels that can be curtailed reach zero
-        limits_kw = {name: round(factor * kw, 4) for name, kw in shares_kw.items()}
+        limits_kw = {name: round(float(factor * kw), 4) for name, kw in shares_kw.items()}
         if factor < least:
             return Verdict(limits_kw, not relaxed.has_steps)
         witness_cost = street.cost.value if not street.breaks_a_rule() else math.inf
@@ -58,7 +58,8 @@ def judge(case, seconds=10):
 
 def _solve(cost, rules):
     problem = cp.Problem(cp.Minimize(cost), rules)
-    problem.solve(cp.CLARABEL)
+    with warnings.catch_warnings(action="ignore"):  # that the last digits may be off
+        problem.solve(cp.CLARABEL)
     return float(problem.value)
 
 
@@ -141,6 +142,15 @@ class Street:
         self.rules += [first <= first_kw * takes_first, second <= second_kw * (1 - takes_first)]
         self.pairs.append((first, second))
 
+    def relay(self, power, device):
+        """Off or at full power, for at least so many slots each."""
+        on, self.has_steps = self.switch(), True
+        run, rest = (round(device[f"min_{key}_minutes"] / 60 / self.hours) for key in ("on", "off"))
+        before = cp.hstack([np.zeros(1), on[:-1]])
+        self.rules.append(power == device["max_kw"] * on)
+        self.rules += [on[lag:] >= (on - before)[:-lag] for lag in range(1, run)]
+        self.rules += [1 - on[lag:] >= (before - on)[:-lag] for lag in range(1, rest)]
+
     def window(self, device):
         """The first slot of a window that lies in the first night, and the slot after its last."""
         return [round((int(device[key][:2]) - 12) % 24 / self.hours) for key in ("from", "by")]
@@ -156,6 +166,8 @@ class Street:
             self.pairs[-1] = (discharge, cp.neg(load))
         if "import_limit_kw" in home:
             self.rules += [load <= home["import_limit_kw"], load >= -home["export_limit_kw"]]
+        if "peak_cost_per_kw" in home:
+            self.own_cost += home["peak_cost_per_kw"] * cp.pos(cp.max(load))
         if home["import_fee_per_kwh"]:
             self.own_cost += self.hours * home["import_fee_per_kwh"] * cp.sum(cp.pos(load))
         return load
@@ -166,6 +178,8 @@ def _ev(street, car):
     slot, hours, most_kw = np.arange(street.slots), street.hours, car["max_kw"]
     plugged, charge = (slot >= opens) & (slot < closes), street.power()
     street.rules.append(charge <= most_kw * plugged)
+    if car.get("relay"):
+        street.relay(charge, car)
     if least_kw := car.get("min_kw"):
         on, street.has_steps = street.switch(), True
         street.rules += [charge >= least_kw * on, charge <= most_kw * on]
@@ -246,6 +260,8 @@ def _heater(street, heater):
         temperature <= heater["max_c"],
         temperature[-1] >= setpoint_c,
     ]
+    if heater.get("relay"):
+        street.relay(power, heater)
     if discomfort := heater.get("discomfort_per_c_hour"):
         street.own_cost += street.hours * discomfort * cp.sum(cp.pos(setpoint_c - temperature[1:]))
     return power

@@ -14,15 +14,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from home_node.optimisation.program import TOLERANCE, Box, Matrix
-from home_node.optimisation.run_search import cheapest_runs
-from home_node.optimisation.solvers.linear import SolverError
-from home_node.planning.consolidation import Consolidator, held
+from home_node.optimisation.program import TOLERANCE, Box, DevicePart, Matrix
+from home_node.planning.consolidation import Consolidator, choices_of, held
 from home_node.planning.planner import Planner
 from protocol.common.arrays import Floats, Ints
 
 _INSIDE_KW = 1e-5  # solvers and rounding must not carry a load that fills the room past it
 _AT_LIMIT_KW = 1e-4
+_FROM_EXACT = 0.3  # the chance of also setting out from the plan behind the exact bound
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,10 @@ class Surroundings:
 
 
 class BestResponse:
-    """Improves the real plans of one home."""
+    """Improves the real plans of one home.
+
+    It `can_modulate` if anything is left to move once its on/off choices are made.
+    """
 
     def __init__(self, planner: Planner, rng: np.random.Generator) -> None:
         self._planner, self._rng = planner, rng
@@ -60,15 +62,13 @@ class BestResponse:
             self._least[variables] = least
         for rule in rules.runs:
             self._least[rule.variables] = rule.least
-        powers = [device.power for device in program.devices]
-        self._stepped = [power for power in powers if self._least[power.columns].any()]
-        columns = program.power.columns
-        self._modulating = columns[planner.box.upper[columns] > self._least[columns] + TOLERANCE]
-
-    @property
-    def can_modulate(self) -> bool:
-        """Whether anything is left to move once the on/off choices are made."""
-        return len(self._modulating) > 0
+        self._stepped = [each for each in program.devices if self._least[each.power.columns].any()]
+        power = program.power
+        ranges = planner.box.upper - np.maximum(self._least, planner.box.lower)
+        ranges_kw = ranges[power.columns] * power.values
+        self.can_modulate = bool((np.abs(ranges_kw) > TOLERANCE).any())
+        # What can put consumption off. A battery counts once, and solar panels not at all.
+        self.adjustable_kw = float(np.bincount(power.rows, np.maximum(ranges_kw, 0), 1).max())
 
     def score(self, values: Floats, around: Surroundings) -> float:
         """What the neighbourhood would pay if this home alone changed to this plan."""
@@ -78,18 +78,35 @@ class BestResponse:
 
     def better(self, values: Floats, around: Surroundings) -> Floats:
         """The best real plan found from this one, which may be this one."""
-        options = [values]
-        for index in self._rng.permutation(len(self._stepped)):
-            if (moved := self._switched(options[-1], self._stepped[index], around)) is not None:
-                options.append(moved)
+        options = self._steps(values, around)
         if self.can_modulate:
             options.append(self.modulated(options[-1], around))
+        if (exact := self._planner.last_exact_plan) is not None:
+            options.append(exact)
+            if self.can_modulate and self._rng.random() < _FROM_EXACT:
+                options.append(self.modulated(exact, around, keeps_directions=True))
         return min(options, key=lambda option: self.score(option, around))
 
-    def modulated(self, values: Floats, around: Surroundings) -> Floats:
+    def other(self, values: Floats, for_steps: Surroundings, for_rest: Surroundings) -> Floats:
+        """A real plan whose steps suit some surroundings, and whose other devices suit others."""
+        values = self._steps(values, for_steps)[-1]
+        return self.modulated(values, for_rest) if self.can_modulate else values
+
+    def _steps(self, values: Floats, around: Surroundings) -> list[Floats]:
+        """The plan, and what it becomes as each on/off device in turn takes its best pattern."""
+        plans = [values]
+        for index in self._rng.permutation(len(self._stepped)):
+            if (moved := self._switched(plans[-1], self._stepped[index], around)) is not None:
+                plans.append(moved)
+        return plans
+
+    def modulated(
+        self, values: Floats, around: Surroundings, *, keeps_directions: bool = False
+    ) -> Floats:
         """The plan with the same steps whose other devices do best."""
         planner, slots = self._planner, self._planner.program.slots
-        box, load_kw = held(planner, values).box, planner.load_kw(values)
+        load_kw, rules = planner.load_kw(values), planner.program.switching
+        box = choices_of(values, planner.box, rules) if keeps_directions else held(planner, values)
         # The cost has a kink at each limit, and each slot stays on one side of it. At the kink
         # itself, chance picks the side.
         slack_kw = _AT_LIMIT_KW * self._rng.choice([-1, 1, 1], slots)
@@ -103,67 +120,51 @@ class BestResponse:
         price_per_kwh = around.price_per_kwh + around.overload_per_kwh * (1 * is_over - is_under)
         consolidator = Consolidator(planner, self._rng, price_per_kwh, self._stiffness(around))
         settled = consolidator.refine(box, around.load_kw, alternate=self._rng.random() < 0.5)
-        return values if settled is None else settled.values
+        return values if settled is None else settled
 
     def _stiffness(self, around: Surroundings) -> Floats:
         swing_kw = float(self._planner.program.swing_kw.max())
         least = 1e-3 * (float(np.abs(around.price_per_kwh).mean()) or 1.0) / swing_kw
         return np.maximum(around.slope, least)
 
-    def _switched(self, values: Floats, power: Matrix, around: Surroundings) -> Floats | None:
-        """The plan in which the device with this power has its best pattern."""
+    def _switched(self, values: Floats, device: DevicePart, around: Surroundings) -> Floats | None:
+        """The plan in which this device has its best pattern."""
         planner, program = self._planner, self._planner.program
-        box = planner.box.copy()
-        for other in self._stepped:
-            if other is not power:
-                box.lower[other.columns] = box.upper[other.columns] = values[other.columns]
+        box, power = planner.box.copy(), device.power
+        for columns in (other.power.columns for other in self._stepped if other is not device):
+            box.lower[columns] = box.upper[columns] = values[columns]
         rest_kw = planner.load_kw(values) - power.times(values)
-        fitted = self._fitted(box, power, around.highest_kw - _INSIDE_KW - rest_kw)
+        fitted = self._fitted(box, power, values, around.highest_kw - _INSIDE_KW - rest_kw)
         for bounds in (box,) if fitted is None else (fitted, box):
             cost = program.cost_at(around.price_per_kwh)
             cost += self._secants(power, bounds, rest_kw, around)
-            try:
-                found = planner.cheapest_within(cost, values, self._with_runs(bounds, power, cost))
-            except SolverError:
-                continue
-            if self.can_modulate:
-                # The linear program has left the other devices wherever the price is lowest.
+            if (found := planner.dive(cost, values, bounds)) is not None:
+                # The dive has left the other devices wherever the price is lowest.
                 kept = values.copy()
-                own = self._variables_of(power)
-                kept[own] = found[own]
+                kept[device.variables] = found[device.variables]
                 kept = program.completed(kept)
-                found = kept if program.allows(kept, planner.box) else found
-            if not program.switching.broken_by(found):
-                return found
-            stiffness = 1e4 * self._stiffness(around)
-            settler = Consolidator(planner, self._rng, around.price_per_kwh, stiffness)
-            return None if (settled := settler.rounded(found)) is None else settled.values
+                is_real = program.allows(kept, planner.box) and not program.switching.broken_by(
+                    kept
+                )
+                return kept if is_real else found
         return None
 
-    def _with_runs(self, box: Box, power: Matrix, cost: Floats) -> Box:
-        """The box that holds the device's cheapest runs, where it has least run times."""
-        box = box.copy()
-        for rule in self._planner.program.switching.runs:
-            if rule.store is not None and rule.variables[0] in power.columns:
-                energy = np.bincount(power.columns, power.values * cost[power.rows], len(cost))
-                if (found := cheapest_runs(rule, cost + energy, box)) is not None:
-                    rule.hold(found > 0, box)
-        return box
+    def _fitted(self, box: Box, power: Matrix, values: Floats, room_kw: Floats) -> Box | None:
+        """For a device with a range of powers: the box in which it takes a step of a drawn size.
 
-    def _variables_of(self, power: Matrix) -> Ints:
-        return next(each.variables for each in self._planner.program.devices if each.power is power)
-
-    def _fitted(self, box: Box, power: Matrix, room_kw: Floats) -> Box | None:
-        """The box in which a device with a range of powers steps only as far as the room goes."""
+        The step is smaller where less room is left.
+        """
         least, upper = self._least[power.columns], box.upper[power.columns]
         has_range = (least > 0) & (upper > least + TOLERANCE) & (power.values > 0)
         if not has_range.any():
             return None
-        fitting = room_kw[power.rows[has_range]] / power.values[has_range]
+        columns, least, upper = power.columns[has_range], least[has_range], upper[has_range]
+        on_count = np.count_nonzero(values[columns] > TOLERANCE) + self._rng.integers(-1, 2)
+        usual = values[columns].sum() / max(on_count, 1)
+        step = self._rng.choice([usual + TOLERANCE, usual * self._rng.uniform(1, 2), np.inf])
+        fitting = np.minimum(room_kw[power.rows[has_range]] / power.values[has_range], step)
         fitted = box.copy()
-        fitted.upper[power.columns[has_range]] = np.clip(
-            fitting, least[has_range], upper[has_range]
-        )
+        fitted.upper[columns] = np.clip(fitting, least, upper)
         return fitted
 
     def _secants(self, power: Matrix, box: Box, rest_kw: Floats, around: Surroundings) -> Floats:

@@ -26,14 +26,6 @@ from protocol.common.arrays import Bools, Floats
 _FREE_DRAWS, _SOLVED_DRAWS, _PARTIAL_PASSES = 4, 3, 2
 
 
-@dataclass(frozen=True, slots=True)
-class Settled:
-    """A plan that can be carried out, and bounds that hold its on/off choices."""
-
-    values: Floats
-    box: Box
-
-
 @dataclass(frozen=True)
 class Consolidator:
     """Settles one home's plans at given prices, under a penalty on moving its load."""
@@ -43,29 +35,21 @@ class Consolidator:
     price_per_kwh: Floats
     stiffness: Floats
 
-    def settle(self, relaxed: Floats, *, alternate: bool = False) -> Settled:
-        """A real plan near a relaxed one.
+    def settle(self, relaxed: Floats, within: Box, *, alternate: bool = False) -> Floats:
+        """A real plan near a relaxed one, `within` the bounds that it has.
 
         Where a battery charges and discharges at once, it takes the larger of the two; with
         `alternate` it takes turns, which keeps what the relaxed plan gained by wasting energy.
         """
-        if (settled := self.rounded(relaxed, alternate=alternate)) is not None:
-            return settled
-        planner = self.planner
-        values = planner.cheapest(self.price_per_kwh, switched=True).values
-        return self.adopt(values) or Settled(planner.fallback, self._choices(planner.fallback))
-
-    def rounded(self, relaxed: Floats, *, alternate: bool = False) -> Settled | None:
-        """The same with no integer solve to fall back on: None if a few draws all fail."""
         planner, program = self.planner, self.planner.program
         for attempt in range(_FREE_DRAWS + _SOLVED_DRAWS):
-            values, box = self._draw(relaxed)
+            values, box = self._draw(relaxed, within)
             if program.switching.runs:
                 if (rounded := round_runs(program, values, box, self.rng.random())) is None:
                     continue
                 values = rounded
             if program.allows(values, box) and not program.switching.broken_by(values):
-                return Settled(values, box)
+                return values
             if attempt >= _FREE_DRAWS or not program.switching.one_of:
                 self._narrow(
                     box, values, alternate=alternate, phase=self.rng.random() / (1 + attempt)
@@ -73,13 +57,22 @@ class Consolidator:
                 settled = self.refine(box, planner.load_kw(values), alternate=alternate)
                 if settled is not None:
                     return settled
-        return None
+        # The draws have failed, so it dives for a plan that is on where the relaxed one is.
+        moved_kw = planner.load_kw(relaxed) - program.fixed_kw
+        cost = program.cost_at(self.price_per_kwh - self.stiffness * moved_kw)
+        dived = planner.dive(cost, relaxed, within)
+        settled = (
+            None if dived is None else self.refine(self._choices(dived), planner.load_kw(relaxed))
+        )
+        return planner.fallback if settled is None else settled
 
-    def adopt(self, values: Floats) -> Settled | None:
-        """The best plan near a real one that makes the same choices."""
-        return self.refine(self._choices(values), self.planner.load_kw(values))
+    def cost(self, values: Floats, anchor_kw: Floats) -> float:
+        """A plan's bill, plus the penalty on its distance from a load."""
+        moved_kw = self.planner.load_kw(values) - anchor_kw
+        penalty = self.planner.program.slot_hours * float(self.stiffness @ moved_kw**2) / 2
+        return self.planner.bill(values, self.price_per_kwh) + penalty
 
-    def refine(self, box: Box, anchor_kw: Floats, *, alternate: bool = False) -> Settled | None:
+    def refine(self, box: Box, anchor_kw: Floats, *, alternate: bool = False) -> Floats | None:
         """Solve within a box, settling any rule that the solution then breaks."""
         planner = self.planner
         for solves in range(_PARTIAL_PASSES + 2):
@@ -87,7 +80,7 @@ class Consolidator:
             if values is None:
                 return None
             if not planner.program.switching.broken_by(values):
-                return Settled(values, box)
+                return values
             box = box.copy()
             self._narrow(
                 box, values, alternate=alternate, phase=0.0, all_slots=solves >= _PARTIAL_PASSES
@@ -97,9 +90,9 @@ class Consolidator:
     def _choices(self, values: Floats) -> Box:
         return choices_of(values, self.planner.box, self.planner.program.switching)
 
-    def _draw(self, relaxed: Floats) -> tuple[Floats, Box]:
+    def _draw(self, relaxed: Floats, within: Box) -> tuple[Floats, Box]:
         program = self.planner.program
-        values, box = relaxed.copy(), self.planner.box.copy()
+        values, box = relaxed.copy(), within.copy()
         for group in program.switching.one_of:
             shares = np.cumsum(np.where(relaxed[group] > TOLERANCE, relaxed[group], 0))
             total = shares[-1] if shares[-1] > 1 - 1e-3 else 1.0  # the rest stands for "not at all"
@@ -148,10 +141,10 @@ def choices_of(values: Floats, box: Box, switching: IntegerRules) -> Box:
     return box
 
 
-def held(planner: Planner, values: Floats) -> Settled:
-    """A real plan, with bounds that hold its steps. A store may still change its direction."""
+def held(planner: Planner, values: Floats) -> Box:
+    """The bounds that hold a real plan's steps. A store may still change its direction."""
     steps = replace(planner.program.switching, never_both=[])
-    return Settled(values, choices_of(values, planner.box, steps))
+    return choices_of(values, planner.box, steps)
 
 
 def _take_turns(shares: Floats, phase: float) -> Bools:

@@ -7,6 +7,7 @@ import numpy as np
 from home_node.home import Home
 from home_node.optimisation.program import Box, Rows, within
 from home_node.optimisation.soft_bounds import attainable
+from home_node.optimisation.solvers.diving import bound_with_runs, dive
 from home_node.optimisation.solvers.filling import Filling
 from home_node.optimisation.solvers.linear import (
     LinearSolver,
@@ -17,6 +18,9 @@ from home_node.optimisation.solvers.linear import (
 from home_node.optimisation.solvers.quadratic import QuadraticSolver, solve_with_utility
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
+
+_EXACT_GAP = 1e-4  # of the value of a plan's energy: nearer its bound, a dive's plan is the best
+_MOST_EXACT_RUN_SLOTS = 24  # with more, branch and bound takes seconds and gains nothing
 
 
 class Planner:
@@ -65,7 +69,7 @@ class Planner:
         linear = self._solve_linear(cost)
         values = linear.values if smooth is None else smooth
         if switched and program.switching.broken_by(values):
-            linear = self._solve_switched(cost)
+            linear = self._solve_switched(cost, linear)
             values = linear.values
         return Solution(program.completed(values), linear.bound + offset)
 
@@ -93,9 +97,24 @@ class Planner:
         cost = self._tangent(self.program.cost_at(price_per_kwh), at)
         return self.program.completed(self._solve_linear(cost).values)
 
-    def cheapest_within(self, cost: Floats, at: Floats, box: Box) -> Floats:
-        """The plan in `box` with the least `cost` @ plan, less utilities linearised `at` a plan."""
-        return self.program.completed(self._linear.solve(self._tangent(cost, at), box).values)
+    def cheapest_in(self, price_per_kwh: Floats, box: Box) -> Floats:
+        """The relaxed plan in `box` with the least bill at `price_per_kwh`."""
+        if box is self.box:
+            return self.cheapest(price_per_kwh).values
+        cost = self.program.cost_at(price_per_kwh)
+        if not self.program.is_curved:
+            return self.program.completed(self._linear.solve(cost, box).values)
+        if (values := self._solve_smooth(cost, np.zeros(len(cost)), box)) is None:
+            raise SolverError("no cheapest plan was found")
+        return values
+
+    def dive(self, cost: Floats, at: Floats, box: Box) -> Floats | None:
+        """A real plan in `box` with a low `cost` @ plan, found with no integer solve; or None.
+
+        Utilities are linearised `at` a plan.
+        """
+        values = dive(self._linear, self.program, box, self._tangent(cost, at), is_hasty=True)
+        return None if values is None else self.program.completed(values)
 
     def cheapest_near(
         self, price_per_kwh: Floats, anchor_kw: Floats, stiffness: Floats, box: Box | None = None
@@ -112,6 +131,11 @@ class Planner:
         curvature = np.zeros(len(cost))
         curvature[: program.slots] = program.slot_hours * stiffness
         return self._solve_smooth(cost, curvature, box or self.box)
+
+    @property
+    def last_exact_plan(self) -> Floats | None:
+        """The real plan that the last integer search found, if there has been one."""
+        return None if self._switched is None else self.program.completed(self._switched[1].values)
 
     def least_weighted_load(self, weights: Floats) -> float:
         """The least that `weights` @ load can be: the home's term of a Farkas certificate."""
@@ -142,12 +166,26 @@ class Planner:
         solution = self._linear.solve(cost)
         return self._linear.solve(cost) if self.tighten_for(solution.values) else solution
 
-    def _solve_switched(self, cost: Floats) -> Solution:
+    def _solve_switched(self, cost: Floats, relaxed: Solution) -> Solution:
         # With no slope and no limit the prices never change, and nor does the answer.
         if self._switched is None or not np.array_equal(self._switched[0], cost):
-            program = self.program
-            self._switched = cost, solve_switched(program.rows, self.box, cost, program.switching)
+            self._switched = cost, self._search(cost, relaxed)
         return self._switched[1]
+
+    def _search(self, cost: Floats, relaxed: Solution) -> Solution:
+        """A dive, and branch and bound only if that leaves a gap which it could close."""
+        program, slots = self.program, self.program.slots
+        bound = bound_with_runs(self._rows, program, self.box, cost, relaxed.values)
+        values = dive(self._linear, program, self.box, cost)
+        if values is not None:
+            tolerance = _EXACT_GAP * float(np.abs(cost[:slots]) @ np.abs(values[:slots]))
+            run_slots = max((len(rule.variables) for rule in program.switching.runs), default=0)
+            if cost @ values - bound <= tolerance or run_slots > _MOST_EXACT_RUN_SLOTS:
+                return Solution(values, bound)
+        exact = solve_switched(program.rows, self.box, cost, program.switching)
+        if values is None or cost @ exact.values < cost @ values:
+            values = exact.values
+        return Solution(values, max(bound, exact.bound))
 
     def _solve_smooth(self, cost: Floats, curvature: Floats, box: Box) -> Floats | None:
         program = self.program

@@ -127,7 +127,9 @@ class Response(ABC):
             return values
         stiffness = 1e3 * (np.abs(price_per_kwh).max() or 1.0) / program.swing_kw.max()
         by_slot = np.full(program.slots, stiffness)
-        return Consolidator(self.planner, self.rng, price_per_kwh, by_slot).settle(values).values
+        return Consolidator(self.planner, self.rng, price_per_kwh, by_slot).settle(
+            values, self.planner.box
+        )
 
 
 def response_class(name: str) -> type[Response]:

@@ -1,30 +1,33 @@
 """The home's half of proximal exchange: the cheapest plan near the last one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from home_node.home import Home
+from home_node.optimisation.program import Box
 from home_node.optimisation.solvers.linear import SolverError
-from home_node.planning.consolidation import Consolidator, Settled, held
+from home_node.planning.consolidation import Consolidator, held
 from home_node.planning.schedule import schedule_of
 from home_node.responses.base import Answer, Offer, Response
+from home_node.responses.mixing import PlanMemory
 from home_node.responses.repair import Repairer
 from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 
-_MOST_PLANS_KEPT = 32
+_MOST_TICKETS = 2**40
+_FAITHFUL = 1e3  # times the ADMM penalty: a mixture's real plan keeps its load wherever it can
 
 
 @dataclass
 class _Course:
     """The home's side of one run of ADMM: the relaxed one, or one with settled choices."""
 
-    anchor_kw: Floats  # the load that the last step was drawn towards
-    last_kw: Floats  # and the load that it reached
-    plans: dict[int, Floats] = field(default_factory=dict)  # by round, for blending
+    anchor_kw: Floats  # the load that the next step is drawn towards
+    box: Box
+    memory: PlanMemory = field(default_factory=PlanMemory)
 
 
 class ProximalResponse(Response):
@@ -38,8 +41,8 @@ class ProximalResponse(Response):
         super().__init__(home, horizon, seed)
         self._swing_kw = round(float(self.planner.program.swing_kw.max()), 6)
         self._recalled_kw = np.zeros(horizon.slots)
-        self._relaxed = _Course(self._recalled_kw, self._recalled_kw)
-        self._settled: tuple[_Course, Settled] | None = None
+        self._relaxed = _Course(self._recalled_kw, self.planner.box)
+        self._settled: _Course | None = None
         self._offered: Floats | None = None
         self._dual_per_kwh = np.zeros(horizon.slots)
         self._has_choices = self.planner.program.switching.has_steps
@@ -54,10 +57,10 @@ class ProximalResponse(Response):
             values = self.planner.cheapest(offer.price_per_kwh).values
             return Answer(self.schedule(values, offer.price_per_kwh))
         if offer.numbers.get(signals.WARM):
-            self._relaxed = _Course(self._recalled_kw, self._recalled_kw)
+            self._relaxed = _Course(self._recalled_kw, self.planner.box)
         if not offer.numbers.get(signals.SETTLED):
             self._settled, self._dual_per_kwh = None, offer.price_per_kwh
-            return self._relaxed_answer(offer)
+            return self._step(self._relaxed, offer)
         if self._offered is None:  # it has joined late
             self._dual_per_kwh = offer.price_per_kwh
             self._offered = self.planner.fallback
@@ -70,35 +73,25 @@ class ProximalResponse(Response):
 
     @cached_property
     def _repairer(self) -> Repairer:
-        return Repairer(self.planner, self.rng)
+        return Repairer(self.planner, self.rng, self._ticket)
 
-    def _relaxed_answer(self, offer: Offer) -> Answer:
-        planner, consolidator = self.planner, self._consolidator(offer)
-        anchor_kw = _next_anchor_kw(self._relaxed, offer)
-        question = (offer.price_per_kwh, anchor_kw, consolidator.stiffness)
-        values = planner.cheapest_near(*question)
-        if values is not None and planner.tighten_for(values):
-            values = planner.cheapest_near(*question)
-        if values is None:
-            raise SolverError("no proximal step was found")
-        return self._answer(self._relaxed, values, consolidator, offer)
+    @cached_property
+    def _ticket(self) -> int:
+        return int(np.random.default_rng((*self._seed, 1)).integers(_MOST_TICKETS))
 
     def _settled_answer(self, offered: Floats, offer: Offer) -> Answer:
-        planner, consolidator = self.planner, self._consolidator(offer)
         chooses = self._has_choices and self.rng.random() < offer.numbers.get(
             signals.CHOOSE_SHARE, 0
         )
         if chooses and (better := self._repairer.better(offered, offer)) is not None:
             offered, self._settled = better, None
         if self._settled is None:
-            load_kw = planner.load_kw(offered)
-            self._settled = _Course(load_kw, load_kw), held(planner, offered)
-        course, last = self._settled
-        anchor_kw = _next_anchor_kw(course, offer)
-        if self._repairer.can_modulate:
-            last = consolidator.refine(last.box, anchor_kw) or last
-        self._settled = course, last
-        return self._answer(course, last.values, consolidator, offer)
+            self._settled = _Course(self.planner.load_kw(offered), held(self.planner, offered))
+        if self._repairer.response.can_modulate:
+            return self._step(self._settled, offer)
+        numbers = {signals.SWING_KW: self._swing_kw, signals.FLEXIBLE_KW: self._swing_kw}
+        self._offered = offered
+        return Answer(schedule_of(self.planner.program, offered), numbers)
 
     def _repair_answer(self, offered: Floats, offer: Offer) -> Answer:
         repairer = self._repairer
@@ -110,8 +103,6 @@ class ProximalResponse(Response):
             self._offered = offered = better if has_turn and better is not None else offered
         else:
             numbers, profiles = repairer.proposals(offered, offer)
-        if repairer.can_modulate:
-            numbers[signals.ADJUSTABLE] = 1
         return Answer(schedule_of(self.planner.program, offered), numbers, profiles)
 
     def _consolidator(self, offer: Offer) -> Consolidator:
@@ -124,55 +115,59 @@ class ProximalResponse(Response):
         by_slot = np.full(self.horizon.slots, stiffness)
         return Consolidator(self.planner, self.rng, offer.price_per_kwh, by_slot)
 
-    def _answer(
-        self, course: _Course, negotiated: Floats, consolidator: Consolidator, offer: Offer
-    ) -> Answer:
-        """Offer a real plan, and say how the negotiated one differs from it."""
-        planner, program = self.planner, self.planner.program
-        course.last_kw = planner.load_kw(negotiated)
-        moved_kw = course.last_kw - course.anchor_kw
-        movement = program.slot_hours * float(consolidator.stiffness @ moved_kw**2)
-        numbers = {
-            signals.SWING_KW: self._swing_kw,
-            signals.MOVEMENT: movement,
-            signals.FLEXIBLE: 1,
-        }
-        real = self._blend(course, offer)
-        if real is None:
-            real = self._real_plan(consolidator, negotiated, offer)
-        if (kept := min(offer.numbers.get(signals.KEEP_PLANS, 0), _MOST_PLANS_KEPT)) > 0:
-            plans = {key: plan for key, plan in course.plans.items() if key > offer.round - kept}
-            course.plans = plans | {offer.round: negotiated}
-            numbers[signals.KEEPING_KW] = self._swing_kw
-        if self._has_choices:
+    def _step(self, course: _Course, offer: Offer) -> Answer:
+        """Take a proximal step. Offer a real plan near it, or near the mixture asked for."""
+        planner, program, consolidator = (
+            self.planner,
+            self.planner.program,
+            self._consolidator(offer),
+        )
+        cohort = self._ticket % max(int(offer.numbers.get(signals.COHORTS, 1)), 1)
+        mixed = course.memory.mixture(offer, cohort)
+        anchor_kw = course.anchor_kw if mixed is None else planner.load_kw(mixed)
+        question = (offer.price_per_kwh, anchor_kw, consolidator.stiffness, course.box)
+        stepped = planner.cheapest_near(*question)
+        if stepped is not None and planner.tighten_for(stepped):
+            stepped = planner.cheapest_near(*question)
+        if stepped is None:
+            raise SolverError("no proximal step was found")
+        negotiated = stepped if mixed is None else program.completed(mixed)
+        course.anchor_kw = planner.load_kw(negotiated)
+        moved_kw = planner.load_kw(stepped) - anchor_kw
+        numbers = self._figures()
+        numbers[signals.MOVEMENT] = program.slot_hours * float(consolidator.stiffness @ moved_kw**2)
+        profiles = {}
+        if signals.KEEP_PLANS in offer.numbers:
+            plans = (stepped, planner.cheapest_in(offer.price_per_kwh, course.box))
+            course.memory.keep(plans, offer)
+            for kind, plan in enumerate(plans):
+                profile, number = signals.plan_names(cohort, kind)
+                profiles[profile], numbers[number] = planner.load_kw(plan), program.own_cost(plan)
+        if mixed is not None:
+            consolidator = replace(consolidator, stiffness=_FAITHFUL * consolidator.stiffness)
+        self._offered = real = self._real_plan(consolidator, negotiated, course.box)
+        if np.abs(real - negotiated).max() >= 1e-4:
+            numbers[signals.RELAXED_COST] = program.own_cost(negotiated) - program.own_cost(real)
+            profiles[signals.RELAXED_KW] = planner.load_kw(negotiated - real)
+        return Answer(schedule_of(program, real), numbers, profiles)
+
+    def _figures(self) -> dict[str, float]:
+        """What the utility needs to know of the home's size and kind."""
+        swing_kw = self._swing_kw
+        numbers = {signals.SWING_KW: swing_kw, signals.FLEXIBLE_KW: swing_kw, signals.FLEXIBLE: 1}
+        if self._has_choices and self._settled is not None:
             numbers[signals.CHOOSERS] = 1
-        self._offered, rounding_kw = real, course.last_kw - planner.load_kw(real)
-        if np.abs(rounding_kw).max() < 1e-4:
-            return Answer(schedule_of(program, real), numbers)
-        numbers[signals.RELAXED_COST] = program.own_cost(negotiated) - program.own_cost(real)
-        return Answer(schedule_of(program, real), numbers, {signals.RELAXED_KW: rounding_kw})
+        if self.planner.program.switching.has_steps and self._settled is None:
+            numbers[signals.STEPPED_KW] = max(swing_kw - self._repairer.response.adjustable_kw, 0)
+        return numbers
 
-    def _blend(self, course: _Course, offer: Offer) -> Floats | None:
-        """The mixture of its past plans that the offer asks for, if it asks for one."""
-        shares = [max(offer.numbers.get(f"{signals.BLEND}{key}", 0), 0) for key in course.plans]
-        if not any(shares):
-            return None
-        mixed = np.average(list(course.plans.values()), axis=0, weights=shares)
-        return self.nearest_real(self.planner.program.completed(mixed), offer.price_per_kwh)
-
-    def _real_plan(self, consolidator: Consolidator, relaxed: Floats, offer: Offer) -> Floats:
+    def _real_plan(self, consolidator: Consolidator, relaxed: Floats, box: Box) -> Floats:
         planner, switching = self.planner, self.planner.program.switching
-        if not switching.broken_by(relaxed):
+        if not (switching.has_steps or switching.overlaps(relaxed)):
             return relaxed
         self._has_choices = True
-        options = [consolidator.settle(relaxed).values]
-        if switching.overlaps(relaxed):
-            options.append(consolidator.settle(relaxed, alternate=True).values)
-        return min(options, key=lambda values: planner.bill(values, offer.price_per_kwh))
-
-
-def _next_anchor_kw(course: _Course, offer: Offer) -> Floats:
-    """The last load or, with over-relaxation, a point beyond it."""
-    beyond = min(max(offer.numbers.get(signals.RELAXATION, 1), 1), 2) - 1
-    course.anchor_kw = course.last_kw + beyond * (course.last_kw - course.anchor_kw)
-    return course.anchor_kw
+        options = [
+            consolidator.settle(relaxed, box, alternate=alternate)
+            for alternate in (False, True)[: 1 + switching.overlaps(relaxed)]
+        ]
+        return min(options, key=lambda plan: consolidator.cost(plan, planner.load_kw(relaxed)))

@@ -15,7 +15,7 @@ _LEAST_CHANGE_KW = 1e-5
 _MOST_OVERLOAD_FACTOR = 1e3
 _OVERLOAD_PRICE, _NOISE = 10.0, 0.3  # in spreads of the price
 _SHARED_EXPLORING = 0.3  # the chance of it in a shared cohort, where it may spoil others' proposals
-_MOST_TICKETS = 2**40
+_HEEDING = 0.5  # the chance that the devices which modulate make room for an explored step
 
 
 class Repairer:
@@ -24,10 +24,10 @@ class Repairer:
     `dual_per_kwh` is the last price of the relaxed stage, which includes that of every limit.
     """
 
-    def __init__(self, planner: Planner, rng: np.random.Generator) -> None:
+    def __init__(self, planner: Planner, rng: np.random.Generator, ticket: int) -> None:
         self._planner, self._rng = planner, rng
-        self._response = BestResponse(planner, rng)
-        self._ticket = int(rng.integers(_MOST_TICKETS))
+        self.response = BestResponse(planner, rng)
+        self._ticket = ticket
         self._stage = self._cohort = -1
         self._plans: dict[int, Floats] = {}  # by number; 0 is the plan at the start of the stage
         self._offered: dict[int, Floats] = {}  # by round
@@ -35,17 +35,15 @@ class Repairer:
         self._overload_factor = np.ones(planner.program.slots)
         self.dual_per_kwh = np.zeros(planner.program.slots)
 
-    @property
-    def can_modulate(self) -> bool:
-        """Whether anything is left to move once the on/off choices are made."""
-        return self._response.can_modulate
-
     def held(self, values: Floats, offer: Offer) -> Floats:
         """The plan that the offer tells this home to hold; `values` if it names none."""
         if (stage := int(offer.numbers.get(signals.REPAIR, self._stage))) != self._stage:
             self._stage, self._plans, self._offered, self._proposed = stage, {0: values}, {}, set()
             self._overload_factor[:] = 1
-        if (cohorts := int(offer.numbers.get(signals.COHORTS, 0))) > 0:
+        if (
+            signals.REPAIR in offer.numbers
+            and (cohorts := int(offer.numbers.get(signals.COHORTS, 0))) > 0
+        ):
             self._cohort = self._ticket % cohorts
         if (number := offer.numbers.get(f"{signals.HOLD}{self._cohort}")) is None:
             return values
@@ -63,14 +61,14 @@ class Repairer:
         for attempt in range(int(tries + self._rng.random())):
             if (plan := self._novel(values, around, attempt, is_alone=tries >= 1)) is not None:
                 self._plans[signals.plan_number(offer.round, attempt)] = plan
-                profile, number = signals.proposal_names(self._cohort, attempt)
+                profile, number = signals.plan_names(self._cohort, attempt)
                 profiles[profile] = in_milliwatts(planner.load_kw(plan)) - around.load_kw
                 numbers[number] = planner.program.own_cost(plan) - planner.program.own_cost(values)
         return numbers, profiles
 
     def better(self, values: Floats, offer: Offer) -> Floats | None:
         """A plan that would be better for all if no other home moved, if there is one."""
-        plan = self._response.better(values, self._surroundings(values, offer))
+        plan = self.response.better(values, self._surroundings(values, offer))
         return plan if self._differ(plan, values) else None
 
     def _novel(
@@ -82,7 +80,12 @@ class Repairer:
         """
         explores = is_alone or self._rng.random() < _SHARED_EXPLORING
         for boldness in (0, 1, 3)[attempt > 0 : 3 if explores else 1]:
-            plan = self._response.better(values, self._shaken(around, boldness))
+            if boldness:
+                shaken = self._shaken(around, boldness)
+                for_rest = around if self._rng.random() < _HEEDING else shaken
+                plan = self.response.other(values, shaken, for_rest)
+            else:
+                plan = self.response.better(values, around)
             is_new = not is_alone or self._key(plan) not in self._proposed
             if is_new and self._differ(plan, values):
                 self._proposed.add(self._key(plan))
@@ -90,8 +93,6 @@ class Repairer:
         return None
 
     def _shaken(self, around: Surroundings, boldness: float) -> Surroundings:
-        if not boldness:
-            return around
         rng, slots = self._rng, len(around.load_kw)
         congestion_per_kwh = rng.uniform(0, 1.2) * (self.dual_per_kwh - around.price_per_kwh)
         noise_per_kwh = (
@@ -101,6 +102,7 @@ class Repairer:
         return replace(
             around,
             price_per_kwh=around.price_per_kwh + congestion_per_kwh + noise_per_kwh,
+            slope=around.slope * rng.uniform(0.2, 1.2),
             overload_per_kwh=heed * self._spread_per_kwh * np.sqrt(self._overload_factor),
         )
 
@@ -120,7 +122,10 @@ class Repairer:
             np.abs(slope) * np.ones(len(load_kw)),
             load_kw - down_kw,
             load_kw + up_kw,
-            _OVERLOAD_PRICE * self._spread_per_kwh * self._overload_factor,
+            np.minimum(
+                _OVERLOAD_PRICE * self._spread_per_kwh * self._overload_factor,
+                np.abs(offer.profiles.get(signals.TOLERANCE_PER_KWH, np.inf)),
+            ),
         )
 
     @property

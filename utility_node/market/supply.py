@@ -7,6 +7,8 @@ import numpy as np
 from protocol.common.arrays import Floats
 from utility_node.market.limits import Limits
 
+_LEAST_LOAD_KW = 1e-3  # with no load at all, a gap is a share of the value of this much
+
 
 @dataclass(frozen=True)
 class Supply:
@@ -54,7 +56,8 @@ class Supply:
         It is the larger of the objective's size and the value traded, as the objective alone may
         pass through zero.
         """
-        return max(abs(objective), self.traded_value(load_kw))
+        least = self.traded_value(np.full(len(load_kw), _LEAST_LOAD_KW))
+        return max(abs(objective), self.traded_value(load_kw), least)
 
     def bounded(self, price_per_kwh: Floats) -> Floats:
         """The prices nearest to `price_per_kwh` at which the utility's term is finite."""

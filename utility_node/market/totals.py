@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 
@@ -96,6 +96,16 @@ class Totals:
         """The summed profile called `name`; zeros if no home sent it."""
         return self.profiles.get(name, np.zeros(len(self.load_kw)))
 
+    @property
+    def relaxed_cost(self) -> float:
+        """The homes' own cost in the plans that are being negotiated."""
+        return self.own_cost + self.numbers.get(signals.RELAXED_COST, 0)
+
+    def steadied(self) -> "Totals":
+        """These totals without the last digits of their sums, which depend on the layout."""
+        numbers = {name: steadied(value) for name, value in self.numbers.items()}
+        return replace(self, own_cost=steadied(self.own_cost), numbers=numbers)
+
     def groups(self, limits: Limits) -> list[LimitedGroup]:
         """The whole neighbourhood under the feeder's `limits`, and then each of the sections."""
         return [LimitedGroup(UTILITY, limits, self.load_kw, self.profiles), *self._sections]
@@ -186,6 +196,12 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         false_bounds=false_bounds,
         sections=_sections(reports.values(), price.round),
     )
+
+
+def steadied(value: float) -> float:
+    """A sum to nine digits, which are the same in whatever order its terms were added."""
+    mantissa, exponent = math.frexp(value)
+    return math.ldexp(round(mantissa * 2**30), exponent - 30)
 
 
 def fitting(sections: list[Section]) -> list[Section]:

@@ -55,23 +55,16 @@ class AdmmStep:
         self.price_per_kwh = supply.marginal_per_kwh(self.supply_kw) + congestion_per_kwh
         self.posted_per_kwh = self.price_per_kwh  # runs one step ahead, which damps the exchange
         self.residual = 0.0  # in money, like the homes' `movement`, so that the two compare
-        self._load_kw, self._from_per_kwh = load_kw, self.price_per_kwh
         self._slot_gain = _Gain(len(load_kw), *_SLOT_GAIN)
         self._common_gain = _Gain(1, *_COMMON_GAIN)
 
-    def step(
-        self, load_kw: Floats, step_per_kwh_kw: float, margin_budget: float, relaxation: float = 1.0
-    ) -> None:
+    def step(self, load_kw: Floats, step_per_kwh_kw: float, margin_budget: float) -> None:
         """Take one step of size `step_per_kwh_kw` from the homes' total `load_kw`.
 
         Demand nears a limit from both sides, so the step keeps a margin under each limit. The
-        margin may cost at most `margin_budget` of money. With a `relaxation` above 1, the
-        step starts from beyond the last load and price, as the homes' steps do (over-relaxation).
+        margin may cost at most `margin_budget` of money.
         """
-        supply, beyond = self._supply, relaxation - 1
-        self._load_kw = load_kw = load_kw + beyond * (load_kw - self._load_kw)
-        self.price_per_kwh = self.price_per_kwh + beyond * (self.price_per_kwh - self._from_per_kwh)
-        self._from_per_kwh = self.price_per_kwh
+        supply = self._supply
         worth = supply.slot_hours * float(np.abs(self.congestion_per_kwh).sum())
         margin_kw = _MOST_MARGIN * float(np.abs(load_kw).max())
         limits = supply.limits.narrowed(min(margin_kw, margin_budget / worth if worth else np.inf))

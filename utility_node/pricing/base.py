@@ -64,7 +64,8 @@ class Standing:
 
     `lower_bound` is the best dual bound so far, in money, or None if there is none yet.
     `gap_target` is the relative duality gap at which the run ends (0.001 is 0.1%), and `scale` is
-    the amount of money that a gap is a share of.
+    the amount of money that a gap is a share of. `objective` is the cost of the best plan so far,
+    and `overload_kw` the most by which that plan exceeds a limit.
     """
 
     lower_bound: float | None

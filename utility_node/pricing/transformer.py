@@ -6,7 +6,7 @@ import numpy as np
 
 from protocol import signals
 from protocol.common.arrays import Floats
-from protocol.messages import Price, Section, capped, listed
+from protocol.messages import MAX_EXTRAS, Price, Section, capped, listed
 from utility_node.market.limits import Limits
 from utility_node.market.supply import Supply, price_spread
 from utility_node.market.totals import Totals, fitting
@@ -48,12 +48,16 @@ class TransformerPrice:
         """The price to pass down, given the group's answer to the one before."""
         numbers, profiles = dict(price.numbers), dict(price.profiles)
         shift_kw = np.array(profiles.pop(signals.shift_name(self._group), self._zeros))
+        given = profiles.pop(signals.local_price_name(self._group), None)
         if last is not None:
-            self._follow_stage(price, last)
+            self._follow_stage(price, last.steadied())
             relaxed_kw = last.load_kw + last.profile(signals.RELAXED_KW)
             self._probe_weights = self.excess_kw(relaxed_kw)
+            if given is not None:
+                self.posted_per_kwh = self._bound_per_kwh = self._supply.bounded(np.array(given))
+                self._admm = AdmmStep(self._supply, relaxed_kw, self.posted_per_kwh)
             self._has_met_limit |= bool(self.posted_per_kwh.any())
-            if self._has_met_limit and signals.PULL in numbers:
+            if self._has_met_limit and given is None and signals.PULL in numbers:
                 numbers[signals.PULL] = capped(_STIFFENING * numbers[signals.PULL])
             if price.numbers.get(signals.SETTLED):
                 load_kw = last.load_kw + shift_kw if signals.REPAIR in numbers else relaxed_kw
@@ -76,12 +80,13 @@ class TransformerPrice:
     def sections(self, group: str, totals: Totals) -> list[Section]:
         """This group's limits and sums, and those of the groups below, for the utility to keep."""
         self._group, limits = group, self._supply.limits
+        profiles = [(signals.LOCAL_PRICE, self._bound_per_kwh), *totals.profiles.items()]
         own = Section(
             group=group,
             lowest_kw=listed(limits.lowest_kw),
             highest_kw=listed(limits.highest_kw),
             load_kw=listed(totals.load_kw),
-            profiles={name: listed(values) for name, values in totals.profiles.items()},
+            profiles={name: listed(values) for name, values in profiles[:MAX_EXTRAS]},
         )
         return fitting([own, *totals.sections])
 
@@ -123,8 +128,7 @@ class TransformerPrice:
         if price.numbers.get(signals.PULL, 0) > 0:
             value = self._supply.slot_hours * float(np.abs(price_per_kwh) @ np.abs(load_kw))
             step = price.numbers[signals.PULL] / max(last.numbers.get(signals.SWING_KW, 0), 1e-3)
-            relaxation = min(max(price.numbers.get(signals.RELAXATION, 1), 1), 2)
-            self._admm.step(load_kw, step, _MARGIN_SHARE * self._gap_target * value, relaxation)
+            self._admm.step(load_kw, step, _MARGIN_SHARE * self._gap_target * value)
             self.posted_per_kwh = self._admm.posted_per_kwh
             self._bound_per_kwh = self._admm.price_per_kwh
             return

@@ -144,8 +144,8 @@ class Negotiation:
             return self._give_up(StopCause.NO_PLAN_FOUND, reason)
         if self._rule.is_stalled:
             reason = (
-                "the plan keeps every limit and no longer improves, but on/off rules leave a "
-                f"duality gap that keeps the proof short of {self._gap_target:.2%}"
+                "the plan keeps every limit and no longer improves; with on/off rules the bound "
+                f"need not come within {self._gap_target:.2%} of even the best plan (a duality gap)"
             )
             return self._give_up(StopCause.DUALITY_GAP, reason)
         if (reached := self._rule.converged_on) is None:

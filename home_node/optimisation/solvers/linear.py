@@ -10,7 +10,8 @@ from home_node.optimisation.solvers.allowance import Allowance
 from protocol.common.arrays import Floats, Ints
 
 # A count and not a time, so that a slow machine makes the same plan as a fast one.
-_MAX_NODES = 60
+_MAX_NODES, _LAST_RESORT_NODES = 60, 5000
+_FEW_INTEGERS = 80  # with no more, nodes are cheap
 # These solve integer programs of their own, which takes more time and memory than it saves.
 _COSTLY_OPTIONS = (
     "mip_heuristic_run_rins",
@@ -105,7 +106,9 @@ def solve_switched(
     highs.setOptionValue("mip_rel_gap", relative_gap)
     highs.setOptionValue("time_limit", max_seconds)
     highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
-    for nodes in (max_nodes, 1000 * max_nodes):
+    if len(integers) <= _FEW_INTEGERS:
+        max_nodes *= 20
+    for nodes in (max_nodes, max(max_nodes, _LAST_RESORT_NODES)):
         highs.setOptionValue("mip_max_nodes", nodes)
         _run(highs)
         info = highs.getInfo()

@@ -23,7 +23,6 @@ from utility_node.pricing.base import Quote
 from utility_node.pricing.recovery.selection import Columns, search
 
 MOST_COHORTS = 25  # each needs one of a message's 32 numbers
-_DISTINCT_TICKETS = 10**6  # among so many, a few homes each draw a cohort of their own
 _MOST_PLANS = 48  # that are kept for one cohort
 _STEPS, _STEPS_WHEN_OVERLOADED = 200, 600
 _PROPOSERS = 1.0  # in a cohort, times the root of its size
@@ -39,12 +38,21 @@ class _Plan:
 
 
 class Repair:
-    """One repair stage among `homes` flexible homes, which starts from the plans in `totals`."""
+    """One repair stage among `homes` flexible homes, which starts from the plans in `totals`.
+
+    With a `tolerance_per_kwh` by slot, an overload is not forbidden but costs that much.
+    """
 
     def __init__(
-        self, supply: Supply, homes: float, totals: Totals, rng: np.random.Generator
+        self,
+        supply: Supply,
+        homes: float,
+        totals: Totals,
+        rng: np.random.Generator,
+        tolerance_per_kwh: Floats | None,
     ) -> None:
         self._supply, self._homes, self._rng = supply, max(homes, 1), rng
+        self._tolerance_per_kwh, self.is_tolerant = tolerance_per_kwh, tolerance_per_kwh is not None
         self._first_round = totals.round + 1
         self._spread_per_kwh = price_spread(supply.marginal_per_kwh(totals.load_kw))
         self._group_names = [group.name for group in totals.groups(supply.limits)]
@@ -54,7 +62,13 @@ class Repair:
         self._held: dict[int, int] = {}
         self._best: dict[int, int] = {}
         self._overload_prices = np.ones(math.prod(shape))
+        self._rounds_without_news = 0
         self.takes_turns = False
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the homes have run out of plans that the utility does not know."""
+        return self._rounds_without_news > 2
 
     @property
     def best_holds(self) -> dict[str, float]:
@@ -85,6 +99,8 @@ class Repair:
             numbers |= self._invitation() | _holds(self._held)
         load_kw = totals.load_kw + shifts_kw[0]
         profiles = {signals.SLOPE: self._supply.slope, **self._supply.limits.room(load_kw)}
+        if self._tolerance_per_kwh is not None:
+            profiles[signals.TOLERANCE_PER_KWH] = self._tolerance_per_kwh
         for group, shift_kw in zip(groups[1:], shifts_kw[1:], strict=True):
             if shift_kw.any() and len(profiles) < MAX_EXTRAS - 2:
                 profiles[signals.shift_name(group.name)] = shift_kw
@@ -94,19 +110,21 @@ class Repair:
     def _invitation(self) -> dict[str, float]:
         if self._homes <= MOST_COHORTS:
             tries = min(MOST_COHORTS // self._homes, signals.MOST_TRIES)
-            return {signals.COHORTS: _DISTINCT_TICKETS, signals.TRIES: tries}
+            return {signals.COHORTS: signals.OWN_COHORTS, signals.TRIES: tries}
         # A cohort's proposals are taken or left together, so few of its homes propose at a time.
         size = self._homes / MOST_COHORTS
         return {signals.COHORTS: MOST_COHORTS, signals.TRIES: min(_PROPOSERS / math.sqrt(size), 1)}
 
     def _learn(self, totals: Totals, groups: list[LimitedGroup]) -> None:
+        self._rounds_without_news += 1
         for name in sorted(totals.profiles):
-            if (found := signals.proposal_in(name)) is None:
+            if (found := signals.plan_in(name)) is None:
                 continue
             cohort, attempt = found
-            cost = totals.numbers.get(signals.proposal_names(cohort, attempt)[1])
+            cost = totals.numbers.get(signals.plan_names(cohort, attempt)[1])
             if cost is None or (cohort not in self._plans and len(self._plans) == MOST_COHORTS):
                 continue
+            self._rounds_without_news = 0
             plans = self._plans.setdefault(cohort, {0: self._unchanged})
             held = plans[self._held.setdefault(cohort, 0)]
             change_kw = [group.profiles.get(name, self._unchanged.load_kw[0]) for group in groups]
@@ -154,11 +172,13 @@ class Repair:
         columns = Columns(
             np.repeat(np.arange(len(counts)), counts),
             flat_kw[:, rows],
-            # Rounded, as sums of own costs differ in their last digits from one layout to the next.
-            np.round(costs / (supply.slot_hours * self._spread_per_kwh), 6),
+            costs / (supply.slot_hours * self._spread_per_kwh),
             curvature.ravel()[rows],
             ([group.limits.lowest_kw for group in groups] - rest_kw).ravel()[rows],
             ([group.limits.highest_kw for group in groups] - rest_kw).ravel()[rows],
+            None
+            if self._tolerance_per_kwh is None
+            else np.tile(self._tolerance_per_kwh, len(groups))[rows] / self._spread_per_kwh,
         )
         return columns, rows
 

@@ -32,6 +32,7 @@ class Columns:
     curvature: Floats
     lowest_kw: Floats
     highest_kw: Floats
+    tolerance: Floats | None = None  # by row: if given, an overload merely costs this for each kW
 
     def overload_kw(self, load_kw: Floats) -> Floats:
         """How far each row of these loads lies outside its limits."""
@@ -43,6 +44,8 @@ class Columns:
         load_kw = self.load_kw[chosen].sum(axis=0)
         overload_kw = self.overload_kw(load_kw)
         cost = self.cost[chosen].sum() + self.curvature @ load_kw**2 / 2
+        if self.tolerance is not None:
+            return 0.0, round(float(cost + self.tolerance @ overload_kw), 9)
         return round(float(overload_kw @ overload_kw), 14), round(float(cost), 9)
 
 
@@ -77,6 +80,9 @@ def search(
             change_kw[rows] = columns.load_kw[rows] - columns.load_kw[plan]
             own[rows] = columns.cost[rows] - columns.cost[plan]
             own[rows] += change_kw[rows] ** 2 @ columns.curvature / 2
+        elif columns.tolerance is not None:
+            last = chosen.copy()
+            prices[:] = columns.tolerance * rng.lognormal(0, 1, len(prices))
         elif now_kw.any():
             last = chosen.copy()
             prices[now_kw > 0] *= _RISE ** rng.uniform(0.5, 1.5, np.count_nonzero(now_kw))
