@@ -226,7 +226,22 @@ class EvController(CarJobs):
             return min(steady_kw, power.rating_kw)
         if self.has_minimum and step.value >= 0.99 * power.least_kw:
             return power.least_kw  # it finishes a little early, rather than pause in each slot
+        if (
+            self.is_on_relay
+            and behind_kwh > NOTABLE_KWH
+            and not self._can_catch_up_later(behind_kwh, step)
+        ):
+            return power.rating_kw
+        if self.is_on_relay and step.value > IDLE_KW and step.end_s >= self.job.closes_s:
+            return power.rating_kw  # a late start in the last slot would leave no time to give way
         return self.power.paced_kw(self.plan, step, behind_kwh, at_s)
+
+    def _can_catch_up_later(self, behind_kwh: float, step: Step) -> bool:
+        """A relay makes up for lost time by running on after its next run, if its window lasts."""
+        steps = self.plan.between(step.start_s, self.job.closes_s)
+        start_s = next((each.start_s for each in steps if each.value > IDLE_KW), step.start_s)
+        run_s = 3600 * (behind_kwh + self._planned_kwh(self.job, start_s)) / self.power.rating_kw
+        return run_s + MARGIN_S <= self.job.open_s(start_s)
 
     def _fits_in_later_windows(self, at_s: float) -> bool:
         later_s = sum(end - begin for begin, end in self.job.spans if begin > at_s)
