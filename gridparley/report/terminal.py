@@ -55,9 +55,11 @@ def show_round(demand: Demand) -> None:
     if demand.round > 40 and demand.round % 10 ** (len(str(demand.round - 1)) - 1):
         return
     over = f"  over the limit by {demand.overload_kw:.3g} kW" if demand.overload_kw else ""
+    is_first = demand.round == 1 and demand.gap_target is not None
+    target = f"  (the target is a gap of {demand.gap_target:.2%})" if is_first else ""
     say(
         f"round {demand.round:3}  gap {percent(demand.gap):>8}  cost {amount(demand.objective):>9}"
-        f"  peak {max(demand.load_kw):7,.1f} kW{over}"
+        f"  peak {max(demand.load_kw):7,.1f} kW{over}{target}"
     )
 
 

@@ -149,7 +149,10 @@ def test_iterative_lp_comes_within_a_percent_of_the_tiny_optimum(limit_kw, welfa
         {"kind": "elastic", "weight": [0, 9], "min_kw": [0, 1], "max_kw": [0, 5]},
     ]
     home = {"id": "a", "device": devices, "import_limit_kw": limit_kw}
-    result = play(2, {"price_per_kwh": 0, "slope": 1}, {"name": "iterative-lp"}, home=[home])
+    result = play(
+        2, {"price_per_kwh": 0, "slope": 1}, {"name": "iterative-lp", "gap": 0.01}, home=[home]
+    )
+    assert (result.status, result.stopped_by) == ("converged", "certificate")
     assert result.lower_bound <= -welfare <= result.objective <= -0.99 * welfare
 
 
