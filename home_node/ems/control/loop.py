@@ -105,7 +105,7 @@ class ControlLoop:
         self, grants: dict[Controller, Grant], let_go: Collection[Controller], now: float
     ) -> list[Packet]:
         """The commands for the grants, and for the safe state of the devices in `let_go`."""
-        packets = []
+        packets, rounding_kw = [], 0.0
         for controller in self._controllers:
             power_kw, controller.reason, at_once = grants[controller]
             if controller not in let_go:
@@ -116,6 +116,11 @@ class ControlLoop:
                     self.released.add(controller.id)
                 continue
             packets += controller.drive(power_kw, now, at_once=at_once)
+            if power_kw and not (controller.is_on_relay or controller.is_source):
+                rounding_kw += (controller.power.expected_kw or power_kw) - power_kw
+        # A set-point moves in steps. A leader with a feeder meter would take that for a load.
+        if rounding_kw and self._is_live and (power := self.live_power) is not None:
+            self.live_power = power._replace(load_kw=power.load_kw + rounding_kw)
         return packets
 
     def _situation(self, moment: Moment, outlook: Outlook, *, is_metered: bool) -> Situation:
