@@ -28,6 +28,7 @@ class Repairer:
         self._planner, self._rng = planner, rng
         self.response = BestResponse(planner, rng)
         self._ticket = ticket
+        self._is_slow = bool(planner.program.switching.runs)  # each answer is a dynamic programme
         self._stage = self._cohort = -1
         self._plans: dict[int, Floats] = {}  # by number; 0 is the plan at the start of the stage
         self._offered: dict[int, Floats] = {}  # by round
@@ -56,7 +57,7 @@ class Repairer:
         planner, around = self._planner, self._surroundings(values, offer)
         self._offered[offer.round] = values
         self._proposed.add(self._key(values))
-        tries = min(offer.numbers.get(signals.TRIES, 0), signals.MOST_TRIES)
+        tries = min(offer.numbers.get(signals.TRIES, 0), 2 if self._is_slow else signals.MOST_TRIES)
         numbers, profiles = {}, {}
         for attempt in range(int(tries + self._rng.random())):
             if (plan := self._novel(values, around, attempt, is_alone=tries >= 1)) is not None:
@@ -79,7 +80,10 @@ class Repairer:
         The utility can combine plans that no home would choose by itself, as when two swap slots.
         """
         explores = is_alone or self._rng.random() < _SHARED_EXPLORING
-        for boldness in (0, 1, 3)[attempt > 0 : 3 if explores else 1]:
+        steps = (0, 1, 3)[attempt > 0 : 3 if explores else 1]
+        if self._is_slow and steps:
+            steps = (steps[0] if self._rng.random() < 0.6 else steps[-1],)
+        for boldness in steps:
             if boldness:
                 shaken = self._shaken(around, boldness)
                 for_rest = around if self._rng.random() < _HEEDING else shaken

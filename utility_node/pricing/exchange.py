@@ -28,6 +28,7 @@ _STEP_RANGE = 1e4
 _FEW_HOMES, _STEPS_AMONG_FEW, _STEPS_AMONG_MANY, _STEPS_WHEN_SETTLED = 30, 6, 15, 1
 _STEPS_COLLECTED = 5  # before mixing begins
 _MOST_MIXING_STEPS, _STEPS_BETWEEN = 50, 30  # if it has not finished, ADMM gets another turn
+_STALLED = 0.1  # of the gap: a round that closes less of it makes no progress
 _MIXING_PULL = 1.4  # times that of ADMM
 _MARGIN_SHARE = 0.5  # of the gap target, which the margin under the feeder's limit may cost
 
@@ -56,6 +57,7 @@ class Exchange:
         self._mixer = Mixer(supply, homes)
         self._steps, self._swing_kw, self._can_mix, self._has_hidden_limits = 0, 0.0, False, False
         self._mixes_from = _STEPS_AMONG_FEW if homes <= _FEW_HOMES else _STEPS_AMONG_MANY
+        self._last_objective, self._last_bound, self._tries_plain_prices = np.inf, 0.0, False
         self._note(totals)
 
     @property
@@ -75,6 +77,7 @@ class Exchange:
         """
         is_overloaded, last = self._note(totals), self._mixer.mixture
         groups = totals.groups(self._supply.limits)
+        self._note_progress(self._supply.cost(groups[0].relaxed_kw) + totals.relaxed_cost, standing)
         self._mixer.add(totals)
         self._steps += 1
         if self._mixes_now and self._mix(groups, standing, wanted):
@@ -143,11 +146,19 @@ class Exchange:
 
     def _bound_price(self, standing: Standing) -> Floats:
         """Levelled prices suit devices that spread their load, and plain ones stores that leak."""
-        if self._steps % 2:
+        if self._tries_plain_prices:
             return self.admm.price_per_kwh
         # At a limit the step stands in for the slope: it is how dear a kW of error is there.
         slope = self._supply.slope + self.step * (self.admm.congestion_per_kwh != 0)
         return levelled(self.admm.price_per_kwh, slope, self._supply.slot_hours, standing)
+
+    def _note_progress(self, objective: float, standing: Standing) -> None:
+        """Try the plain prices for the bound in every other round while the levelled ones stall."""
+        bound = self._last_bound if standing.lower_bound is None else standing.lower_bound
+        change = abs(objective - self._last_objective) + bound - self._last_bound
+        is_stalled = change < _STALLED * abs(objective - bound) or self._steps >= _STEPS_AMONG_MANY
+        self._tries_plain_prices = is_stalled and not self._tries_plain_prices
+        self._last_objective, self._last_bound = objective, bound
 
     def _note(self, totals: Totals) -> bool:
         """Take the homes' swing, and return whether they are outside any limit."""
