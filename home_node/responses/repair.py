@@ -15,6 +15,7 @@ _LEAST_CHANGE_KW = 1e-5
 _MOST_OVERLOAD_FACTOR = 1e3
 _OVERLOAD_PRICE, _NOISE = 10.0, 0.3  # in spreads of the price
 _SHARED_EXPLORING = 0.3  # the chance of it in a shared cohort, where it may spoil others' proposals
+_FEW_RUN_SLOTS = 20  # with more, each answer is a long dynamic programme, and fewer are tried
 _HEEDING = 0.5  # the chance that the devices which modulate make room for an explored step
 
 
@@ -28,7 +29,8 @@ class Repairer:
         self._planner, self._rng = planner, rng
         self.response = BestResponse(planner, rng)
         self._ticket = ticket
-        self._is_slow = bool(planner.program.switching.runs)  # each answer is a dynamic programme
+        run_slots = sum(len(rule.variables) for rule in planner.program.switching.runs)
+        self._is_slow = run_slots > _FEW_RUN_SLOTS
         self._stage = self._cohort = -1
         self._plans: dict[int, Floats] = {}  # by number; 0 is the plan at the start of the stage
         self._offered: dict[int, Floats] = {}  # by round
@@ -80,7 +82,7 @@ class Repairer:
         The utility can combine plans that no home would choose by itself, as when two swap slots.
         """
         explores = is_alone or self._rng.random() < _SHARED_EXPLORING
-        steps = (0, 1, 3)[attempt > 0 : 3 if explores else 1]
+        steps = (0, 1, 3, 10)[attempt > 0 : (3 + (attempt > 0)) if explores else 1]
         if self._is_slow and steps:
             steps = (steps[0] if self._rng.random() < 0.6 else steps[-1],)
         for boldness in steps:
@@ -102,7 +104,7 @@ class Repairer:
         noise_per_kwh = (
             boldness * rng.uniform(0, _NOISE) * self._spread_per_kwh * rng.normal(size=slots)
         )
-        heed = 10 ** rng.uniform(-2, 0) * rng.lognormal(0, 1, slots)
+        heed = 10 ** rng.uniform(-3, 0) * rng.lognormal(0, 1, slots)
         return replace(
             around,
             price_per_kwh=around.price_per_kwh + congestion_per_kwh + noise_per_kwh,

@@ -144,8 +144,9 @@ class Negotiation:
             return self._give_up(StopCause.NO_PLAN_FOUND, reason)
         if self._rule.is_stalled:
             reason = (
-                "the plan keeps every limit and no longer improves; with on/off rules the bound "
-                f"need not come within {self._gap_target:.2%} of even the best plan (a duality gap)"
+                "the plan keeps every limit, and the search finds no better one. That is no proof: "
+                "where devices are on or off, or must either charge or discharge, the bound need "
+                f"not come within {self._gap_target:.2%} of even the best plan (a duality gap)"
             )
             return self._give_up(StopCause.DUALITY_GAP, reason)
         if (reached := self._rule.converged_on) is None:

@@ -144,3 +144,14 @@ def test_mixing_and_repair_give_the_same_plan_on_another_layout(mix):
     direct, summed = negotiated(tables), negotiated(grouped)
     assert direct.rounds == summed.rounds > 8
     np.testing.assert_array_equal(direct.load_kw, summed.load_kw)
+
+
+def test_a_few_large_relays_find_a_plan_far_from_the_relaxed_one():
+    needs = [(33, 11), (33, 11), (22, 11), (21, 7)]
+    devices = [{"kind": "ev", "energy_kwh": kwh, "max_kw": kw, "relay": True} for kwh, kw in needs]
+    devices.insert(3, {"kind": "appliance", "power_kw": 3, "minutes": 120})
+    homes = [{"base_load_kw": 0.5, "device": [device]} for device in devices]
+    result = negotiated(
+        street([0.17, 0.06, 0.29, 0.05, 0.13, -0.03], homes, import_limit_kw=30.625)
+    )
+    assert not result.overloads and result.objective <= 1.015 * 11.165  # by enumeration

@@ -23,7 +23,7 @@ from utility_node.pricing.base import Quote
 from utility_node.pricing.recovery.selection import Columns, search
 
 MOST_COHORTS = 25  # each needs one of a message's 32 numbers
-_MOST_PLANS = 48  # that are kept for one cohort
+_MOST_PLANS = 1200  # that are kept, in equal shares for the cohorts
 _STEPS, _STEPS_WHEN_OVERLOADED = 200, 600
 _PROPOSERS = 1.0  # in a cohort, times the root of its size
 _STILL = 1e6  # times the spread of prices: a penalty under which other homes keep their plans
@@ -130,7 +130,7 @@ class Repair:
             change_kw = [group.profiles.get(name, self._unchanged.load_kw[0]) for group in groups]
             plan = _Plan(in_milliwatts(held.load_kw + np.array(change_kw)), held.own_cost + cost)
             plans[signals.plan_number(totals.round, attempt)] = plan
-            if len(plans) > _MOST_PLANS:
+            if len(plans) > _MOST_PLANS / len(self._plans):
                 in_use = (0, self._held[cohort], self._best.get(cohort))
                 del plans[next(number for number in plans if number not in in_use)]
 

@@ -15,6 +15,7 @@ from utility_node.market.limits import TOLERANCE_KW
 
 _RISE, _FALL = 1.6, 0.6  # of an overload's price, at a local minimum
 _FADING = 0.97  # of all prices meanwhile, so that old overloads are forgotten
+_MOST_RESTARTS, _RESTART_STEPS, _RESTART_WORK = 12, 50, 30_000  # the last in plans times rows
 _PRICE_RANGE = 1e7
 
 
@@ -57,6 +58,20 @@ def search(
     A choice has the index of one plan for each cohort. `prices` are what a kW of overload costs in
     each row, in units near 1; they change in place, so that the next search can go on from them.
     """
+    best, last = _breakout(columns, start, prices, steps, rng)
+    # Among few homes the steps are coarse, and better choices lie far apart. Such a search is
+    # cheap, so it also sets out afresh with random plans for about half of the cohorts.
+    for _ in range(min(_MOST_RESTARTS, _RESTART_WORK // max(columns.load_kw.size, 1))):
+        drawn = [rng.choice(np.flatnonzero(columns.cohorts == each)) for each in range(len(start))]
+        kicked = np.where(rng.random(len(start)) < 0.5, drawn, best)
+        found, _ = _breakout(columns, kicked, rng.lognormal(0, 1, len(prices)), _RESTART_STEPS, rng)
+        best = min(best, found, key=columns.rank)
+    return best, last
+
+
+def _breakout(
+    columns: Columns, start: Ints, prices: Floats, steps: int, rng: np.random.Generator
+) -> tuple[Ints, Ints]:
     chosen, best, best_rank, last = start.copy(), start, columns.rank(start), start
     load_kw = columns.load_kw[chosen].sum(axis=0)
     change_kw = columns.load_kw - columns.load_kw[chosen[columns.cohorts]]
