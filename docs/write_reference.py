@@ -20,6 +20,16 @@ PAGES = {
         "utility_node.methods home_node.methods protocol.load_price protocol.price_belief",
     ),
 }
+# What public functions return, or hand to a plugin. Users reach these, and need not import them.
+_REACHED = (
+    "gridparley.testbed.central.solve:CentralSolution",
+    "gridparley.experiments.comparison:DaysComparison",
+    "gridparley.experiments.figures:MeteredFigures",
+    "gridparley.studies.loops:OptarEquilibrium",
+    "gridparley.studies.loops:LpIteration",
+    "protocol.horizon:Horizon",
+    "utility_node.market.supply:Supply",
+)
 _OWN = ("gridparley.", "home_node.", "protocol.", "utility_node.")
 
 
@@ -38,13 +48,21 @@ def _blocks(roots: list[str]) -> Iterator[str]:
             yield f"## `{module.__name__}`"
             yield _markdown(module.__doc__)
         for name, thing in things:
-            yield f"### `{name}`"
-            if inspect.isfunction(thing):
-                yield f"`{name}{_signature(thing)}`"
-            yield _markdown(thing.__doc__)
-            for key, member in _members(thing):
-                yield f"**`{name}.{key}{_signature(member)}`**"
-                yield _markdown(member.__doc__)
+            yield from _described(name, thing)
+        if module.__name__ == "gridparley":
+            yield "## What these return, or hand to a plugin"
+            for thing in map(pkgutil.resolve_name, _REACHED):
+                yield from _described(thing.__name__, thing)
+
+
+def _described(name: str, thing: Any) -> Iterator[str]:
+    yield f"### `{name}`"
+    if inspect.isfunction(thing):
+        yield f"`{name}{_signature(thing)}`"
+    yield _markdown(thing.__doc__)
+    for key, member in _members(thing):
+        yield f"**`{name}.{key}{_signature(member)}`**"
+        yield _markdown(member.__doc__)
 
 
 def _modules(roots: list[str]) -> Iterator[ModuleType]:

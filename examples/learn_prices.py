@@ -1,12 +1,12 @@
 """A simple learner sets a street's prices, and is scored beside `proximal` and the optimum.
 
-    python examples/learn_prices.py [SCENARIO] [EPISODES]
+    python examples/learn_prices.py [SCENARIO] [--episodes N]
 
 It needs the extra `gym`. The learner is a (1+1) evolution strategy: it changes its best prices a
 little, and keeps the change if the day costs less.
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import gymnasium
@@ -33,10 +33,10 @@ def learn(env: gymnasium.Env, episodes: int, seed: int = 1) -> tuple[float, floa
     return first, least
 
 
-def main(path: str = str(Path(__file__).with_name("street.toml")), episodes: str = "200") -> None:
+def main(path: Path, episodes: int) -> None:
     scenario = gp.load_scenario(path)
     env = gymnasium.make("gridparley/Pricing-v0", scenario=scenario)
-    alone, learnt = learn(env, int(episodes))
+    alone, learnt = learn(env, episodes)
     negotiated = gp.run(scenario, broker="memory")
     print("Cost, with the penalty for overload:")
     print(f"  wholesale price alone  {alone:8.2f}")
@@ -46,4 +46,8 @@ def main(path: str = str(Path(__file__).with_name("street.toml")), episodes: str
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenario", nargs="?", default=Path(__file__).with_name("tutorial.toml"))
+    parser.add_argument("--episodes", type=int, default=200)
+    asked = parser.parse_args()
+    main(asked.scenario, asked.episodes)

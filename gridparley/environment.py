@@ -42,8 +42,8 @@ class PricingEnv(gymnasium.Env[Vector, Vector]):
         scenario: The homes and the supply, or the path of a scenario file.
         days: The length of an episode. With more than one, the horizon must be a day long.
         periods: The length of an action. By default it is 24, or the slots if they are fewer.
-        price_range_per_kwh: What an action of 1 adds. By default it is twice the spread of the
-            first day's prices.
+        price_range_per_kwh: What an action of 1 adds. By default it is twice the standard deviation
+            of the first day's prices, plus a fifth of their mean absolute value.
         overload_cost_per_kwh: The penalty on energy beyond a limit of the feeder or an aggregator.
             By default it is ten times the mean size of the first day's prices.
     """
@@ -57,12 +57,16 @@ class PricingEnv(gymnasium.Env[Vector, Vector]):
         price_range_per_kwh: float | None = None,
         overload_cost_per_kwh: float | None = None,
     ) -> None:
-        scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        if isinstance(scenario, Path | str):
+            scenario = load_scenario(scenario)
+        if not isinstance(scenario, Scenario):
+            raise InputError("scenario must be a Scenario or a path; see build_scenario")
         horizons = [scenario.horizon]
         if days != 1:
             scenario, horizons = checked_days(scenario, days)
         self._days = [scenario.over(horizon) for horizon in horizons]
-        slots, prices = min(each.slots for each in horizons), scenario.supply.price_per_kwh
+        slots, prices = scenario.horizon.slots, scenario.supply.price_per_kwh
+        slots = 24 if slots == 23 else slots  # a day on which the clocks go forward
         periods = min(24, slots) if periods is None else periods
         self.periods = int(counts("periods", periods, (), least=1, most=slots))
         self._usual_per_kwh = float(np.abs(prices).mean()) or 1.0
@@ -146,8 +150,7 @@ class PricingEnv(gymnasium.Env[Vector, Vector]):
         return np.concatenate(means).astype(np.float32)
 
     def _means(self, values: Floats) -> Floats:
-        period = self._period_of(len(values))
-        return np.asarray(np.bincount(period, values) / np.bincount(period))
+        return np.asarray(np.repeat(values, self.periods).reshape(self.periods, -1).mean(axis=1))
 
 
 def _at_least_zero(name: str, value: float) -> float:

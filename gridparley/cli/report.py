@@ -31,6 +31,10 @@ def command(
     from gridparley.report.stored import stored_view
     from gridparley.report.terminal import say
 
+    if (source / "journal.jsonl").exists():
+        raise InputError(
+            f"{source}: this is a sweep; give its command again, which runs nothing twice"
+        )
     view = stored_view(source, negotiation)
     out = page_path(out or (source if source.is_dir() else source.parent), REPORT)
     write_text(out, page_html(view))

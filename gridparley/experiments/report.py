@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
 
 from gridparley.experiments.comparison import NO_CONTROL, DaysComparison
@@ -78,15 +79,15 @@ def _loads(comparison: DaysComparison) -> Figure:
     first, results = comparison.first, comparison.results
     figure = Figure(figsize=(10, 0.6 + 1.15 * len(results)), layout="constrained")
     panels = figure.subplots(len(results), sharex=True, sharey=True, squeeze=False)[:, 0]
-    days = np.arange(len(first.load_kw)) * first.slot_minutes / 1440
+    days = np.array([start.replace(tzinfo=None) for start in first.slot_starts], "datetime64[m]")
     for axes, (name, result) in zip(panels, results.items(), strict=True):
         axes.plot(days, first.no_control.load_kw, color=_FAINT, linewidth=0.7)
         axes.plot(days, result.realised.load_kw, color=_PLAN, linewidth=0.9)
         if first.import_limit_kw:
             axes.plot(days, np.array(first.import_limit_kw, dtype=float), color=_LIMIT, linewidth=1)
         axes.set_title(name, loc="left", fontsize=10, pad=2)
-        axes.set(ylabel="kW", xlim=(0, days[-1]))
-    panels[-1].set_xlabel(f"days from {first.slot_starts[0]:%Y-%m-%d %H:%M}")
+        axes.set(ylabel="kW", xlim=(days[0], days[-1]))
+    panels[-1].xaxis.set_major_formatter(DateFormatter("%d %b\n%H:%M"))  # type: ignore[no-untyped-call]
     return figure
 
 

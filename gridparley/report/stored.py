@@ -73,6 +73,11 @@ def stored_view(path: Path, negotiation: str | None = None) -> View:
         return run_view(
             validated(MeteredResult if "realised" in document else Result, document, path)
         )
+    if "days" in document:
+        raise InputError(
+            f"{path}: only `compare --days` itself makes the page of a comparison over days; for "
+            f"one mechanism's report, give a file in its {EACH_RESULT} folder"
+        )
     file = validated(_ComparisonFile, document, path)
     folder = path.parent / EACH_RESULT
     results = {name: load_result(folder / f"{name}.json") for name in file.mechanisms}

@@ -31,7 +31,8 @@ _NOTES = (
 )
 _NOT_MERGED = (
     "The price of anarchy is sure to fall only when groups merge. From one size to the next the "
-    "customers are dealt into other groups, and the last group may be small."
+    "customers are dealt into other groups, and the last group may be small. The figure counts "
+    "draws with a rise anywhere from size 1 to 20; the table has only the means of five sizes."
 )
 
 

@@ -10,6 +10,7 @@ from home_node.methods.budgeted_demand import BudgetedUsers
 from home_node.methods.linearisation import Households, Loads
 from protocol.common.argument_checks import counts, distribution, numbers
 from protocol.common.arrays import Floats
+from protocol.common.errors import InputError
 from utility_node.methods.marginal_pricing import QuadraticCost, step_size
 from utility_node.methods.tariff_adjustment import procurement
 
@@ -116,7 +117,7 @@ def iterate_lp(
     later_gain: float = 0.03,
     early_rounds: int = 100,
 ) -> Iterator[LpIteration]:
-    """Yield each round of Kanakakis et al., "An Iterative Price-Based Approach...".
+    """Iterate over the rounds of Kanakakis et al.'s price-based method.
 
     In a round every household solves its linearised LP at the posted prices and steps towards the
     answer. The utility then posts the marginal cost of the new load.
@@ -126,17 +127,44 @@ def iterate_lp(
         cost: The utility's cost of supply.
         start: Feasible loads to start from, in the households' unit of energy.
         rounds: How many rounds to run.
-        consolidating: If given, it draws the one slot in which each shiftable load is reported.
-        gain: The gain g of the step g / √k in the early rounds.
+        consolidating: A NumPy random generator, to draw the one slot in which each shiftable load
+            is reported. With None there is no consolidation.
+        gain: The gain g of the step g / √k in the early rounds, from 0 to 1.
         later_gain: The gain after them.
         early_rounds: How many rounds use the first gain.
     """
-    loads, price = start, cost.price(start.total)
-    for number in range(1, int(counts("rounds", rounds, (), least=1, most=_MOST_ITERATIONS)) + 1):
-        step = step_size(number, gain, later_gain, early_rounds)
-        reported = loads = households.step(price, loads, step)
-        if consolidating is not None:
-            reported = households.consolidated(loads, consolidating)
-        price = cost.price(reported.total)
-        utility = sum(each.sum() for each in households.utilities(reported))
-        yield LpIteration(loads, reported, price, float(utility - cost.total(reported.total)))
+    last = int(counts("rounds", rounds, (), least=1, most=_MOST_ITERATIONS))
+    numbers("gain", gain, (), least=0, most=1)
+    numbers("later_gain", later_gain, (), least=0, most=1)
+    if not isinstance(consolidating, np.random.Generator | None):
+        raise InputError("consolidating draws the slots: give numpy.random.default_rng(seed).")
+    _check_start(households, start)
+
+    def iterations() -> Iterator[LpIteration]:
+        loads, price = start, cost.price(start.total)
+        for number in range(1, last + 1):
+            step = step_size(number, gain, later_gain, early_rounds)
+            reported = loads = households.step(price, loads, step)
+            if consolidating is not None:
+                reported = households.consolidated(loads, consolidating)
+            price = cost.price(reported.total)
+            utility = sum(each.sum() for each in households.utilities(reported))
+            yield LpIteration(loads, reported, price, float(utility - cost.total(reported.total)))
+
+    return iterations()
+
+
+def _check_start(households: Households, start: Loads) -> None:
+    """Every later round is a mixture with the start, so a start outside the limits never mends."""
+    shape = households.lighting_weight.shape
+    if {np.shape(start.shiftable), np.shape(start.lighting)} != {shape}:
+        raise InputError(f"start needs both loads by [household, slot], with the shape {shape}.")
+    ranges = (
+        (0, start.shiftable, households.may_run * households.most_total[:, None]),
+        (households.least_total, start.shiftable.sum(axis=1), households.most_total),
+        (households.least_lighting, start.lighting, households.most_lighting),
+        (0, start.shiftable + start.lighting, np.inf if households.cap is None else households.cap),
+    )
+    slack = 1e-9 * households.most_total.max()
+    if not all(((low - slack <= x) & (x <= high + slack)).all() for low, x, high in ranges):
+        raise InputError("start breaks a household's ranges or its cap: give feasible loads.")

@@ -57,8 +57,10 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
     figure = partial(FigureComparison, standing=Evidence.OWN_SETUP)
     positive = partial(figure, claim_range=Tolerance.between(0))
     bounded = partial(positive, error=0.0001, claim="the bound holds", cause=_OUR_YEAR)
+    # These are zero for any data, so they test the claim and reproduce nothing.
+    by_construction = partial(figure, claim="it is zero", claim_range=Tolerance.around(0, ROUNDING))
     comparisons = [
-        figure("bill saved at a flat price (%)", 0, flat, error=ROUNDING),
+        by_construction("bill saved at a flat price (%)", 0, flat),
         positive(
             "bill saved at varying prices (%)", 13.3, full, error=0.05, claim="it saves", cause=why
         ),
@@ -68,7 +70,7 @@ def run(seed: int, progress: Progress) -> StudyOutcome:
             None,
             cause="Table 2.3's worst-case prices are not printed, and are not those of Table 2.4.",
         ),
-        figure("worst less best case at λ = 0", 0, worst[0] - best[0], error=ROUNDING),
+        by_construction("worst less best case at λ = 0", 0, worst[0] - best[0]),
         bounded("least of the year less the best case", 0.7723, (year_mean - best)[1:].min()),
         bounded("least of the worst case less the year", 0.0548, (worst - year_mean)[1:].min()),
         positive("least rise of the robust value with λ", "it rises", np.diff(robust).min()),

@@ -19,6 +19,7 @@ from gridparley.sweep.parameters import label
 from protocol.messages import Status
 
 Outcomes = Mapping[tuple[int, int], RunFigures]
+_UNCONTROLLED = "peak with no control (kW)"
 
 
 class Interval(NamedTuple):
@@ -37,7 +38,7 @@ class Interval(NamedTuple):
         return cls(float(np.mean(values)), float(stdtrit(count - 1, 0.975) * error))
 
     def __str__(self) -> str:
-        if not self.margin > 1e-9 * abs(self.mean):
+        if not self.margin > 1e-5 * abs(self.mean):
             return "-" if math.isnan(self.mean) else amount(self.mean)
         decimals = max(0, 1 - math.floor(math.log10(self.margin)))
         return f"{self.mean:,.{decimals}f}±{self.margin:,.{decimals}f}"
@@ -72,6 +73,8 @@ def _figures(runs: list[RunFigures], currency: str) -> dict[str, list[float]]:
     return {
         cost_heading(currency): [run.objective for run in runs],
         "peak (kW)": [run.peak_kw for run in runs],
+        "over limit (kW)": [run.overload_kw for run in runs],
+        _UNCONTROLLED: [run.no_control_peak_kw for run in runs],
         "rounds": [run.rounds for run in runs],
         "gap (%)": [100 * gap for gap in certified if len(certified) == len(runs)],
     }
@@ -102,7 +105,7 @@ def pairs(design: Design, outcomes: Outcomes) -> list[Pair]:
             less = {
                 heading: np.subtract(values, theirs[heading]).tolist()
                 for heading, values in ours.items()
-                if heading != "gap (%)"
+                if heading not in ("gap (%)", _UNCONTROLLED)
             }
             cheaper = sum(each < 0 for each in next(iter(less.values())))
             differences = {heading: Interval.of(values) for heading, values in less.items()}

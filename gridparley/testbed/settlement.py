@@ -3,7 +3,8 @@
 With slots of h hours, a home with the load x pays its own cost, and for its energy:
 
     average   h * sum(x * the supply's average cost)
-    posted    h * sum(x * the posted price), less an equal share of the utility's surplus
+    posted    h * sum(x * the posted price) and any posted charge on its peak, less an equal share
+              of the utility's surplus, which is what those payments exceed the cost by
     uplift    as posted, less what its cheapest plan at the posted price would have saved it
 
 Under each rule the bills add up to the whole cost. The uplift is the lost-opportunity payment of
@@ -21,6 +22,8 @@ from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, DaysResult
 from home_node.home import Home
 from home_node.planning.planner import Planner
+from home_node.planning.schedule import schedule_of
+from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 from protocol.common.plugins import suggestion
@@ -128,15 +131,22 @@ def _posted_per_kwh(result: Result, name: str) -> Floats:
     return result.price_per_kwh if local is None else local
 
 
+def _posted_charge(result: Result, name: str, load_kw: Floats) -> float:
+    """What a load pays at the posted prices, with the charge on its peak under that tariff."""
+    energy_cost = result.slot_minutes / 60 * float(_posted_per_kwh(result, name) @ load_kw)
+    return energy_cost + _peak_cost_per_kw(result) * max(float(load_kw.max()), 0.0)
+
+
+def _peak_cost_per_kw(result: Result) -> float:
+    return float(result.details.get(signals.PEAK_COST, 0.0))
+
+
 def _at_posted_prices(
     plan: Result, homes: Mapping[str, HomeResult], cost: float, uplifts: Mapping[str, float]
 ) -> dict[str, float]:
     """The bills of these loads. `cost` is all that they must add up to, own costs included."""
-    hours = plan.slot_minutes / 60
     charged = {
-        name: hours * float(_posted_per_kwh(plan, name) @ home.load_kw)
-        + home.own_cost
-        - uplifts.get(name, 0.0)
+        name: _posted_charge(plan, name, home.load_kw) + home.own_cost - uplifts.get(name, 0.0)
         for name, home in homes.items()
     }
     rebate = (sum(charged.values()) - cost) / len(charged)
@@ -156,20 +166,20 @@ def _ignoring(
     def energy_cost(load_kw: Floats) -> float:
         if is_average:
             return supply.share_of_cost(load_kw, others_kw + load_kw)
-        return supply.slot_hours * float(price_per_kwh @ load_kw)
+        return _posted_charge(result, home.id, load_kw)
 
     planner = Planner(home, scenario.horizon)
-    tried = [planner.alone(price_per_kwh)]
+    tried = [schedule_of(planner.program, planner.alone(price_per_kwh))]
     if is_average and supply.slope.min() > 0:
         # That bill is quadratic in its load, so the proximal step finds its least exactly.
         relaxed = planner.cheapest_near(price_per_kwh, plan.load_kw, supply.slope)
         if relaxed is not None and not planner.program.switching.broken_by(relaxed):
-            tried.append(relaxed)
-    bills = [energy_cost(planner.load_kw(each)) + planner.program.own_cost(each) for each in tried]
-    gain = energy_cost(plan.load_kw) + plan.own_cost - min(bills)
+            tried.append(schedule_of(planner.program, relaxed))
+    best = min(tried, key=lambda each: energy_cost(each.load_kw) + each.own_cost)
+    gain = energy_cost(plan.load_kw) + plan.own_cost - energy_cost(best.load_kw) - best.own_cost
     if gain <= 1e-6 * supply.traded_value(plan.load_kw):
         return 0.0, plan.load_kw
-    return gain, planner.load_kw(tried[int(np.argmin(bills))])
+    return gain, best.load_kw
 
 
 def _added_overload_kw(scenario: Scenario, result: Result, name: str, load_kw: Floats) -> float:

@@ -49,7 +49,17 @@ def test_the_example_learns_and_does_not_beat_the_optimum(tmp_path, capsys):
     tables = street_tables()
     tables["home"][1]["device"][0]["by"] = "02:00"
     main = runpy.run_path(str(ROOT / "examples" / "learn_prices.py"))["main"]
-    main(str(saved(tmp_path, tables)), "150")
+    main(saved(tmp_path, tables), 150)
     lines = capsys.readouterr().out.splitlines()[1:]
     alone, learnt, proximal, optimum = (float(line[24:34]) for line in lines)
     assert alone > learnt >= optimum == approx(proximal, abs=0.011)
+
+
+def test_an_action_has_the_same_shape_when_the_clocks_change():
+    horizon = {"start": "2025-03-29T00:00", "slot_minutes": 60, "timezone": "Europe/Berlin"}
+    tables = street_tables(horizon=horizon, supply={"price_per_kwh": 0.2})
+    env = PricingEnv(gp.build_scenario(tables), days=3)
+    env.reset()
+    steps = [env.step(np.zeros(24)) for _ in range(3)]
+    assert [len(step[4]["load_kw"]) for step in steps] == [24, 23, 24]
+    assert all(step[0] in env.observation_space for step in steps)

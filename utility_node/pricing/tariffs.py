@@ -150,10 +150,13 @@ class CapacityChargePricing(_Tariff):
 
     def first(self) -> Quote:
         """The prices and the charge."""
+        return Quote(self.supply.price_per_kwh, numbers=self.details())
+
+    def details(self) -> dict[str, Any]:
+        """The charge on a kW of peak, over this horizon."""
         daily = self.options.cost_per_kw_day
         days = self.horizon.slots * self.horizon.slot_hours / 24
-        cost_per_kw = days * (_usual_per_kwh(self.supply) if daily is None else daily)
-        return Quote(self.supply.price_per_kwh, numbers={signals.PEAK_COST: cost_per_kw})
+        return {signals.PEAK_COST: days * (_usual_per_kwh(self.supply) if daily is None else daily)}
 
 
 class DailyTariffOptions(Settings):

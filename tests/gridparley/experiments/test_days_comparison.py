@@ -99,3 +99,12 @@ def test_a_sweep_over_days_compares_the_meters_in_pairs(tmp_path):
     assert "0 to run" in invoke("sweep", *words, "--days", 2).stderr
     with pytest.raises(gp.InputError, match="another sweep"):
         invoke("sweep", *words, "--days", 3)
+
+
+def test_report_says_what_to_do_with_a_folder_that_it_cannot_draw(tmp_path):
+    (tmp_path / "result.json").write_text('{"version": 1, "mechanisms": {}, "days": 2}')
+    with pytest.raises(gp.InputError, match="give a file in its results folder"):
+        invoke("report", tmp_path)
+    (tmp_path / "journal.jsonl").touch()
+    with pytest.raises(gp.InputError, match="this is a sweep"):
+        invoke("report", tmp_path)

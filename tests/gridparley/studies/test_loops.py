@@ -52,3 +52,25 @@ def test_the_loop_takes_the_hand_worked_step_and_nears_the_optimum():
     assert first.price == approx([3.25, 3.5])
     assert last.price == approx([2, 3], abs=0.02)
     assert last.welfare == approx(6.160099, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"gain": 5},
+        {"later_gain": -1},
+        {"consolidating": True},
+        {"start": Loads(np.ones((1, 3)), np.ones((1, 3)))},
+        {"start": Loads(np.full((1, 2), 9.0), np.array([[0.0, 2.0]]))},
+    ],
+)
+def test_the_loop_refuses_what_would_give_nonsense(wrong):
+    household = Households(
+        shiftable_weight=[4],
+        shiftable_range=(1, 10),
+        lighting_weight=[[0, 9]],
+        lighting_range=(1, 5),
+    )
+    start = Loads(np.ones((1, 2)), np.array([[0.0, 2.0]]))
+    with pytest.raises(InputError, match=next(iter(wrong))):
+        iterate_lp(household, QuadraticCost(0.5, 0), **{"start": start} | wrong)

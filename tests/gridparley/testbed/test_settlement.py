@@ -80,3 +80,16 @@ def test_the_command_reports_the_gains_and_refuses_what_it_cannot_settle(tmp_pat
         invoke("run", path, "--settlement", "post")
     with pytest.raises(gp.InputError, match="use posted"):
         invoke("run", path, "--settlement", "uplift", "--days", 2)
+
+
+def test_a_posted_capacity_charge_is_billed_and_leaves_nothing_to_gain():
+    homes = [
+        {"id": "spiky", "base_load_kw": [0, 0, 8, 0]},
+        {"id": "flat", "base_load_kw": 2},
+        {"id": "car", "device": [{"kind": "ev", "energy_kwh": 4, "max_kw": 4}]},
+    ]
+    tables = street_tables(home=homes, mechanism={"name": "capacity-charge", "cost_per_kw_day": 6})
+    settled_homes = settled(tables, "posted").homes
+    # Four hours cost 1 for each kW of peak. Their energy costs 1.6 and 2.
+    assert settled_homes["spiky"].bill - settled_homes["flat"].bill == approx(8 + 1.6 - (2 + 2))
+    assert settled_homes["car"].gain_by_ignoring == 0
