@@ -35,7 +35,7 @@ from protocol.topics import Topics
 from utility_node.leader.group import Group, Timing, commitments_for
 from utility_node.leader.roster import MAX_HOMES, Roster
 from utility_node.live.control import LiveControl
-from utility_node.live.relay import Relay
+from utility_node.live.relay import UplinkForwarder
 from utility_node.market.limits import Limits
 from utility_node.market.totals import Totals
 from utility_node.pricing.transformer import TransformerPrice
@@ -67,11 +67,11 @@ class Aggregator(Member):
         super().__init__(name, above)
         self.group = Group(Topics(above.prefix, name), roster, timing, self.traffic)
         self.live = live
-        self._relay: Relay | None = None
+        self._relay: UplinkForwarder | None = None
         self._shares: tuple[Horizon, Shares] | None = None  # its own, from above
         if live is not None:
             live.lead(self.group, homes_expected)
-            self._relay = Relay(self.group, self.go_live(live.clock.speed), self.send)
+            self._relay = UplinkForwarder(self.group, self.go_live(live.clock.speed), self.send)
             self.group.on_home_data, self.group.on_reading = self._relay.pass_up, self._metered
         self.subscriptions = [*self.subscriptions, *self.group.subscriptions]
         self.claim = self.group.claim

@@ -31,6 +31,10 @@ COMMANDS = (
     "schema",
     "provision",
 )
+_FOLDERS = {
+    **dict.fromkeys(("aggregator", "fleet", "home", "utility"), "nodes."),
+    **dict.fromkeys(("curtail", "erase", "export", "provision", "status", "verify"), "pilot."),
+}
 EXIT_BAD_INPUT = 2
 _PACKAGES = ("gridparley", "home_node", "protocol", "utility_node")
 
@@ -62,7 +66,8 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
         """
 
     for name in names:
-        app.command(name)(importlib.import_module(f"gridparley.cli.{name}").command)
+        module = importlib.import_module(f"gridparley.cli.{_FOLDERS.get(name, '')}{name}")
+        app.command(name)(module.command)
     return app
 
 

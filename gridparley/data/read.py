@@ -9,7 +9,7 @@ import numpy as np
 
 from gridparley.data import meaning, sense, words
 from gridparley.data.containers.choice import read_parts
-from gridparley.data.containers.parts import Part, open_parts
+from gridparley.data.containers.parts import FilePart, open_parts
 from gridparley.data.options import QuestionError, ReadOptions, short_name
 from gridparley.data.readings import LoneRegisterDoubt, NoValuesError, Readings, joined
 from gridparley.data.resampling.build import to_grid
@@ -99,7 +99,7 @@ def read_file(path: Path | str, options: ReadOptions, wanted: Kind | None = None
 
 
 def _terms(
-    parts: list[Part], options: ReadOptions, wanted: Kind | None, notes: list[str]
+    parts: list[FilePart], options: ReadOptions, wanted: Kind | None, notes: list[str]
 ) -> dict[str, Readings]:
     """The series to read, or the terms of a sum such as 'E1 + E2', by name."""
     names = _names_added(parts, options.series or "")
@@ -127,7 +127,7 @@ def _terms(
     return terms
 
 
-def _names_added(parts: list[Part], series: str) -> list[str]:
+def _names_added(parts: list[FilePart], series: str) -> list[str]:
     names = series.split(_PLUS)
     tables = (part.body for part in parts if isinstance(part.body, Table))
     if len(names) == 1 or not all(name.strip() for name in names):

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from home_node.ems.controllers.base import DeviceController
 from home_node.ems.controllers.ev import EvController
-from home_node.ems.controllers.request import NOTABLE_KWH, Reason
+from home_node.ems.controllers.request import NOTABLE_KWH, ControlReason
 from home_node.ems.household import Household
 from home_node.ems.timeline import DAY_S, Step
 from protocol.common.errors import InputError
 
 
-class Run(NamedTuple):
+class PlannedRun(NamedTuple):
     """A span in which a device is planned to be on. Its energy is negative if it gives power."""
 
     start_s: float
@@ -28,7 +28,7 @@ class DeviceOverview:
     name: str
     kind: str
     drawn_kw: float | None
-    runs: list[Run]
+    runs: list[PlannedRun]
     why: str  # a sentence on what it does now
     by_hand: bool
     takes_needs: bool = False  # it is a car, and so has the rest
@@ -141,8 +141,10 @@ class Householder:
             name=controller.name,
             kind=controller.device.kind,
             drawn_kw=controller.drawn_kw,
-            runs=[Run(*run) for run in runs],
-            why=(Reason.DISOBEYS if controller.power.excess_kw > 0 else controller.reason).value,
+            runs=[PlannedRun(*run) for run in runs],
+            why=(
+                ControlReason.DISOBEYS if controller.power.excess_kw > 0 else controller.reason
+            ).value,
             by_hand=controller.actuator.is_overridden,
             **of_car,
         )

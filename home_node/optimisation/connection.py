@@ -36,7 +36,7 @@ class RetailTerms:
         return float(slot_hours * per_kwh @ load_kw + self.peak_cost_per_kw * peaks_kw)
 
 
-class Connection(Algebra):
+class GridConnection(Algebra):
     """The part of `Model` that the home uses, and no device does."""
 
     def __init__(self, horizon: Horizon, inverter_kw: float | None = None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from home_node.optimisation.algebra import Numbers as Numbers
 from home_node.optimisation.algebra import Terms as Terms
-from home_node.optimisation.connection import Connection
+from home_node.optimisation.connection import GridConnection
 from home_node.optimisation.program import LogUtility, Matrix, SoftBound
 from home_node.optimisation.runs import Runs, Store
 from protocol.common.arrays import Floats, Ints
@@ -15,7 +15,7 @@ from protocol.horizon import same_time_on
 from protocol.settings import ProfileValue, per_slot
 
 
-class Model(Connection):
+class Model(GridConnection):
     """Collects one home's optimisation problem, a device at a time.
 
     A variable is its index, and variables come as arrays of indices. Wherever a method takes

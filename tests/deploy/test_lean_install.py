@@ -22,7 +22,7 @@ def watched(name, globals=None, *rest, **options):
         asked.add(name.partition(".")[0])
     return original(name, globals, *rest, **options)
 builtins.__import__ = watched
-import gridparley.cli.home, gridparley.cli.init, gridparley.mechanism
+import gridparley.cli.nodes.home, gridparley.cli.init, gridparley.mechanism
 for name in ("gridparley.services.home", "home_node"):
     for module in pkgutil.walk_packages(importlib.import_module(name).__path__, name + "."):
         if not module.name.endswith(".sml") and ".methods" not in module.name:

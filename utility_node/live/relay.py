@@ -19,7 +19,7 @@ _MOST_HELD = 100_000  # messages: ten days of a hundred released homes
 _SENT_AT_ONCE, _RESEND_S = 20, 2.0  # real seconds
 
 
-class Relay:
+class UplinkForwarder:
     """Its methods return the packets to send."""
 
     def __init__(

@@ -25,7 +25,7 @@ from utility_node.market.supply import Supply, price_spread
 from utility_node.market.totals import Totals, steadied
 from utility_node.pricing.base import PricingRule, Quote, Standing, WarmStart
 from utility_node.pricing.exchange import Exchange
-from utility_node.pricing.recovery.progress import Progress, Relaxation
+from utility_node.pricing.recovery.progress import Relaxation, SearchProgress
 from utility_node.pricing.recovery.repair import Repair
 
 # The most rounds of the relaxed stage: before on/off devices are first repaired, cold and warm,
@@ -67,10 +67,10 @@ class ProximalPricing(PricingRule):
         self._relaxed: Exchange | None = None
         self._settled: Exchange | None = None
         self._repair: Repair | None = None
-        self._stage, self._progress = _Stage.RELAXED, Progress()
-        self._passes, self._visits = Progress(), Progress()
+        self._stage, self._progress = _Stage.RELAXED, SearchProgress()
+        self._passes, self._visits = SearchProgress(), SearchProgress()
         self._flexible_homes = self._adjustable_share = 0.0
-        self._repaired = Progress()
+        self._repaired = SearchProgress()
         self._has_hidden_limits = self._has_other_homes = False
         self._has_exact_bound = False
 
@@ -126,7 +126,7 @@ class ProximalPricing(PricingRule):
         return True
 
     def _begin(self, stage: _Stage) -> None:
-        self._stage, self._progress = stage, Progress()
+        self._stage, self._progress = stage, SearchProgress()
 
     def _after_relaxed(self, totals: Totals, standing: Standing) -> Quote | None:
         numbers = totals.numbers
@@ -148,7 +148,7 @@ class ProximalPricing(PricingRule):
             return replace(self._relaxed.quote(standing), bounds="relaxed")
         if self._passes.rounds and self._is_futile(relaxation, standing):
             return None
-        self._visits = Progress()
+        self._visits = SearchProgress()
         return self._begin_repair(totals, standing)
 
     def _relaxed_is_over(self, relaxation: Relaxation, totals: Totals, standing: Standing) -> bool:

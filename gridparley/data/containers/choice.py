@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import chain
 
 from gridparley.data import meaning, words
-from gridparley.data.containers.parts import Document, Part
+from gridparley.data.containers.parts import Document, FilePart
 from gridparley.data.options import QuestionError, ReadOptions, ask, find_series
 from gridparley.data.readings import Readings, joined
 from gridparley.data.tables.columns import sort_columns
@@ -26,7 +26,7 @@ from protocol.common.errors import InputError
 _DOCUMENTS = ("xml feed", "xml Publication_MarketDocument", "nem12", "openadr")
 
 
-def read_parts(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None) -> Readings:
+def read_parts(parts: Sequence[FilePart], options: ReadOptions, wanted: Kind | None) -> Readings:
     """One series of a file. The first term of the series option may name one of its parts."""
     first, _, rest = (options.series or "").partition(",")
     for term, others in ((options.series or "", ""), (first.strip(), rest.strip())):
@@ -42,7 +42,7 @@ def read_parts(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None)
     return _read_likeliest(parts, options, wanted)
 
 
-def _named(parts: Sequence[Part], term: str) -> list[Part]:
+def _named(parts: Sequence[FilePart], term: str) -> list[FilePart]:
     """The parts that a term names. A column that has just that name comes before a likeness."""
     exact = [part for part in parts if term in (part.name, _stem(part.name))]
     if exact or any(_has_column(part, term) for part in parts):
@@ -54,11 +54,13 @@ def _stem(name: str) -> str:
     return re.sub(r"\.[A-Za-z]\w{1,6}$", "", name.rpartition("/")[2])
 
 
-def _has_column(part: Part, term: str) -> bool:
+def _has_column(part: FilePart, term: str) -> bool:
     return isinstance(part.body, Table) and bool(find_series(term, part.body.header))
 
 
-def _read_likeliest(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None) -> Readings:
+def _read_likeliest(
+    parts: Sequence[FilePart], options: ReadOptions, wanted: Kind | None
+) -> Readings:
     group = _likeliest(parts, options, wanted) if len(parts) > 1 else list(parts)
     readings = _read_group(group, options, wanted)
     if left_out := [part.name for part in parts if not any(part is each for each in group)]:
@@ -68,7 +70,9 @@ def _read_likeliest(parts: Sequence[Part], options: ReadOptions, wanted: Kind | 
     return readings
 
 
-def _likeliest(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None) -> list[Part]:
+def _likeliest(
+    parts: Sequence[FilePart], options: ReadOptions, wanted: Kind | None
+) -> list[FilePart]:
     terms = [term.strip() for term in (options.series or "").split(",") if term.strip()]
     left = list(parts)
     for fits in (
@@ -80,7 +84,7 @@ def _likeliest(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None)
         lambda part: wanted == "prices" and any(kind == wanted for _, kind in _value_names(part)),
     ):
         left = [part for part in left if fits(part)] or left
-    groups: dict[Hashable, list[Part]] = defaultdict(list)
+    groups: dict[Hashable, list[FilePart]] = defaultdict(list)
     for part in left:
         groups[_layout(part)].append(part)
     # A cover sheet's single line may have a time and a number too.
@@ -95,12 +99,12 @@ def _likeliest(parts: Sequence[Part], options: ReadOptions, wanted: Kind | None)
     return group if _has_times_of_day(group[0]) else group[:1]
 
 
-def _is_one_line(group: Sequence[Part]) -> bool:
+def _is_one_line(group: Sequence[FilePart]) -> bool:
     table = group[0].body
     return len(group) == 1 and isinstance(table, Table) and len(table.sample) == 1
 
 
-def _name_of(group: Sequence[Part], others: Sequence[Sequence[Part]]) -> str:
+def _name_of(group: Sequence[FilePart], others: Sequence[Sequence[FilePart]]) -> str:
     """A term that chooses all of a group: the name of its only part, or of a column of its own."""
     table = group[0].body
     if len(group) > 1 and isinstance(table, Table):
@@ -111,7 +115,7 @@ def _name_of(group: Sequence[Part], others: Sequence[Sequence[Part]]) -> str:
     return " + ".join(part.name for part in group)
 
 
-def _has_times_of_day(part: Part) -> bool:
+def _has_times_of_day(part: FilePart) -> bool:
     """False for a cover sheet, a summary by day, or a style sheet beside the XML."""
     if not isinstance(part.body, Table):
         return isinstance(part.body, Document) and part.body.syntax in _DOCUMENTS
@@ -123,19 +127,19 @@ def _has_times_of_day(part: Part) -> bool:
     return when.dated
 
 
-def _value_names(part: Part) -> list[tuple[str, Kind | None]]:
+def _value_names(part: FilePart) -> list[tuple[str, Kind | None]]:
     if not isinstance(table := part.body, Table):
         return []
     numbers = [column for column, cells in enumerate(table.types) if cells == "number"]
     return [(table.header[column], column_kind(table, column)) for column in numbers]
 
 
-def _may_hold(part: Part, wanted: Kind | None) -> bool:
+def _may_hold(part: FilePart, wanted: Kind | None) -> bool:
     kinds = {kind for _, kind in _value_names(part)} - {None}
     return not wanted or not kinds or wanted in kinds
 
 
-def _is_aside(part: Part) -> bool:
+def _is_aside(part: FilePart) -> bool:
     """Whether a part's name, or that of each of its loads, speaks of something else."""
     names = _value_names(part)
     loads = [name for name, kind in names if kind == "loads"]
@@ -146,13 +150,13 @@ def _is_aside(part: Part) -> bool:
     return bool(loads) and all(map(meaning.aside, loads))
 
 
-def _layout(part: Part) -> Hashable:
+def _layout(part: FilePart) -> Hashable:
     if isinstance(part.body, Table):
         return tuple(part.body.folded), find_unit(part.body.title)
     return part.body.syntax if isinstance(part.body, Document) else part.name
 
 
-def _read_group(group: Sequence[Part], options: ReadOptions, wanted: Kind | None) -> Readings:
+def _read_group(group: Sequence[FilePart], options: ReadOptions, wanted: Kind | None) -> Readings:
     tables = {part.name: part.body for part in group if isinstance(part.body, Table)}
     if tables:
         return read_table(_one_table(tables), options, wanted)
@@ -163,7 +167,7 @@ def _read_group(group: Sequence[Part], options: ReadOptions, wanted: Kind | None
     return joined([first, *others], share_homes=True)
 
 
-def _read_document(part: Part, options: ReadOptions) -> Readings:
+def _read_document(part: FilePart, options: ReadOptions) -> Readings:
     try:
         if isinstance(part.body, InputError):
             raise part.body

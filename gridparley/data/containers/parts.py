@@ -43,7 +43,7 @@ class Document:
 
 
 @dataclass(frozen=True)
-class Part:
+class FilePart:
     """One file or sheet: a table, a document, or the reason why it is neither."""
 
     name: str
@@ -51,7 +51,7 @@ class Part:
 
 
 @contextmanager
-def open_parts(path: Path) -> Iterator[list[Part]]:
+def open_parts(path: Path) -> Iterator[list[FilePart]]:
     """The file's parts, which can be read until the block ends. Errors do not name the file."""
     with ExitStack() as files:
         parts = list(_Opener(files).parts("", Content.of(path), _DEEPEST_NESTING))
@@ -82,7 +82,7 @@ class _Opener:
     table_bytes: int = 0
     document_bytes: int = 0
 
-    def parts(self, name: str, content: Content, depth: int) -> Iterator[Part]:
+    def parts(self, name: str, content: Content, depth: int) -> Iterator[FilePart]:
         if content.head.startswith((*_ZIP, _GZIP)):
             from gridparley.data.containers.archives import gunzipped, unzipped
 
@@ -105,18 +105,18 @@ class _Opener:
         else:
             yield self._part(name, partial(self._body, content))
 
-    def _part(self, name: str, body: Callable[[], Table | Document]) -> Part:
+    def _part(self, name: str, body: Callable[[], Table | Document]) -> FilePart:
         self.count += 1
         if self.count > MAX_PARTS:
             raise UnreadableError(
                 f"it has over the limit of {MAX_PARTS:,} files or sheets; split it"
             )
         try:
-            return Part(name, body())
+            return FilePart(name, body())
         except UnreadableError:
             raise
         except InputError as error:
-            return Part(name, error)
+            return FilePart(name, error)
 
     def _body(self, content: Content) -> Table | Document:
         if content.head.startswith(_PARQUET):

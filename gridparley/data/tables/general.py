@@ -16,7 +16,7 @@ from gridparley.data.tables.numbers import NumberReader
 from gridparley.data.tables.publishers import Publisher, publisher_of
 from gridparley.data.tables.scan import Scan, check_values, home_rows, listed_rows, scan, timed_rows
 from gridparley.data.tables.selection.columns import choose_columns, columns_named, shown_names
-from gridparley.data.tables.selection.request import Request
+from gridparley.data.tables.selection.request import SeriesRequest
 from gridparley.data.tables.selection.rows import RowChoice
 from gridparley.data.tables.selection.stacked import section_labels
 from gridparley.data.tables.stated_units import BIDDING_ZONE, UnitEvidence, likely_kinds
@@ -48,7 +48,7 @@ class _Reader:
 
     def read(self, wanted: Kind | None) -> Readings:
         table, publisher, notes = self.table, self.publisher, self.notes
-        request = Request(table, publisher, self.options, notes)
+        request = SeriesRequest(table, publisher, self.options, notes)
         kind, is_kind_known = self._kind(request, wanted)
         home_column = self.columns.home if kind == "loads" and not publisher.one_home else None
         columns = list(self.when.across) or choose_columns(
@@ -99,7 +99,7 @@ class _Reader:
             readings.keep(exists)
         return readings
 
-    def _kind(self, request: Request, wanted: Kind | None) -> tuple[Kind, bool]:
+    def _kind(self, request: SeriesRequest, wanted: Kind | None) -> tuple[Kind, bool]:
         """What to read the table as, and whether anything says so."""
         asked = columns_named(request, self.columns.values)
         likely = likely_kinds(self.table, self.columns, asked, self.publisher)

@@ -15,7 +15,7 @@ from gridparley.services.bundle import Bundle
 from gridparley.services.clock import Clock
 from gridparley.services.simulation.configuration import household_settings
 from gridparley.services.simulation.home import SimulatedHome, give_past, name_the_home
-from gridparley.testbed.days.forecasts import Forecasts
+from gridparley.testbed.days.forecasts import BaseLoadForecasts
 from gridparley.testbed.days.span import RealDays
 from gridparley.testbed.houses.house import House
 from gridparley.testbed.layout import Connection
@@ -62,7 +62,7 @@ async def serve_live_homes(
     days, prefix = RealDays(scenario), host.broker.prefix
     number = days.number_at(clock.now())
     today, responses = days.day(number), {mechanism.name: mechanism.response}
-    readings = Forecasts(today)
+    readings = BaseLoadForecasts(today)
     with ExitStack() as stack:
         homes = []
         for place, leader in leaders.items():

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from datetime import timedelta
 
 from gridparley.scenario.resolve import Scenario
-from gridparley.testbed.days.forecasts import Forecasts
+from gridparley.testbed.days.forecasts import BaseLoadForecasts
 from gridparley.testbed.houses.house import House
 from home_node.ems.clock_check import TimeSource
 from home_node.ems.controllers.ev import EvController
@@ -113,7 +113,9 @@ class SimulatedHome(Node):
         self._control_at = now + wait_s / self._clock.speed
 
 
-def give_past(household: Household, scenario: Scenario, place: int, readings: Forecasts) -> None:
+def give_past(
+    household: Household, scenario: Scenario, place: int, readings: BaseLoadForecasts
+) -> None:
     """Let a home start with the readings and the charging sessions from before the run."""
     household.metering.history.extend(readings.past(scenario, place))
     start = scenario.horizon.start

@@ -15,7 +15,7 @@ from gridparley.services.simulation.configuration import household_settings
 from gridparley.services.simulation.home import SimulatedHome, give_past, name_the_home
 from gridparley.services.simulation.leaders import Leaders
 from gridparley.services.simulation.planned import PlansInForce
-from gridparley.testbed.days.forecasts import Forecasts
+from gridparley.testbed.days.forecasts import BaseLoadForecasts
 from gridparley.testbed.days.metering import metered_day
 from gridparley.testbed.days.result import Day, DaysResult
 from gridparley.testbed.days.span import RealDays
@@ -88,7 +88,7 @@ class LiveRun:
         self._nodes = NodeSet(fault_plan and replace(fault_plan, timing=self.leaders.config.rounds))
         self._with_faults = set(fault_plan.by_node if fault_plan else ())
         self._stores: dict[str, HomeStore] = {}
-        self._readings = Forecasts(scenario)
+        self._readings = BaseLoadForecasts(scenario)
         self._log: list[str] = []
         self._counted: tuple[Traffic, Counter[str]] = Traffic(), Counter()
 

@@ -14,7 +14,7 @@ from protocol.settings import per_slot
 _SYNTHETIC_DAYS_BEFORE = 7
 
 
-class Forecasts:
+class BaseLoadForecasts:
     """The homes' past readings, and the base loads that they expect from them."""
 
     def __init__(self, scenario: Scenario) -> None:

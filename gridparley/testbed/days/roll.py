@@ -7,7 +7,7 @@ import numpy as np
 
 from gridparley.result import HomeResult
 from gridparley.scenario.resolve import Scenario
-from gridparley.testbed.days.forecasts import Forecasts
+from gridparley.testbed.days.forecasts import BaseLoadForecasts
 from gridparley.testbed.days.metering import metered_day
 from gridparley.testbed.days.realise import (
     FollowedPlan,
@@ -37,7 +37,7 @@ class RollingRun:
 
     def run(self, *, on_day: Callable[[Day], None] = lambda _: None) -> DaysResult:
         """Run the days in turn, and call `on_day` after each."""
-        forecasts, options = Forecasts(self.scenario), self._options.copy()
+        forecasts, options = BaseLoadForecasts(self.scenario), self._options.copy()
         days: list[Day] = []
         followed: list[dict[str, HomeResult]] = []
         controlled: dict[str, FollowedPlan] = {}

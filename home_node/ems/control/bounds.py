@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from home_node.ems.controllers.base import DeviceController
-from home_node.ems.controllers.request import GIVING_WAY, IDLE_KW, Reason, Request
+from home_node.ems.controllers.request import GIVING_WAY, IDLE_KW, ControlReason, PowerRequest
 from protocol.messages import Cap
 
 Controller = DeviceController[Any]
@@ -49,11 +49,11 @@ class Grant(NamedTuple):
     """What a device is to draw in kW, and why. None leaves it as it is."""
 
     power_kw: float | None
-    reason: Reason
+    reason: ControlReason
     at_once: bool = False  # even within its least run time
 
 
-def urgency(pair: tuple[Controller, Request]) -> float:
+def urgency(pair: tuple[Controller, PowerRequest]) -> float:
     """A key by which the load that can wait least comes first."""
     controller, request = pair
     if request.slack_s <= _URGENT_S and request.needed_kw:
@@ -61,9 +61,9 @@ def urgency(pair: tuple[Controller, Request]) -> float:
     return request.slack_s - _RUNNING_LEAD_S * bool(controller.actuator.power_kw)
 
 
-def may_fall_short(controller: Controller, request: Request) -> bool:
+def may_fall_short(controller: Controller, request: PowerRequest) -> bool:
     """Whether an emergency may take from a load what it needs."""
-    return bool(controller.device.may_fall_short) and request.reason is not Reason.CHARGE_NOW
+    return bool(controller.device.may_fall_short) and request.reason is not ControlReason.CHARGE_NOW
 
 
 def taken_kw(controller: Controller, granted_kw: float) -> float:
@@ -84,7 +84,7 @@ class Room(NamedTuple):
     support_kw: float  # from stores, if that keeps a needed load within the home's own limit
 
 
-def switchable(controller: Controller, request: Request, bounds: Bounds) -> Request:
+def switchable(controller: Controller, request: PowerRequest, bounds: Bounds) -> PowerRequest:
     """A load's request, given that its switch must rest, or must run on."""
     actuator, switch = controller.actuator, controller.state.switch
     if bounds.is_emergency and may_fall_short(controller, request):
@@ -96,14 +96,14 @@ def switchable(controller: Controller, request: Request, bounds: Bounds) -> Requ
             needed_kw=max(request.needed_kw, least_kw * controller.keeps_least_run),
         )
     if switch.was_on is False and switch.held_s < actuator.min_off_s:
-        why = controller.reason if controller.reason in GIVING_WAY else Reason.WAITING
-        return Request(0.0, why if request.wanted_kw else request.reason)
+        why = controller.reason if controller.reason in GIVING_WAY else ControlReason.WAITING
+        return PowerRequest(0.0, why if request.wanted_kw else request.reason)
     return request
 
 
 def with_real_sun(
-    controller: Controller, request: Request, solar_share: float, surplus_kw: float
-) -> Request:
+    controller: Controller, request: PowerRequest, solar_share: float, surplus_kw: float
+) -> PowerRequest:
     """A load's request if the share of it that was meant as solar takes only the real surplus."""
     wanted_kw, least_kw = request.wanted_kw or 0.0, controller.power.least_kw
     meant_kw = wanted_kw * min(solar_share + ROUNDING_KW, 1.0)
@@ -114,11 +114,11 @@ def with_real_sun(
         is_held = switch.was_on and switch.held_s < controller.actuator.min_on_s
         is_enough = power_kw >= (0.4 if switch.was_on else 0.7) * least_kw
         power_kw = least_kw if is_held or is_enough else 0.0
-    return request._replace(wanted_kw=max(power_kw, request.needed_kw), reason=Reason.SOLAR)
+    return request._replace(wanted_kw=max(power_kw, request.needed_kw), reason=ControlReason.SOLAR)
 
 
 def fitted(
-    controller: Controller, request: Request, room: Room, home: Situation, bounds: Bounds
+    controller: Controller, request: PowerRequest, room: Room, home: Situation, bounds: Bounds
 ) -> Grant:
     """The most of what a load wants that the bounds leave room for."""
     granted_kw, needed_kw, reason = request.wanted_kw or 0.0, request.needed_kw, request.reason
@@ -133,9 +133,9 @@ def fitted(
     if is_on and is_relay:
         least_kw = min(least_kw, taken_kw(controller, granted_kw))
     for bound_kw, why in (
-        (bounds.cap_kw, Reason.FEEDER_LIMIT),
-        (bounds.share_kw + play_kw - lull_kw, Reason.FEEDER_LIMIT),
-        (bounds.peak_kw + play_kw - lull_kw, Reason.MONTHLY_PEAK),
+        (bounds.cap_kw, ControlReason.FEEDER_LIMIT),
+        (bounds.share_kw + play_kw - lull_kw, ControlReason.FEEDER_LIMIT),
+        (bounds.peak_kw + play_kw - lull_kw, ControlReason.MONTHLY_PEAK),
     ):
         left_kw = max(bound_kw + room.supply_kw - room.used_kw - room.promised_kw, needed_kw)
         if granted_kw > left_kw + ROUNDING_KW and not (is_relay and left_kw >= least_kw):
@@ -144,7 +144,7 @@ def fitted(
                 granted_kw = least_kw if needed_kw else 0.0
     left_kw = max(bounds.import_limit_kw + room.support_kw - room.used_kw, 0.0)
     if left_kw - lull_kw < least_kw - ROUNDING_KW:
-        return Grant(0.0, Reason.HOME_LIMIT if granted_kw else reason, at_once=True)
+        return Grant(0.0, ControlReason.HOME_LIMIT if granted_kw else reason, at_once=True)
     if granted_kw > left_kw + ROUNDING_KW and not is_relay:
-        return Grant(left_kw, Reason.HOME_LIMIT)
+        return Grant(left_kw, ControlReason.HOME_LIMIT)
     return Grant(granted_kw, reason, at_once and not granted_kw)

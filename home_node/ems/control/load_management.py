@@ -28,9 +28,9 @@ from home_node.ems.control.bounds import (
     urgency,
     with_real_sun,
 )
-from home_node.ems.controllers.request import IDLE_KW, Reason, Request, Surroundings
+from home_node.ems.controllers.request import IDLE_KW, ControlReason, PowerRequest, RestOfHome
 
-Asking = tuple[Controller, Request]
+Asking = tuple[Controller, PowerRequest]
 
 
 class LoadManager:
@@ -80,10 +80,10 @@ class LoadManager:
         elif controller.is_behind_inverter:
             self._inverter_kw += power_kw
 
-    def _leave(self, controller: Controller, request: Request) -> None:
+    def _leave(self, controller: Controller, request: PowerRequest) -> None:
         is_by_hand = controller.actuator.is_overridden
         self.grants[controller] = Grant(
-            request.wanted_kw, Reason.BY_HAND if is_by_hand else request.reason
+            request.wanted_kw, ControlReason.BY_HAND if is_by_hand else request.reason
         )
         self._count(controller, controller.drawn_kw or 0.0)
 
@@ -124,10 +124,10 @@ class LoadManager:
             free_kw = bounds.import_limit_kw + support_kw - self.load_kw - unstopped_kw
             if granted_kw > max(free_kw, set_kw) + ROUNDING_KW:
                 # Its room is held for it while the load that it pushes out stops.
-                self.grants[controller] = Grant(set_kw, Reason.HOME_LIMIT)
+                self.grants[controller] = Grant(set_kw, ControlReason.HOME_LIMIT)
             self._note_load(controller, request, granted_kw)
 
-    def _note_load(self, controller: Controller, request: Request, granted_kw: float) -> None:
+    def _note_load(self, controller: Controller, request: PowerRequest, granted_kw: float) -> None:
         load_kw, needed_kw = taken_kw(controller, granted_kw), request.needed_kw
         self._count(controller, load_kw)
         self.headroom_kw += max(request.highest_kw - granted_kw, 0.0)
@@ -142,9 +142,9 @@ class LoadManager:
         if may_fall_short(controller, request):
             self.allowed_kw += min(needed_kw, load_kw)
 
-    def _serve_store(self, controller: Controller, request: Request) -> None:
+    def _serve_store(self, controller: Controller, request: PowerRequest) -> None:
         home, bounds, rest_kw = self._home, self._bounds, self.load_kw
-        around = Surroundings(rest_kw, self._cars_kw, home.planned_kw, home.is_export_cheap)
+        around = RestOfHome(rest_kw, self._cars_kw, home.planned_kw, home.is_export_cheap)
         lowest_kw, power_kw, highest_kw = controller.store_range_kw(request, around)
         if controller.is_behind_inverter:
             lowest_kw = min(max(lowest_kw, -bounds.inverter_kw - self._inverter_kw), 0.0)
@@ -152,27 +152,32 @@ class LoadManager:
             power_kw = max(power_kw, -bounds.inverter_kw - self._inverter_kw)
         reason = request.reason
         if power_kw > IDLE_KW and rest_kw + power_kw <= IDLE_KW:
-            reason = Reason.SOLAR
+            reason = ControlReason.SOLAR
         # A relay that has only just been told to start does not take any export yet.
         floor_kw = -bounds.export_limit_kw - rest_kw + self._not_yet_kw
         if power_kw < floor_kw:
-            power_kw, reason = floor_kw, Reason.SOLAR if floor_kw > 0 else Reason.HOME_LIMIT
+            power_kw, reason = (
+                floor_kw,
+                ControlReason.SOLAR if floor_kw > 0 else ControlReason.HOME_LIMIT,
+            )
         needed_kw = (
             0.0 if bounds.is_emergency and controller.device.may_fall_short else request.needed_kw
         )
         for bound_kw, why in (
             (
                 max(min(bounds.cap_kw, bounds.share_kw) - rest_kw, needed_kw or -math.inf),
-                Reason.FEEDER_LIMIT,
+                ControlReason.FEEDER_LIMIT,
             ),
-            (max(bounds.peak_kw - rest_kw, needed_kw or -math.inf), Reason.MONTHLY_PEAK),
-            (bounds.import_limit_kw - rest_kw, Reason.HOME_LIMIT),
+            (max(bounds.peak_kw - rest_kw, needed_kw or -math.inf), ControlReason.MONTHLY_PEAK),
+            (bounds.import_limit_kw - rest_kw, ControlReason.HOME_LIMIT),
         ):
             if power_kw > bound_kw + ROUNDING_KW:
                 power_kw, reason = bound_kw, why
         power_kw = min(max(power_kw, lowest_kw), highest_kw)
         power_kw = power_kw if abs(power_kw) >= IDLE_KW else 0.0
-        self.grants[controller] = Grant(power_kw, reason, at_once=reason is Reason.HOME_LIMIT)
+        self.grants[controller] = Grant(
+            power_kw, reason, at_once=reason is ControlReason.HOME_LIMIT
+        )
         self._count(controller, power_kw)
         self.spare_kw += max(power_kw - (needed_kw or lowest_kw), 0.0)
         self.headroom_kw += highest_kw - power_kw
@@ -187,13 +192,13 @@ class LoadManager:
                 surplus_kw -= self._home.recent_base_kw - self._home.base_kw
             power_kw = min(granted_kw + surplus_kw, request.highest_kw)
             if power_kw > granted_kw and power_kw >= controller.power.least_kw:
-                self.grants[controller] = Grant(power_kw, Reason.SOLAR)
+                self.grants[controller] = Grant(power_kw, ControlReason.SOLAR)
                 more_kw = taken_kw(controller, power_kw) - taken_kw(controller, granted_kw)
                 self._count(controller, more_kw)
                 self.spare_kw += more_kw
                 self.headroom_kw -= power_kw - granted_kw
 
-    def _serve_source(self, controller: Controller, request: Request) -> None:
+    def _serve_source(self, controller: Controller, request: PowerRequest) -> None:
         """Panels may give as much as the home could take, so that a rising sun is not held back."""
         bounds, giving_kw = self._bounds, -(request.wanted_kw or 0.0)
         most_kw = (
@@ -209,7 +214,7 @@ class LoadManager:
             most_kw < min(giving_kw + IDLE_KW, controller.actuator.most_kw) and giving_kw > 0
         )
         self.grants[controller] = Grant(
-            -most_kw, Reason.CURTAILED if is_held_back else request.reason
+            -most_kw, ControlReason.CURTAILED if is_held_back else request.reason
         )
         self._count(controller, max(giving_kw - most_kw, 0.0))
         self.headroom_kw += min(giving_kw, most_kw)

@@ -7,17 +7,20 @@ from functools import partial
 from home_node.ems.clock_check import Moment
 from home_node.ems.control.bounds import Bounds, Controller, Grant, Situation
 from home_node.ems.control.load_management import LoadManager
-from home_node.ems.controllers.request import Reason, Request
+from home_node.ems.controllers.request import ControlReason, PowerRequest
 from home_node.ems.metering.bill import MonthlyPeak
 from home_node.ems.metering.slots import SlotMetering
-from home_node.ems.planning.replanner import Outlook, Replanner
+from home_node.ems.planning.replanner import PlanOutlook, Replanner
 from home_node.ems.settings import HouseholdSettings
 from home_node.ems.timeline import Lookup
 from protocol.messages import Cap
 from protocol.node import Packet
 from protocol.uplink import LivePower
 
-_NO_CLOCK, _LET_GO = Request(None, Reason.NO_CLOCK), Request(None, Reason.OPTED_OUT)
+_NO_CLOCK, _LET_GO = (
+    PowerRequest(None, ControlReason.NO_CLOCK),
+    PowerRequest(None, ControlReason.OPTED_OUT),
+)
 
 
 class ControlLoop:
@@ -123,7 +126,7 @@ class ControlLoop:
             self.live_power = power._replace(load_kw=power.load_kw + rounding_kw)
         return packets
 
-    def _situation(self, moment: Moment, outlook: Outlook, *, is_metered: bool) -> Situation:
+    def _situation(self, moment: Moment, outlook: PlanOutlook, *, is_metered: bool) -> Situation:
         base_load, readings = self._metering.base_load, self._metering.readings
         self.note_devices(moment.run_s)  # a sensor may have spoken since the meter did
         if is_metered and base_load.is_settled and readings != self._readings_seen:
@@ -142,7 +145,7 @@ class ControlLoop:
             outlook.import_per_kwh > outlook.export_per_kwh + 1e-6,
         )
 
-    def _bounds(self, at_s: float, outlook: Outlook, *, is_cut_off: bool) -> Bounds:
+    def _bounds(self, at_s: float, outlook: PlanOutlook, *, is_cut_off: bool) -> Bounds:
         share_kw, export_kw = math.inf, self._export_limit.at(at_s)
         if is_cut_off:
             # A plan exceeds its share only where a deadline or a comfort band leaves no choice.

@@ -13,11 +13,11 @@ from home_node.devices.windows import SHARE_LEFT_FOR_LATER
 from home_node.drivers.switches.sensors import Flag
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
-from home_node.ems.controllers.request import IDLE_KW, NO_KWH, Reason, Request
+from home_node.ems.controllers.request import IDLE_KW, NO_KWH, ControlReason, PowerRequest
 from home_node.ems.controllers.windowed import (
     MARGIN_S,
-    Job,
     Parts,
+    TimedJob,
     WindowedController,
 )
 from home_node.ems.controllers.wiring import Wired
@@ -124,21 +124,21 @@ class ApplianceController(WindowedController[WiredAppliance]):
             if self._is_loaded and not was_loaded and self._runs_left and is_unplanned:
                 self.news = "wish"
 
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """All or nothing: it starts when the plan says so, or when time is running out."""
         most_kw, at_s = self.actuator.most_kw, moment.at_s
         if self.is_running:
-            return Request(most_kw, Reason.RUNNING, most_kw, 0.0)
+            return PowerRequest(most_kw, ControlReason.RUNNING, most_kw, 0.0)
         # Unless the relay has said that it is idle, the owner may have started something.
         idle_kw = None if self.actuator.power_kw is None else 0.0
         if not self._runs_left or self.state.minutes_run:
-            return Request(idle_kw, Reason.DONE)
+            return PowerRequest(idle_kw, ControlReason.DONE)
         if not self._is_loaded:
-            return Request(idle_kw, Reason.NOT_LOADED)
+            return PowerRequest(idle_kw, ControlReason.NOT_LOADED)
         if self._fits_now(moment):
             slack_s = self._slack_s(at_s) - moment.lag_s
             if slack_s <= MARGIN_S:
-                return Request(most_kw, Reason.DEADLINE, most_kw, slack_s)
+                return PowerRequest(most_kw, ControlReason.DEADLINE, most_kw, slack_s)
             planned_kw = self.plan.value_at(at_s)
             # The plan may still be in the last slot of the run before.
             most_kwh = self._runs_left * self._run_kwh + NO_KWH
@@ -148,8 +148,8 @@ class ApplianceController(WindowedController[WiredAppliance]):
                 or self._plan_shortfalls_kwh
                 or (planned_kw > IDLE_KW and self._planned_kwh(self.job, at_s) <= most_kwh)
             ):
-                return Request(most_kw, Reason.PLAN, 0.0, slack_s)
-        return Request(idle_kw, Reason.WAITING)
+                return PowerRequest(most_kw, ControlReason.PLAN, 0.0, slack_s)
+        return PowerRequest(idle_kw, ControlReason.WAITING)
 
     def departs(self, moment: Moment, step: Step) -> bool:
         """Whether a run is still to come and the plan no longer holds it."""
@@ -205,12 +205,12 @@ class ApplianceController(WindowedController[WiredAppliance]):
         ends_s = moment.at_s + 60 * self.device.minutes - _OVERRUN_S - moment.lag_s
         return any(begin <= moment.at_s < end >= ends_s for begin, end in self.job.spans)
 
-    def _runs_after(self, job: Job, end_s: float) -> int:
+    def _runs_after(self, job: TimedJob, end_s: float) -> int:
         """How many runs can be left to a plan that starts at `end_s`."""
         return int(SHARE_LEFT_FOR_LATER * job.later_s(end_s) / 60 / self.device.minutes)
 
     def _to_plan(
-        self, job: Job, before_kwh: float, horizon: Horizon, at_s: float | None
+        self, job: TimedJob, before_kwh: float, horizon: Horizon, at_s: float | None
     ) -> WiredAppliance | None:
         device, is_present = self.device, job.closes_s == self.state.closes_s
         runs = self._runs_left if is_present else device.runs

@@ -11,7 +11,13 @@ from home_node.drivers.switches.actuators import Actuator, actuator_for
 from home_node.drivers.switches.sensors import Flag, Power, Sensor, Temperature
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.power import DevicePower
-from home_node.ems.controllers.request import GIVING_WAY, IDLE_KW, Reason, Request, Surroundings
+from home_node.ems.controllers.request import (
+    GIVING_WAY,
+    IDLE_KW,
+    ControlReason,
+    PowerRequest,
+    RestOfHome,
+)
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.forecasts import Forecasts
 from home_node.ems.state.model import ControllerState, ShortfallRecord
@@ -65,7 +71,7 @@ class DeviceController(ABC, Generic[Wiring]):
         self.forecasts = Forecasts()
         self.plan = Timeline()  # in kW
         self.is_own_plan = False  # made here, and not with the utility
-        self.reason = Reason.NO_CLOCK
+        self.reason = ControlReason.NO_CLOCK
         self.news: str | None = None  # why it should be planned again at once, as a word
         self.at_s: float | None = None  # the time, while the clock is trusted
         self.is_on_relay = device.switch is not None and device.is_on_relay
@@ -232,7 +238,7 @@ class DeviceController(ABC, Generic[Wiring]):
         if self.power.excess_kw > 0 and self.power.excess_s > _DISOBEYS_AFTER_S:
             yield "It goes on drawing more power than it is told to; check its switch."
 
-    def store_range_kw(self, request: Request, home: Surroundings) -> tuple[float, float, float]:
+    def store_range_kw(self, request: PowerRequest, home: RestOfHome) -> tuple[float, float, float]:
         """The lowest, the preferred and the highest power of a device that can supply the home."""
         return request.lowest_kw, request.wanted_kw or 0.0, request.highest_kw
 
@@ -248,7 +254,7 @@ class DeviceController(ABC, Generic[Wiring]):
         """What there is to plan over a horizon. `at_s` is the time, if it is known."""
 
     @abstractmethod
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """What it asks for now."""
 
     @abstractmethod

@@ -19,7 +19,7 @@ from home_node.drivers.switches.settings import SetPoint
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import NEVER, ControlContext
 from home_node.ems.controllers.levels import LevelController, first_miss
-from home_node.ems.controllers.request import IDLE_KW, Reason, Request, Surroundings
+from home_node.ems.controllers.request import IDLE_KW, ControlReason, PowerRequest, RestOfHome
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState, ShortfallRecord
 from home_node.ems.timeline import Lookup
@@ -77,7 +77,7 @@ class BatteryController(LevelController[WiredBattery]):
         device = self.forecasts.applied(self.device, horizon).restated(state)
         return device.model_copy(update={"name": self.id})
 
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """The plan's power, and the range that its level allows."""
         device, level_kwh, floor_kwh = self.device, self._level_kwh, self._floor.at(moment.at_s)
         highest_kw = device.max_kw if level_kwh < device.ceiling_kwh else 0.0
@@ -85,14 +85,16 @@ class BatteryController(LevelController[WiredBattery]):
         planned_kw = self.plan.value_at(moment.at_s) or 0.0
         if level_kwh < floor_kwh - _FLOOR_PLAY * device.capacity_kwh and planned_kw > IDLE_KW:
             needed_kw = min(planned_kw, highest_kw)
-            return Request(needed_kw, Reason.DEADLINE, needed_kw, 0.0, highest_kw)
+            return PowerRequest(needed_kw, ControlReason.DEADLINE, needed_kw, 0.0, highest_kw)
         if abs(planned_kw) < IDLE_KW:
-            return Request(0.0, Reason.WAITING, highest_kw=highest_kw, lowest_kw=lowest_kw)
-        reason = Reason.PLAN if planned_kw > 0 else Reason.SUPPLYING
+            return PowerRequest(
+                0.0, ControlReason.WAITING, highest_kw=highest_kw, lowest_kw=lowest_kw
+            )
+        reason = ControlReason.PLAN if planned_kw > 0 else ControlReason.SUPPLYING
         wanted_kw = min(max(planned_kw, lowest_kw), highest_kw)
-        return Request(wanted_kw, reason, highest_kw=highest_kw, lowest_kw=lowest_kw)
+        return PowerRequest(wanted_kw, reason, highest_kw=highest_kw, lowest_kw=lowest_kw)
 
-    def store_range_kw(self, request: Request, home: Surroundings) -> tuple[float, float, float]:
+    def store_range_kw(self, request: PowerRequest, home: RestOfHome) -> tuple[float, float, float]:
         """What its owner's rules allow now, and what it prefers within that."""
         device, wanted_kw = self.device, request.wanted_kw or 0.0
         surplus_kw, use_kw = max(-home.rest_kw, 0.0), max(home.rest_kw, 0.0)

@@ -14,15 +14,15 @@ from home_node.ems.controllers.request import (
     IDLE_KW,
     NO_KWH,
     NOTABLE_KWH,
-    Reason,
-    Request,
-    Surroundings,
+    ControlReason,
+    PowerRequest,
+    RestOfHome,
 )
 from home_node.ems.controllers.windowed import (
     MARGIN_S,
     NO_JOB,
-    Job,
     Parts,
+    TimedJob,
 )
 from home_node.ems.state.model import ControllerState, ShortfallRecord
 from home_node.ems.timeline import DAY_S, Step, Timeline
@@ -35,7 +35,10 @@ _REST_MINUTES = 5.0  # for a charger that opens its contactor when it pauses
 _READY_EARLY_S = 120.0
 _NOT_WORTH_A_START_KWH = 0.01
 _MOST_STARTS = 3  # of a relay in one job, however often that is planned again
-_AWAY, _DONE, _WAITING = (Request(0.0, why) for why in (Reason.AWAY, Reason.DONE, Reason.WAITING))
+_AWAY, _DONE, _WAITING = (
+    PowerRequest(0.0, why)
+    for why in (ControlReason.AWAY, ControlReason.DONE, ControlReason.WAITING)
+)
 
 
 class EvController(CarJobs):
@@ -98,39 +101,45 @@ class EvController(CarJobs):
             to_s = from_s if self.job is NO_JOB else min(to_s, self.job.closes_s)
         return super().runs(from_s, to_s)
 
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """The plan's power, unless the householder or the deadline asks for more."""
         state, car, at_s, most_kw = self.state, self.state.car, moment.at_s, self.power.rating_kw
         if state.charge_now_kwh:
-            return Request(most_kw, Reason.CHARGE_NOW, most_kw, -math.inf)
+            return PowerRequest(most_kw, ControlReason.CHARGE_NOW, most_kw, -math.inf)
         if not self.is_plugged_in:
             return _AWAY
         if car.overdue_kwh:
-            return Request(most_kw, Reason.OVERDUE, most_kw, MARGIN_S)
+            return PowerRequest(most_kw, ControlReason.OVERDUE, most_kw, MARGIN_S)
         if not self.job.is_open(at_s):
             return _WAITING if state.due_kwh > 0 else _DONE
         step = self.plan.at(at_s)
         slack_s = self.job.open_s(at_s) - 3600 * state.due_kwh / most_kw - moment.lag_s
         if step is not None and step.value < -IDLE_KW and self._can_lend(slack_s):
-            return Request(step.value, Reason.SUPPLYING, lowest_kw=-self.device.discharge_kw)
+            return PowerRequest(
+                step.value, ControlReason.SUPPLYING, lowest_kw=-self.device.discharge_kw
+            )
         if state.due_kwh <= (0.0 if self.actuator.power_kw else _NOT_WORTH_A_START_KWH):
             return _DONE
         if self.is_refusing:
-            return Request(most_kw, Reason.NOT_DRAWING)  # it stays on, for when the car wakes up
+            return PowerRequest(
+                most_kw, ControlReason.NOT_DRAWING
+            )  # it stays on, for when the car wakes up
         if (
             car.job_kwh - state.due_kwh < self.device.at_once_kwh - NO_KWH
             and self.device.at_once_kwh
         ):
-            return Request(most_kw, Reason.AT_ONCE, most_kw, min(slack_s, MARGIN_S))
+            return PowerRequest(most_kw, ControlReason.AT_ONCE, most_kw, min(slack_s, MARGIN_S))
         wanted_kw = most_kw if step is None else self._planned_kw(step, at_s)
         if slack_s <= MARGIN_S and not self._fits_in_later_windows(at_s):
             left_s = max(self.job.open_s(at_s) - _READY_EARLY_S - 2 * moment.lag_s, 1.0)
             needed_kw = min(max(3600 * state.due_kwh / left_s, self.power.least_kw), most_kw)
-            return Request(max(wanted_kw, needed_kw), Reason.DEADLINE, needed_kw, slack_s, most_kw)
-        reason = Reason.PLAN if wanted_kw else Reason.WAITING
-        return Request(wanted_kw, reason, 0.0, slack_s, most_kw)
+            return PowerRequest(
+                max(wanted_kw, needed_kw), ControlReason.DEADLINE, needed_kw, slack_s, most_kw
+            )
+        reason = ControlReason.PLAN if wanted_kw else ControlReason.WAITING
+        return PowerRequest(wanted_kw, reason, 0.0, slack_s, most_kw)
 
-    def store_range_kw(self, request: Request, home: Surroundings) -> tuple[float, float, float]:
+    def store_range_kw(self, request: PowerRequest, home: RestOfHome) -> tuple[float, float, float]:
         """It gives the home what it uses, and nothing to the grid."""
         lowest_kw = max(request.lowest_kw, -max(home.rest_kw, 0.0))
         covers_all = home.planned_kw <= IDLE_KW
@@ -147,7 +156,7 @@ class EvController(CarJobs):
         play_s = step.end_s - step.start_s + max(self.actuator.min_on_s, self.actuator.min_off_s)
         known_kwh = self._plan_shortfalls_kwh.get("energy_kwh", 0.0)
         play_kwh = most_kw * (play_s + moment.lag_s) / 3600
-        if self.reason is Reason.MONTHLY_PEAK:
+        if self.reason is ControlReason.MONTHLY_PEAK:
             # A slightly higher peak chosen early costs less than a sprint at the deadline.
             play_kwh = min(play_kwh, max(self._planned_kwh(self.job, at_s) / 10, NOTABLE_KWH))
         return abs(self._behind_kwh(at_s) - known_kwh) > play_kwh
@@ -267,7 +276,7 @@ class EvController(CarJobs):
         short_kwh = self.context.has_import_limit and self._plan_shortfalls_kwh.get("energy_kwh")
         return min(short_kwh, self._behind_kwh(at_s)) if short_kwh else 0.0
 
-    def _later_kwh(self, job: Job, end_s: float) -> float:
+    def _later_kwh(self, job: TimedJob, end_s: float) -> float:
         later_s = job.later_s(end_s)
         later_kwh = SHARE_LEFT_FOR_LATER * self.power.rating_kw * later_s / 3600
         if job.energy_kwh is not None and later_s:
@@ -276,7 +285,7 @@ class EvController(CarJobs):
         return later_kwh
 
     def _to_plan(
-        self, job: Job, before_kwh: float, horizon: Horizon, at_s: float | None
+        self, job: TimedJob, before_kwh: float, horizon: Horizon, at_s: float | None
     ) -> WiredCar | None:
         device, state, car = self.device, self.state, self.state.car
         update = self._as_switched(horizon, at_s if job.closes_s == state.closes_s else None)

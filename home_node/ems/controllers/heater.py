@@ -20,7 +20,7 @@ from home_node.drivers.switches.sensors import Temperature
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext
 from home_node.ems.controllers.levels import LevelController, first_miss
-from home_node.ems.controllers.request import Reason, Request
+from home_node.ems.controllers.request import ControlReason, PowerRequest
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState, ShortfallRecord
 from home_node.ems.timeline import DAY_S, Lookup, Step, Timeline
@@ -116,13 +116,13 @@ class HeaterController(LevelController[WiredHeater]):
             update["outdoor_c"] = self._outdoor_c
         return device.model_copy(update=update)
 
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """The plan's power, corrected for the real temperature."""
         at_s, level_c, most_kw = moment.at_s, self.state.level, self.power.rating_kw
         step = self.plan.at(at_s)
         if level_c is None or step is None:
             safe_kw = self.safe_kw if self._level_age_s > _SENSOR_WAIT_S else None
-            return Request(safe_kw and most_kw, Reason.NO_TEMPERATURE, most_kw, 0.0)
+            return PowerRequest(safe_kw and most_kw, ControlReason.NO_TEMPERATURE, most_kw, 0.0)
         min_c, max_c, sign = self._min_c.at(at_s), self._max_c.at(at_s), self._sign(level_c, at_s)
         # How far it is from the edge that it must defend, and from the one that it may fill up to.
         spare_c, room_c = level_c - min_c, max_c - level_c
@@ -134,10 +134,10 @@ class HeaterController(LevelController[WiredHeater]):
         # A band that tightens later is a deadline, which it must start on in time.
         is_late = self._lead_c(sign, level_c, at_s) < 0 < room_c
         if self._is_recovering or is_late:
-            return Request(most_kw, Reason.COMFORT, most_kw, 0.0, most_kw)
+            return PowerRequest(most_kw, ControlReason.COMFORT, most_kw, 0.0, most_kw)
         spare_c = min(spare_c, sign * (level_c - self._last_chance_c[sign].at(at_s)))
         if room_c < 0:
-            return Request(0.0, Reason.COMFORT)
+            return PowerRequest(0.0, ControlReason.COMFORT)
         kwh_per_c, planned_c = self._kwh_per_c.at(at_s), self._planned_level(at_s)
         behind_kwh = 0.0 if planned_c is None else sign * (planned_c - level_c) * kwh_per_c
         wanted_kw = self._planned_kw(behind_kwh, step, at_s, is_at_edge=spare_c <= edge_c)
@@ -145,8 +145,8 @@ class HeaterController(LevelController[WiredHeater]):
         if self.is_on_relay:
             needed_kw = wanted_kw * (spare_c <= 0)
         slack_s = 3600 * max(spare_c, 0.0) * kwh_per_c / (0.5 * most_kw)
-        reason = Reason.PLAN if wanted_kw else Reason.WAITING
-        return Request(wanted_kw, reason, needed_kw, slack_s, most_kw * (room_c > 2 * edge_c))
+        reason = ControlReason.PLAN if wanted_kw else ControlReason.WAITING
+        return PowerRequest(wanted_kw, reason, needed_kw, slack_s, most_kw * (room_c > 2 * edge_c))
 
     def shortfalls(self, at_s: float) -> Iterator[ShortfallRecord]:
         """Where even its best plan leaves the band."""

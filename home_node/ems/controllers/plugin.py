@@ -13,7 +13,7 @@ from home_node.devices.base import Device, WindowedDevice
 from home_node.devices.state import DeviceState, Stateful, restated
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext, DeviceController
-from home_node.ems.controllers.request import IDLE_KW, Reason, Request
+from home_node.ems.controllers.request import IDLE_KW, ControlReason, PowerRequest
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState
 from home_node.ems.timeline import DAY_S, Step, instant
@@ -70,21 +70,21 @@ class PluginController(DeviceController[Wired]):
         super().follow(horizon, plan, is_own=is_own)
         self.plan.keep(horizon.start.timestamp() - 2 * DAY_S, state.planned_until_s)
 
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """The plan's power. It is all needed, as nothing tells what the device can do without."""
         step = self.plan.at(moment.at_s)
         if step is None:
-            return Request(None, Reason.WAITING)
+            return PowerRequest(None, ControlReason.WAITING)
         if abs(step.value) <= IDLE_KW and self._behind_kwh <= 0:
-            return Request(0.0, Reason.WAITING)
+            return PowerRequest(0.0, ControlReason.WAITING)
         wanted_kw = step.value
         if step.value >= 0:
             wanted_kw += self._behind_kwh * 3600 / (step.end_s - step.start_s)
             wanted_kw = min(wanted_kw, self.power.rating_kw)
             if self.is_on_relay or wanted_kw < self.power.least_kw:
                 wanted_kw = self.power.paced_kw(self.plan, step, self._behind_kwh, moment.at_s)
-        reason = Reason.PLAN if wanted_kw else Reason.WAITING
-        return Request(wanted_kw, reason, max(wanted_kw, 0.0), DAY_S)
+        reason = ControlReason.PLAN if wanted_kw else ControlReason.WAITING
+        return PowerRequest(wanted_kw, reason, max(wanted_kw, 0.0), DAY_S)
 
     def departs(self, moment: Moment, step: Step) -> bool:
         """Its plan stands."""

@@ -12,7 +12,7 @@ from home_node.drivers.switches.base import Actuator, SwitchedLoad, SwitchState
 from home_node.drivers.switches.settings import SetPoint
 from home_node.ems.clock_check import Moment
 from home_node.ems.controllers.base import ControlContext, DeviceController
-from home_node.ems.controllers.request import IDLE_KW, Reason, Request
+from home_node.ems.controllers.request import IDLE_KW, ControlReason, PowerRequest
 from home_node.ems.controllers.wiring import Wired
 from home_node.ems.state.model import ControllerState
 from home_node.ems.timeline import Lookup, Step, Timeline
@@ -128,7 +128,7 @@ class PanelsController(DeviceController[WiredPanels]):
         self._offered.lay(horizon, available_kw.tolist())
         return SolarPanels(name=self.id, available_kw=available_kw, curtailable=self._can_curtail)
 
-    def request(self, moment: Moment) -> Request:
+    def request(self, moment: Moment) -> PowerRequest:
         """`lowest_kw` is the most that they may give: everything, unless the plan curtails."""
         planned_kw = self.plan.value_at(moment.at_s)
         offered_kw = self._offered.value_at(moment.at_s)
@@ -138,8 +138,12 @@ class PanelsController(DeviceController[WiredPanels]):
             and planned_kw is not None
             and -planned_kw < 0.95 * offered_kw - IDLE_KW
         ):
-            return Request(max(self.drawn_kw, planned_kw), Reason.CURTAILED, lowest_kw=planned_kw)
-        return Request(self.drawn_kw, Reason.PRODUCING, lowest_kw=-self.actuator.most_kw)
+            return PowerRequest(
+                max(self.drawn_kw, planned_kw), ControlReason.CURTAILED, lowest_kw=planned_kw
+            )
+        return PowerRequest(
+            self.drawn_kw, ControlReason.PRODUCING, lowest_kw=-self.actuator.most_kw
+        )
 
     def departs(self, moment: Moment, step: Step) -> bool:
         """The sun is followed live, and the stores are planned again if it matters."""

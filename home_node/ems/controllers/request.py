@@ -9,7 +9,7 @@ NO_KWH = 1e-3
 NOTABLE_KWH = 0.1  # a smaller shortfall is not worth a warning
 
 
-class Reason(StrEnum):
+class ControlReason(StrEnum):
     """Why a device does what it does now. The value is a sentence for the householder."""
 
     PLAN = "It follows its plan, which uses the cheapest hours."
@@ -38,21 +38,23 @@ class Reason(StrEnum):
     NO_CLOCK = "Nothing is switched until the clock has been set."
 
 
-GIVING_WAY = frozenset({Reason.HOME_LIMIT, Reason.FEEDER_LIMIT, Reason.MONTHLY_PEAK})
+GIVING_WAY = frozenset(
+    {ControlReason.HOME_LIMIT, ControlReason.FEEDER_LIMIT, ControlReason.MONTHLY_PEAK}
+)
 
 
-class Request(NamedTuple):
+class PowerRequest(NamedTuple):
     """A device's wish. Powers are in kW, and consumption is positive."""
 
     wanted_kw: float | None  # None leaves it as it is
-    reason: Reason
+    reason: ControlReason
     needed_kw: float = 0.0  # of that, what a deadline or the comfort band cannot do without
     slack_s: float = math.inf  # how long it could go without power; the least slack is served first
     highest_kw: float = 0.0  # what it could put to use if there were a surplus
     lowest_kw: float = 0.0  # negative if it could supply the home
 
 
-class Surroundings(NamedTuple):
+class RestOfHome(NamedTuple):
     """What a store needs to know of the rest of the home, in kW."""
 
     rest_kw: float  # the home's net load without this store

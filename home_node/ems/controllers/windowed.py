@@ -23,7 +23,7 @@ _AMPLE_S = 6 * 3600.0
 _LONGEST_ALONE_S = 2 * DAY_S
 
 
-class Job(NamedTuple):
+class TimedJob(NamedTuple):
     """One need, and the spans in which it may be met, as seconds since 1970."""
 
     spans: tuple[tuple[float, float], ...]
@@ -53,7 +53,7 @@ class Job(NamedTuple):
         return [(begin, end) for begin, end in spans if begin < end]
 
 
-NO_JOB = Job((), math.inf, math.inf, 0.0)
+NO_JOB = TimedJob((), math.inf, math.inf, 0.0)
 
 
 class Parts(Device):
@@ -115,7 +115,7 @@ class WindowedController(DeviceController[Windowed]):
 
     @abstractmethod
     def _to_plan(
-        self, job: Job, before_kwh: float, horizon: Horizon, at_s: float | None
+        self, job: TimedJob, before_kwh: float, horizon: Horizon, at_s: float | None
     ) -> Windowed | None:
         """The device with what this horizon must do of a job, or None if that is nothing."""
 
@@ -127,11 +127,11 @@ class WindowedController(DeviceController[Windowed]):
             self._begin_job(follows_another=follows_another)
             self.state.closes_s = closes_s
 
-    def _jobs(self, after_s: float) -> Iterator[Job]:
+    def _jobs(self, after_s: float) -> Iterator[TimedJob]:
         for job in self.device.jobs(self.context.timezone, instant(after_s)):
             spans = tuple((begin.timestamp(), end.timestamp()) for begin, end in job.spans)
-            yield Job(spans, spans[0][0], spans[-1][1], job.energy_kwh)
+            yield TimedJob(spans, spans[0][0], spans[-1][1], job.energy_kwh)
 
-    def _planned_kwh(self, job: Job, from_s: float, to_s: float = math.inf) -> float:
+    def _planned_kwh(self, job: TimedJob, from_s: float, to_s: float = math.inf) -> float:
         """What the plan holds for a job between two instants."""
         return self.plan.energy_kwh(max(from_s, job.opens_s), min(to_s, job.closes_s))

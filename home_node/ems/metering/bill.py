@@ -5,9 +5,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from home_node.ems.controllers.base import NEVER, DeviceController
-from home_node.ems.controllers.request import Reason
+from home_node.ems.controllers.request import ControlReason
 from home_node.ems.metering.slots import Means
-from home_node.ems.planning.replanner import Outlook
+from home_node.ems.planning.replanner import PlanOutlook
 from home_node.ems.settings import Premises
 from home_node.ems.state.model import HouseholdState
 from home_node.ems.timeline import DAY_S, Timeline, instant
@@ -59,14 +59,14 @@ class Savings:
         controller: DeviceController[Any],
         energy_kwh: float,
         at_s: float,
-        outlook: Outlook,
+        outlook: PlanOutlook,
         is_exporting: bool,
     ) -> None:
         """Add the saving on energy that a device has just drawn, or given if it is negative."""
         if controller.is_source:
             return
         # A kWh from the home's own surplus costs what it would have been sold for.
-        is_solar = controller.reason is Reason.SOLAR
+        is_solar = controller.reason is ControlReason.SOLAR
         paid_per_kwh = (
             outlook.export_per_kwh if is_exporting or is_solar else outlook.import_per_kwh
         )

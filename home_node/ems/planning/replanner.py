@@ -53,7 +53,7 @@ _WORTH_TELLING_KWH = 2.0  # of a plan's energy that has moved
 _log = logging.getLogger("gridparley.home")
 
 
-class Outlook(NamedTuple):
+class PlanOutlook(NamedTuple):
     """What the plans say of the span from `start_s` to `end_s`. Powers are in kW."""
 
     start_s: float = 0.0
@@ -91,7 +91,7 @@ class Replanner:
         self._metering, self._state = metering, state
         self._wholesale = Timeline()
         self._as_agreed = Timeline(), Timeline()  # load and price; no later plan rewrites the past
-        self._outlook, self._was_cut_off = Outlook(), False
+        self._outlook, self._was_cut_off = PlanOutlook(), False
         self._planned_at_s: dict[str, float] = {}
         self._checked_slot: float | None = None
 
@@ -153,7 +153,7 @@ class Replanner:
             return None
         return base_kw + sum(each.plan.value_at(at_s) or 0.0 for each in self._controllers)
 
-    def outlook(self, at_s: float) -> Outlook:
+    def outlook(self, at_s: float) -> PlanOutlook:
         """What the plans say of an instant. It is worked out once for each slot."""
         if self._outlook.start_s <= at_s < self._outlook.end_s:
             return self._outlook
@@ -171,7 +171,7 @@ class Replanner:
                 for kw in shares.at(plan.horizon, instant(at_s))
             ]
         planned_kw = self.planned_kw(at_s)
-        self._outlook = Outlook(
+        self._outlook = PlanOutlook(
             at_s if step is None else step.start_s,
             at_s + _LEAST_PAUSE_S if step is None else step.end_s,
             base_kw,
@@ -291,7 +291,7 @@ class Replanner:
             ahead = self._horizon(horizon.start.timestamp(), self.base_load.end_s)
             plans = (self.base_load, *(each.plan for each in self._controllers))
             self.planned_peak_kw = float(np.max(sum(each.means(ahead) for each in plans)))
-        self._outlook = Outlook()
+        self._outlook = PlanOutlook()
 
     def _horizon(self, from_s: float, to_s: float) -> Horizon:
         """On the utility's slots, if any are known."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from home_node.drivers.switches.actuators import SwitchState
 
 
-class Session(NamedTuple):
+class CarSession(NamedTuple):
     """A stay of a car at its charger, and the energy that it needs in that time."""
 
     start_s: float
@@ -21,7 +21,7 @@ class Session(NamedTuple):
 class CarState:
     """What only a car has."""
 
-    need: Session | None = None  # the householder's own wish, in place of the daily job
+    need: CarSession | None = None  # the householder's own wish, in place of the daily job
     is_guess: bool = False  # that need was made up from its past, as nobody gave one
     said: tuple[float, float] | None = None  # the last need that came from its `session` topic
     job_kwh: float = 0.0  # the whole of the present job
@@ -36,7 +36,7 @@ class CarState:
     counted_kwh: float = 0.0  # from its power, since then
     plugged_at_s: float = 0.0  # when its present stay began, for a car with no timetable
     stay_kwh: float = 0.0
-    sessions: list[Session] = field(default_factory=list)  # the recent ones, oldest first
+    sessions: list[CarSession] = field(default_factory=list)  # the recent ones, oldest first
 
 
 @dataclass(slots=True)

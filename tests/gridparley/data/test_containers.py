@@ -201,7 +201,8 @@ def test_a_stray_cell_in_the_far_corner_does_not_end_the_process(read):
 
 
 def test_a_home_imports_no_reader_of_packed_files():
-    code = "import sys, gridparley.cli.home, gridparley.services.home.service; print(*sys.modules)"
+    home = "gridparley.cli.nodes.home, gridparley.services.home.service"
+    code = f"import sys, {home}; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "gridparley.data.text" in modules
     assert not any(name in modules for name in ("calamine", "arro3", "gridparley.data.containers"))

@@ -11,7 +11,7 @@ from utility_node.pricing.base import Standing
 
 
 @dataclass
-class Progress:
+class SearchProgress:
     """The best plan of some rounds, and how many rounds ago it last improved."""
 
     overload_kw: float = math.inf

@@ -20,7 +20,7 @@ from protocol.messages import MAX_EXTRAS, in_milliwatts
 from utility_node.market.supply import Supply, price_spread
 from utility_node.market.totals import LimitedGroup, Totals
 from utility_node.pricing.base import Quote
-from utility_node.pricing.recovery.selection import Columns, search
+from utility_node.pricing.recovery.selection import PlanColumns, search
 
 MOST_COHORTS = 25  # each needs one of a message's 32 numbers
 _MOST_PLANS = 1200  # that are kept, in equal shares for the cohorts
@@ -160,7 +160,7 @@ class Repair:
 
     def _columns(
         self, groups: list[LimitedGroup], loads_kw: Floats, rest_kw: Floats
-    ) -> tuple[Columns, Ints]:
+    ) -> tuple[PlanColumns, Ints]:
         """The choice as the search takes it, and which rows of the loads any plan changes."""
         supply, counts = self._supply, [len(plans) for plans in self._plans.values()]
         own_costs = [plan.own_cost for plans in self._plans.values() for plan in plans.values()]
@@ -169,7 +169,7 @@ class Repair:
         curvature[0] = supply.slope / self._spread_per_kwh
         flat_kw = loads_kw.reshape(len(loads_kw), -1)
         rows = np.flatnonzero(flat_kw.any(axis=0))
-        columns = Columns(
+        columns = PlanColumns(
             np.repeat(np.arange(len(counts)), counts),
             flat_kw[:, rows],
             costs / (supply.slot_hours * self._spread_per_kwh),

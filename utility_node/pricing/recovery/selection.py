@@ -20,7 +20,7 @@ _PRICE_RANGE = 1e7
 
 
 @dataclass(frozen=True)
-class Columns:
+class PlanColumns:
     """Known plans, as what each adds to a load. A row is a slot of the feeder or of a group.
 
     With the sum x of the chosen plans' `load_kw`, the cost is their `cost` plus
@@ -51,7 +51,7 @@ class Columns:
 
 
 def search(
-    columns: Columns, start: Ints, prices: Floats, steps: int, rng: np.random.Generator
+    columns: PlanColumns, start: Ints, prices: Floats, steps: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
     """The best choice met in so many steps from `start`, and the last local minimum.
 

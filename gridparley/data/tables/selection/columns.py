@@ -7,7 +7,7 @@ import numpy as np
 
 from gridparley.data import meaning, words
 from gridparley.data.options import distinct_names, find_series, short_name
-from gridparley.data.tables.selection.request import Request
+from gridparley.data.tables.selection.request import SeriesRequest
 from gridparley.data.tables.stated_units import column_kind
 from gridparley.data.tables.table import Table
 from gridparley.data.units import Kind, find_currency, given_unit
@@ -18,12 +18,14 @@ def narrow(places: list[int], test: Callable[[int], object]) -> list[int]:
     return [place for place in places if test(place)] or places
 
 
-def columns_named(request: Request, columns: Sequence[int]) -> list[int]:
+def columns_named(request: SeriesRequest, columns: Sequence[int]) -> list[int]:
     """Those of the columns that the series option names."""
     return [column for term in request.terms for column in _named(request.table, term, columns)]
 
 
-def choose_columns(request: Request, columns: list[int], kind: Kind, one_home: bool) -> list[int]:
+def choose_columns(
+    request: SeriesRequest, columns: list[int], kind: Kind, one_home: bool
+) -> list[int]:
     """The column to read, or several if each is a home."""
     table = request.table
     left = filled = narrow(columns, lambda column: table.types[column] == "number")
@@ -103,7 +105,7 @@ def _count_in_turns(table: Table, columns: list[int]) -> bool:
     return meaning.count_in_turns(times, series, len(columns))
 
 
-def _as_homes(request: Request, homes: list[int], columns: list[int]) -> list[int]:
+def _as_homes(request: SeriesRequest, homes: list[int], columns: list[int]) -> list[int]:
     table = request.table
     homes = narrow(homes, lambda c: not meaning.is_no_home(table.header[c]))
     homes = narrow(homes, lambda c: column_kind(table, c) != "prices")
@@ -112,7 +114,7 @@ def _as_homes(request: Request, homes: list[int], columns: list[int]) -> list[in
     return homes
 
 
-def _likeliest(request: Request, columns: list[int], kind: Kind) -> list[int]:
+def _likeliest(request: SeriesRequest, columns: list[int], kind: Kind) -> list[int]:
     table, given = request.table, given_unit(request.options.unit)
     header, folded = table.header, table.folded
     if given and kind == "prices":

@@ -20,7 +20,7 @@ EVERY_SERIES = "all"
 
 
 @dataclass
-class Request:
+class SeriesRequest:
     """Each comma-separated term of the option picks a column, or rows by a label.
 
     `terms` holds those that are not used yet, and `chosen` the names of what was picked.

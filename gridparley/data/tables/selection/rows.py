@@ -13,7 +13,7 @@ from gridparley.data.readings import Codes
 from gridparley.data.tables.columns import AREA_PREFIX
 from gridparley.data.tables.scan import Coded, Scan
 from gridparley.data.tables.selection.columns import narrow
-from gridparley.data.tables.selection.request import Request
+from gridparley.data.tables.selection.request import SeriesRequest
 from gridparley.data.tables.selection.stacked import delivered_among
 from gridparley.data.tables.table import PART_COLUMN, SECTION_COLUMN
 from gridparley.data.units import Kind, find_currency
@@ -37,7 +37,7 @@ _DESCRIBES_THE_HOME = words.any_of(
 class RowChoice:
     """Narrows `keep` to the rows of one series. `home` is the column that names their homes."""
 
-    request: Request
+    request: SeriesRequest
     body: Scan
     stamp: Codes
     keep: Bools

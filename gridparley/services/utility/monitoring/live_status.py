@@ -11,7 +11,7 @@ from gridparley.services.utility.curtailment import Delivery
 from gridparley.services.utility.monitoring.health import FAULTS, health_of_homes
 from gridparley.services.utility.monitoring.status import (
     Homes,
-    Households,
+    HouseholdCounts,
     LiveStatus,
     PlanStatus,
     Prices,
@@ -119,14 +119,14 @@ def _statuses(service: UtilityService) -> dict[str, tuple[HomeStatus, datetime]]
     return {home: heard for home, heard in service.statuses.items() if home in roster.members}
 
 
-def _households(service: UtilityService, now: datetime) -> Households:
+def _households(service: UtilityService, now: datetime) -> HouseholdCounts:
     since = now - timedelta(days=1)
     statuses = [status for status, heard in _statuses(service).values() if heard > since]
     missing_kwh = [
         sum(max(each.missing_kwh, 0) for each in status.shortfalls if each.due > since)
         for status in statuses
     ]
-    return Households(
+    return HouseholdCounts(
         overriding=sum(
             any(each.until is None or each.until > now for each in status.overrides)
             for status in statuses

@@ -114,7 +114,7 @@ class LiveStatus(_Part):
     overload_since: datetime | None = None  # while one has lasted for two minutes or more
 
 
-class Households(_Part):
+class HouseholdCounts(_Part):
     """Counts, as who opts out or is left short is no matter for a page without a password."""
 
     overriding: int = 0
@@ -154,7 +154,7 @@ class Up(_Part):
     live: LiveStatus = LiveStatus()
     events: list[Delivery] = []  # those in force and to come
     health: list[HomeHealth] = []
-    households: Households = Households()
+    households: HouseholdCounts = HouseholdCounts()
     vtn: VtnStatus | None = None
 
     def lines(self) -> Iterator[str]:

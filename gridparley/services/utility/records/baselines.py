@@ -41,7 +41,7 @@ class Effect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Baseline:
+class BaselineChoice:
     """A baseline from comparable `days`, from `control` homes, or from both.
 
     With days alone, a home's baseline is its mean at the same clock time on days of the same kind,

@@ -127,7 +127,7 @@ class LoadShift(_Part):
     placebo: Placebo | None
 
 
-class EventOutcome(_Part):
+class EventFinding(_Part):
     """A curtailment, in the whole slots within it. The reduction is against days with no event."""
 
     id: str
@@ -155,6 +155,6 @@ class Findings(_Part):
     limit: TimeOverLimit
     shift: LoadShift | None
     no_shift_because: str | None
-    events: list[EventOutcome]
+    events: list[EventFinding]
     bills: list[HomeBill]
     caveats: list[str]

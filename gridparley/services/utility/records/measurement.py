@@ -10,7 +10,7 @@ import numpy as np
 
 from gridparley.formatting import counted
 from gridparley.services.utility.records.findings import (
-    EventOutcome,
+    EventFinding,
     Findings,
     HomeBill,
     LoadShift,
@@ -151,7 +151,7 @@ def _time_over_limit(
 
 def _outcome(
     event: HeldEvent, study: ShiftStudy, excess_kw: Floats, live: list[OverloadSpan]
-) -> EventOutcome:
+) -> EventFinding:
     """`excess_kw` is NaN in the slots with no reading."""
     grid = study.metered.grid
     first, stop = (slot - study.first for slot in study.slots_within(event))
@@ -160,7 +160,7 @@ def _outcome(
         min(event.end, each.end.astimezone(UTC)) - max(event.start, each.start.astimezone(UTC))
         for each in live
     )
-    return EventOutcome(
+    return EventFinding(
         **event._replace(
             start=event.start.astimezone(zone), end=event.end.astimezone(zone)
         )._asdict(),

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridparley.formatting import counted
 from gridparley.services.utility.records import baselines
-from gridparley.services.utility.records.baselines import Baseline, Effect, Mask
+from gridparley.services.utility.records.baselines import BaselineChoice, Effect, Mask
 from gridparley.services.utility.records.findings import LoadShift, Placebo, Reduction
 from gridparley.services.utility.records.metered import MeteredHomes
 from gridparley.services.utility.records.question import Question
@@ -34,10 +34,10 @@ class ShiftStudy:
     events: list[HeldEvent]  # the curtailments within `metered`
 
     @cached_property
-    def baseline(self) -> Baseline:
+    def baseline(self) -> BaselineChoice:
         """The baseline for the span. Raises InputError if the question's does not exist."""
         grid = self.metered.grid
-        return Baseline(
+        return BaselineChoice(
             *grid.calendar, grid.hours, self.metered.load_kw, self._days(), self._control
         )
 

@@ -22,8 +22,8 @@ from home_node.ems.controllers.car.sessions import (
 )
 from home_node.ems.controllers.car.wiring import CarLevel, SessionSensor, WiredCar
 from home_node.ems.controllers.request import NOTABLE_KWH
-from home_node.ems.controllers.windowed import NO_JOB, Job, WindowedController
-from home_node.ems.state.model import ControllerState, Session
+from home_node.ems.controllers.windowed import NO_JOB, TimedJob, WindowedController
+from home_node.ems.state.model import CarSession, ControllerState
 from protocol.common.errors import InputError
 from protocol.node import Packet
 
@@ -87,7 +87,7 @@ class CarJobs(WindowedController[WiredCar]):
             raise InputError(f"The energy must be from 0 to {MOST_NEED_KWH:g} kWh.")
         if not self.at_s < by_s <= self.at_s + LONGEST_NEED_S:
             raise InputError("The time must lie in the next 30 days.")
-        self._take_need(Session(self.at_s, by_s, energy_kwh), is_guess=False)
+        self._take_need(CarSession(self.at_s, by_s, energy_kwh), is_guess=False)
 
     def cancel_need(self) -> None:
         """Go back to the daily job. What the car has had for the need counts towards it."""
@@ -104,7 +104,9 @@ class CarJobs(WindowedController[WiredCar]):
         car = self.state.car
         if end_s > start_s and energy_kwh > NOTABLE_KWH:
             recent = [each for each in car.sessions if each.start_s > end_s - REMEMBERED_S]
-            car.sessions = sorted([*recent, Session(start_s, end_s, energy_kwh)])[-MOST_SESSIONS:]
+            car.sessions = sorted([*recent, CarSession(start_s, end_s, energy_kwh)])[
+                -MOST_SESSIONS:
+            ]
 
     def sense(self, key: str, value: float, *, is_live: bool = True) -> None:
         """Take in its power, its cable, its level or its charger's total."""
@@ -171,7 +173,7 @@ class CarJobs(WindowedController[WiredCar]):
         if abs(more_kwh) > self.power.rating_kw / 2:
             self.news = "wish"
 
-    def _take_need(self, need: Session, *, is_guess: bool) -> None:
+    def _take_need(self, need: CarSession, *, is_guess: bool) -> None:
         state, car = self.state, self.state.car
         car.need, car.is_guess, car.overdue_kwh = need, is_guess, 0.0
         state.due_kwh, state.closes_s = 0.0, -1.0  # the job that it replaces is not missed
@@ -225,10 +227,10 @@ class CarJobs(WindowedController[WiredCar]):
             car.job_kwh += car.overdue_kwh
         car.overdue_kwh = 0.0
 
-    def _jobs(self, after_s: float) -> Iterator[Job]:
+    def _jobs(self, after_s: float) -> Iterator[TimedJob]:
         need = self.state.car.need
         if need is not None and need.end_s > after_s:
-            yield Job(((need.start_s, need.end_s),), need.start_s, need.end_s, need.energy_kwh)
+            yield TimedJob(((need.start_s, need.end_s),), need.start_s, need.end_s, need.energy_kwh)
         for job in super()._jobs(after_s) if self.device.has_timetable else ():
             if need is None or job.opens_s >= need.end_s:
                 yield job

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from home_node.devices.base import Device
-from home_node.ems.state.model import Session
+from home_node.ems.state.model import CarSession
 from home_node.ems.timeline import DAY_S, edges_s
 from home_node.optimisation.model import Model
 from protocol.horizon import Horizon
@@ -33,7 +33,7 @@ class ExpectedCharging(Device):
 
 
 def expected_charging(
-    sessions: list[Session], horizon: Horizon, from_s: float, rating_kw: float
+    sessions: list[CarSession], horizon: Horizon, from_s: float, rating_kw: float
 ) -> ExpectedCharging | None:
     """The mean of the past days' sessions that began at `from_s` or later by the time of day."""
     if not sessions:
@@ -54,8 +54,8 @@ def expected_charging(
 
 
 def likely_need(
-    sessions: list[Session], at_s: float, lacking_kwh: float | None, rating_kw: float
-) -> Session:
+    sessions: list[CarSession], at_s: float, lacking_kwh: float | None, rating_kw: float
+) -> CarSession:
     """For a car that says nothing: the most that it has taken, by an early end of a stay."""
     most_kwh = 1.2 * max((each.energy_kwh for each in sessions), default=0.0)
     energy_kwh = (
@@ -63,4 +63,4 @@ def likely_need(
     )
     stays_s = [each.end_s - each.start_s for each in sessions]
     stay_s = float(np.quantile(stays_s, 0.1)) if len(stays_s) >= 5 else 0.0
-    return Session(at_s, at_s + max(stay_s, 3600 * energy_kwh / rating_kw, 60.0), energy_kwh)
+    return CarSession(at_s, at_s + max(stay_s, 3600 * energy_kwh / rating_kw, 60.0), energy_kwh)

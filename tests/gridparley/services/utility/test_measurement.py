@@ -11,7 +11,7 @@ from gridparley import build_scenario, load_scenario, run_days
 from gridparley.data.options import ReadOptions
 from gridparley.data.read import read_loads
 from gridparley.services.simulation.days import prepare_days
-from gridparley.services.utility.records.baselines import Baseline
+from gridparley.services.utility.records.baselines import BaselineChoice
 from gridparley.services.utility.records.measurement import measure
 from gridparley.services.utility.records.question import Question
 from gridparley.testbed.days import roll
@@ -178,7 +178,7 @@ def test_the_interval_holds_the_truth_nine_times_in_ten(comparable, span_days, c
     days = np.unique(day_of)
     window = np.isin(day_of, days[14 : 14 + span_days]) & (minute_of >= 1020) & (minute_of < 1260)
     effects = [
-        Baseline(
+        BaselineChoice(
             day_of,
             minute_of,
             1,
@@ -242,7 +242,7 @@ def test_placebo_days_of_real_homes_show_no_effect():
     table = read_loads(path, ReadOptions(timezone="UTC", unit="kWh"))
     day_of, minute_of = SlotGrid(int(table.start.timestamp()), 30, 28 * 48, "UTC").calendar
     nobody = np.zeros(len(table.values), dtype=bool)
-    baseline = Baseline(day_of, minute_of, 0.5, table.values, np.unique(day_of), nobody)
+    baseline = BaselineChoice(day_of, minute_of, 0.5, table.values, np.unique(day_of), nobody)
     effects = baseline.placebos((minute_of >= 1020) & (minute_of < 1260))
     assert len(effects) == 28
     assert sum(abs(effect.reduction_kwh) <= effect.margin_kwh for effect in effects) >= 22

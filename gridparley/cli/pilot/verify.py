@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from gridparley.cli import options
-from gridparley.cli.export import StateFile
+from gridparley.cli.pilot.export import StateFile
 from gridparley.cli.report import page_path
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gridparley.cli.export import StateFile, write_files
+from gridparley.cli.pilot.export import StateFile, write_files
 from protocol.common.errors import InputError
 
 

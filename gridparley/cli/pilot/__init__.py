@@ -1,0 +1,1 @@
+"""The commands with which a pilot is set up, steered and accounted for."""
