@@ -143,7 +143,10 @@ class Home(HomeTerms):
                     device.build(model)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        return model.compile(base_load_kw, lowest_kw, highest_kw, terms)
+        program = model.compile(base_load_kw, lowest_kw, highest_kw, terms)
+        if (self.peak_so_far_kw or self.peak_free_kw) and not self.peak_cost_per_kw:
+            program.notes.append("the month's peak costs nothing, as there is no peak_cost_per_kw")
+        return program
 
     def _wholesale(self, horizon: Horizon) -> Floats:
         if not self.needs_wholesale:

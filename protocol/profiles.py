@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from protocol.common.arrays import Floats, Ints
-from protocol.common.plugins import suggestion
+from protocol.common.key_hints import key_hint
 from protocol.horizon import Horizon
 
 DAY_LENGTHS = (24, 48, 96)
@@ -140,7 +140,7 @@ def _lay(period: Any, week: Floats) -> dict[str, Any]:
         raise ValueError('write it like { from = "06:00", until = "22:00", value = 0.12 }')
     for key in period:
         if key not in _PERIOD_KEYS:
-            raise ValueError(f"unknown key {key!r}; {suggestion(str(key), _PERIOD_KEYS)}")
+            raise ValueError(f"unknown key {key!r}; {key_hint(str(key), _PERIOD_KEYS)}")
     value = period.get("value")
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
         raise ValueError("it needs a `value` that is a finite number, with no quotes")

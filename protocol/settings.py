@@ -18,7 +18,7 @@ from pydantic.fields import FieldInfo
 
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
-from protocol.common.plugins import suggestion
+from protocol.common.key_hints import key_hint
 from protocol.horizon import MAX_SLOTS, Horizon
 from protocol.profiles import DAY_LENGTHS, ClockSchedule
 from protocol.topics import check_id
@@ -50,7 +50,7 @@ class Settings(BaseModel):
             for key in (key for key in table if key not in fields):
                 known = [field.alias or name for name, field in fields.items()]
                 if key not in known:
-                    remedy = suggestion(str(key), known) if known else "remove it"
+                    remedy = key_hint(str(key), known) if known else "remove it"
                     raise ValueError(f"unknown key {key!r}; {remedy}")
             for key in (key for key, value in table.items() if isinstance(value, bool)):
                 # Pydantic would read true as 1.
@@ -145,9 +145,10 @@ def per_slot(profile: ProfileValue, horizon: Horizon | int, key: str) -> Floats:
         return values
     if len(values) in DAY_LENGTHS and isinstance(horizon, Horizon):
         return ClockSchedule.of_day(values).means(horizon)
+    daily = "" if isinstance(horizon, int) else " a day's 24, 48 or 96 from midnight,"
     raise InputError(
         f"{key} has {len(values)} values but the horizon has {slots} slots; give one value for "
-        "each slot, a day's 24, 48 or 96 from midnight, or a single number for all"
+        f"each slot,{daily} or a single number for all"
     )
 
 

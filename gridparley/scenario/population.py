@@ -143,10 +143,18 @@ def draw_homes(
                 keys = _overruled(kind.drawn(draw) | extras, settings)
                 devices[owner].append(validated(kind, keys, f"drawn {name}"))
     terms = {key: getattr(table, key) for key in HomeTerms.model_fields}
-    return [
+    homes = [
         Home(id=home_id, base_load_kw=base_load_kw, devices=[*owned, *table.devices], **terms)
         for (home_id, base_load_kw), owned in zip(base_loads_kw.items(), devices, strict=True)
     ]
+    if not (table.inverter_kw and any(map(_has_inverter, homes))):
+        return homes
+    # The others would each get a note that the key limits nothing.
+    return [h if _has_inverter(h) else h.model_copy(update={"inverter_kw": None}) for h in homes]
+
+
+def _has_inverter(home: Home) -> bool:
+    return any(device.is_behind_inverter for device in home.devices)
 
 
 def _extras(table: DrawnHomes, kind: type[Device], count: int, draw: Draw) -> list[dict[str, Any]]:

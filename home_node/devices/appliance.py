@@ -202,7 +202,7 @@ class SimulatedAppliance(SimulatedJobs[Appliance]):
                 before_h = (self._runs_done - 1) * device.minutes / 60
                 self.own_cost += device.delay_cost_per_hour * max(waited_h - before_h, 0)
             if starts or self._minutes_run:
-                power_kw = float(device.run_kw(self._minutes_run, seconds / 60, 1)[0])
+                power_kw = self._mean_kw(seconds / 60)
                 self._minutes_run += seconds / 60
                 self._minutes_run *= self._minutes_run < device.minutes - _ROUNDING
         self._pass(at_s + seconds)
@@ -210,6 +210,14 @@ class SimulatedAppliance(SimulatedJobs[Appliance]):
 
     def sensors(self) -> dict[str, float]:
         return {"loaded": float(self._runs_left > 0 or self._minutes_run > 0)}
+
+    def _mean_kw(self, minutes: float) -> float:
+        device, begun = self.device, self._minutes_run
+        steps_kw = device.steps_kw
+        step = int(begun * len(steps_kw) / device.minutes)
+        if begun + minutes <= (step + 1) * device.minutes / len(steps_kw):
+            return steps_kw[step]
+        return float(device.run_kw(begun, minutes, 1)[0])
 
     @property
     def _runs_left(self) -> int:

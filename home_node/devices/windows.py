@@ -20,6 +20,7 @@ from protocol.profiles import WEEKDAYS, Weekdays, clock_time
 MAX_WINDOWS = 48
 # Of the hours after the horizon that a job may count on. The rest is a margin.
 SHARE_LEFT_FOR_LATER = 0.75
+_LONGEST_DAY_HOURS = 25
 Span = tuple[datetime, datetime]
 Edge = time | datetime
 _HAS_DATE = re.compile(r"\s*\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
@@ -172,7 +173,7 @@ class Scheduled(Stateful):
         jobs = touching(self.jobs(horizon.timezone, horizon.start), horizon)
         if self.repeats or self.is_dated:
             return jobs
-        return [job._replace(runs_on=False) for job in jobs[:1]]
+        return jobs[:1] if self.days else [job._replace(runs_on=False) for job in jobs[:1]]
 
     def within(self, spans: Iterable[Span]) -> Self:
         """The same device with one job, in these spans of time."""
@@ -197,14 +198,20 @@ class Scheduled(Stateful):
             )
         if self.is_dated and not jobs:
             model.note("its dated window lies outside the horizon, so nothing is planned for it")
-        # No second window can close within a day, which spares most homes the search.
-        may_have_more = horizon.slots * horizon.slot_hours > 23 and self.repeat is None
-        if may_have_more and jobs and not (self.repeats or self.is_dated):
-            is_room = horizon.end - jobs[0].closes >= timedelta(hours=23)
-            later = next(self.jobs(horizon.timezone, jobs[0].closes), None) if is_room else None
-            if later and later.closes <= horizon.end:
-                model.note("only its first window is planned; add repeat = true to plan each day's")
+        if jobs and self.repeat is None and self._leaves_one_out(horizon, jobs[0]):
+            model.note("only its first window is planned; add repeat = true to plan each day's")
         return jobs
+
+    def _leaves_one_out(self, horizon: Horizon, first: Job) -> bool:
+        """Whether a second window opens in a horizon that is longer than any day."""
+        if (
+            self.repeats
+            or self.is_dated
+            or horizon.slots * horizon.slot_hours <= _LONGEST_DAY_HOURS
+        ):
+            return False
+        second = next(self.jobs(horizon.timezone, first.closes), None)
+        return second is not None and second.opens < horizon.end and first.energy_kwh is None
 
     def _daily_job(self, timezone: str, after: datetime) -> Job:
         """The job with the first deadline after an instant, and the windows that lead up to it."""

@@ -72,7 +72,7 @@ class RandomAppliance(PolicyDevice):
             first = (rng.random() < first_chance) * rng.integers(1, self.max_delay_slots + 1)
             delays = np.append(first, appliance.draw_arrivals(1, rng)[0, :-1])
         else:
-            listed = day.per_slot(self.arrivals, "arrivals")
+            listed = per_slot(self.arrivals, day.horizon.slots, "arrivals")  # events, not levels
             delays = counts("arrivals", listed, most=self.max_delay_slots)
         if self.slots_left is not None:
             delays[0] = self.slots_left

@@ -2,7 +2,6 @@
 
 import difflib
 import importlib
-import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,45 +13,13 @@ from protocol.common.errors import InputError
 from protocol.common.plugin_files import import_file
 
 _OWN_PACKAGES = ("home_node.", "protocol.settings", "utility_node.")
-_UNITS = re.compile(r"[km]?wh?|kva|a|amps|[cfk]|m?s|seconds|minutes|hours?|slots|percent|litres")
-# Words that set a key apart from its twin.
-_QUALIFIER_PAIRS = "min/max import/export on/off charge/discharge initial/final heating/cooling"
-_QUALIFIERS = frozenset(re.split("[ /]", f"{_QUALIFIER_PAIRS} indoor/outdoor start/end"))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The remedy for a word that is not known: the nearest that is, or else all of them.
-
-    A word in another unit, or with an opposite meaning, is never proposed.
-    """
+    """The remedy for a word that is not known: the nearest that is, or else all of them."""
     choices = sorted(known)
-    alike = [choice for choice in choices if _may_mean(word, choice)]
-    nearest = difflib.get_close_matches(word.lower(), alike, n=1)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"use one of: {', '.join(choices)}"
-
-
-def _may_mean(word: str, choice: str) -> bool:
-    """Whether `word` can be a slip for `choice`: it may leave parts out, but says nothing else."""
-    typed, meant = (re.split(r"[-_ ]+", each.lower()) for each in (word, choice))
-    if "".join(typed) == "".join(meant):
-        return True
-    typed_units, meant_units = (list(filter(_UNITS.fullmatch, each)) for each in (typed, meant))
-    if typed_units and typed_units != meant_units:
-        return False
-    if _QUALIFIERS & set(typed) - set(meant):
-        return False
-    # A qualifier that was not typed, even with a slip, would be a guess at the meaning.
-    others = [part for part in typed if part not in meant]
-    if any(not _is_slip(part, others) for part in _QUALIFIERS & set(meant) - set(typed)):
-        return False
-    rest = [part for part in meant if part not in typed]
-    return len(typed) == 1 or all(part.isdigit() or _is_slip(part, rest) for part in others)
-
-
-def _is_slip(part: str, others: list[str]) -> bool:
-    return any(
-        other and (part.startswith(other) or other.startswith(part)) for other in others
-    ) or (bool(difflib.get_close_matches(part, others, n=1, cutoff=0.6)))
 
 
 def is_reference(name: str) -> bool:

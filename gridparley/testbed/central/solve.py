@@ -13,6 +13,7 @@ import numpy as np
 
 from gridparley.result import HomeResult
 from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.central.dive import with_runs_held
 from gridparley.testbed.central.stack import Stack, joined, stack_of
 from home_node.optimisation.program import Box, IntegerRules, Rows
 from home_node.optimisation.solvers.linear import Solution, SolverError, solve_switched
@@ -90,7 +91,7 @@ def solve_central(scenario: Scenario, *, max_seconds: float = 20) -> CentralSolu
     if relaxed is not None and (cuts := joined(_overlapping(stack, relaxed)).cuts):
         rows = Rows.stack([rows, *cuts])
         relaxed = _convex(stack, rows, stack.box)
-    status, values, bound = _solve(stack, relaxed, began + max_seconds)
+    status, values, bound = _solve_with_relays(stack, relaxed, began + max_seconds)
     seconds = time.perf_counter() - began
     if values is None or relaxed is None:
         return CentralSolution(status, seconds)
@@ -127,6 +128,25 @@ def _plans(scenario: Scenario, stack: Stack, values: Floats) -> dict[str, HomeRe
         plan = schedule_of(program, values[first : first + len(program.cost)]).describe()
         plans[home.id] = HomeResult.model_validate({**dict(plan), "name": home.name})
     return plans
+
+
+def _solve_with_relays(
+    stack: Stack, relaxed: Floats | None, deadline: float
+) -> tuple[CentralStatus, Floats | None, float]:
+    """As `_solve`, but with a plan from rounded runs in case the search finds no better."""
+    rules = joined(stack.switchings)
+    if relaxed is None or not any(rule.broken_by(relaxed) for rule in rules.runs):
+        return _solve(stack, relaxed, deadline)
+    quick = None
+    if held := with_runs_held(stack, relaxed, lambda box: _convex(stack, stack.rows, box)):
+        halfway = (time.perf_counter() + deadline) / 2
+        status, values, _ = _solve(held, _convex(held, held.rows, held.box), halfway)
+        quick = values if status in (CentralStatus.OPTIMAL, CentralStatus.FEASIBLE) else None
+    status, values, bound = _solve(stack, relaxed, deadline)
+    found = values if status is CentralStatus.FEASIBLE else None
+    if quick is None or (found is not None and stack.objective(found) <= stack.objective(quick)):
+        return status, values, bound
+    return CentralStatus.FEASIBLE, quick, min(bound, stack.objective(quick))
 
 
 def _solve(

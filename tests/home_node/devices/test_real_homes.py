@@ -183,6 +183,8 @@ def test_a_heat_pump_heats_and_cools_on_one_day_but_never_at_once():
 # fmt: off
 NOTES = [
     ("ev: only its first window is planned; add repeat = true", NIGHT * 2, [NIGHTLY], {}, NOON),
+    ("only its first", [0.1] * 36, [WASHER | {"from": "20:00", "by": "06:00"}], {}, NOON),
+    ("peak costs nothing", NIGHT, [], {"peak_so_far_kw": 3}),
     ("elastic: only its first window", NIGHT * 2, [
         {"kind": "elastic", "weight": 1, "max_kw": 1, "by": "07:00"}], {}, NOON),
     ("above max_c at times, and it cannot cool", [0.1] * 8, [COOLER | {"kind": "heat_pump"}]),
