@@ -31,6 +31,8 @@ from protocol.settings import Share, as_written, is_profile, per_slot
 
 # The kinds whose share is a key of the table, in the order in which a home lists them.
 _KINDS = ("ev", "battery", "pv", "appliance", "heat_pump", "water_heater", "air_conditioner")
+_SESSION_KEYS = ("ev_sessions_file", "synthetic_sessions")  # of the table that extends these keys
+_SET_BY_SESSIONS = {"from", "by", "days", "repeat", "energy_kwh", "sessions"}
 
 
 def _drawn_tables(tables: Any) -> dict[str, dict[str, Any]]:
@@ -97,7 +99,26 @@ class DrawnHomes(HomeTerms):
                 raise ValueError(f"the share of {name} is given twice; keep one")
             if "share" not in table and not (name in _KINDS and name in self.model_fields_set):
                 raise ValueError(f"no home draws {name}; add a share to [population.drawn.{name}]")
+        has_sessions = any(getattr(self, key, None) for key in _SESSION_KEYS)
+        for key in (
+            _SET_BY_SESSIONS & (self.drawn or {}).get("ev", {}).keys() if has_sessions else ()
+        ):
+            raise ValueError(f"each car's sessions replace drawn.ev's {key}; remove one of the two")
         return self
+
+    def notes(self) -> list[str]:
+        """The keys that are set and have nothing to act on."""
+        kinds = [
+            device_class(keys.get("kind", name)) for name, share, keys in self.kinds() if share
+        ]
+        idle = [key for key in ("ev_to_home", *_SESSION_KEYS) if ElectricVehicle not in kinds]
+        if not any(issubclass(kind, Switchable) for kind in kinds):
+            idle.append("relay")
+        return [
+            f"[population]: {key} has no effect, as no home draws a device that it is for"
+            for key in idle
+            if getattr(self, key, None)
+        ]
 
     def kinds(self) -> Iterator[tuple[str, float, dict[str, Any]]]:
         """The name of each kind, its share of the homes, and the settings that are not drawn."""

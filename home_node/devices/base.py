@@ -154,6 +154,8 @@ def _device(table: Any) -> Any:
         raise ValueError(f"a device needs a kind; use one of: {', '.join(BUILT_IN)}")
     try:
         kind = device_class(table["kind"])
+        if "inverter_kw" in table.keys() - kind.model_fields.keys():
+            raise ValueError("inverter_kw is shared by the home's devices; move it to the home")
         with plugins.blamed(kind, ValueError):
             return kind.model_validate(table)
     except InputError as error:

@@ -46,8 +46,9 @@ class Battery(Stateful):
                 np.max(level_kwh) > self.capacity_kwh
             ):
                 raise ValueError(f"{key} is above capacity_kwh; lower it or raise the capacity")
-        if np.max(self.min_kwh) > self.ceiling_kwh:
-            raise ValueError("min_kwh is above max_kwh; lower the one or raise the other")
+        for key, level_kwh in (("min_kwh", np.max(self.min_kwh)), ("final_kwh", self.final_kwh)):
+            if self.max_kwh is not None and (level_kwh or 0.0) > self.max_kwh:
+                raise ValueError(f"{key} is above max_kwh; lower the one or raise the other")
         return self
 
     @property

@@ -137,6 +137,8 @@ class ElectricVehicle(Scheduled, Switchable):
 
     def build(self, model: Model) -> None:
         jobs = self._planned_jobs(model)
+        if self.spare_kwh and "discharge_kw" not in self.model_fields_set:
+            model.note("spare_kwh has no effect without discharge_kw")
         for number, job in enumerate(jobs):
             charging = Charging.of(self, model.horizon, job, is_first=number == 0)
             if charging.due_kwh or not job.runs_on:

@@ -129,6 +129,8 @@ class Scheduled(Stateful):
             raise ValueError("from and by must list the same number of times; pair them up")
         if len({isinstance(edge, datetime) for edge in closes}) > 1:
             raise ValueError("by has times with and without a date; give all a date, or none")
+        if self.days and self.repeat is False:
+            raise ValueError("days make it repeat; remove repeat = false, or give `by` a date")
         if self.repeats and (self.closes is None or self.is_dated):
             key = "days" if self.days else "repeat"
             raise ValueError(f"{key} needs a `by` that is a clock time, and no dates; change one")
@@ -165,7 +167,7 @@ class Scheduled(Stateful):
         """The jobs that a plan over this horizon has to do with."""
         opens, closes = self.opens, self.closes
         is_plain = isinstance(opens, time | None) and isinstance(closes, time | None)
-        if is_plain and not (self.repeats or self.days):
+        if is_plain and not self.repeats:
             assert isinstance(opens, time | None) and isinstance(closes, time | None)
             return [Job((horizon.window(opens, closes),))]
         if closes is None:
@@ -173,7 +175,7 @@ class Scheduled(Stateful):
         jobs = touching(self.jobs(horizon.timezone, horizon.start), horizon)
         if self.repeats or self.is_dated:
             return jobs
-        return jobs[:1] if self.days else [job._replace(runs_on=False) for job in jobs[:1]]
+        return [job._replace(runs_on=False) for job in jobs[:1]]
 
     def within(self, spans: Iterable[Span]) -> Self:
         """The same device with one job, in these spans of time."""
@@ -196,6 +198,9 @@ class Scheduled(Stateful):
                 f"the window that closes on {jobs[-1].closes.astimezone(zone):%a %H:%M} outlasts "
                 "the horizon, so only what will not fit later is planned"
             )
+        if self.days and not jobs:
+            start = horizon.start.astimezone(zone)
+            model.note(f"none of its days is in the hours from {start:%a %H:%M}, so nothing is due")
         if self.is_dated and not jobs:
             model.note("its dated window lies outside the horizon, so nothing is planned for it")
         if jobs and self.repeat is None and self._leaves_one_out(horizon, jobs[0]):

@@ -9,10 +9,27 @@ _UNITS = re.compile(r"[km]?wh?|kva|a|amps|[cfk]|m?s|seconds|minutes|hours?|slots
 _QUALIFIER_PAIRS = "min/max import/export on/off charge/discharge initial/final heating/cooling"
 _QUALIFIERS = frozenset(re.split("[ /]", f"{_QUALIFIER_PAIRS} indoor/outdoor start/end"))
 
+# What people call a key who know it from elsewhere.
+_SYNONYMS = {
+    "by": ("until", "deadline", "departure", "ready_by"),
+    "from": ("arrival", "after"),
+    "until": ("to", "by"),
+    "days": ("weekdays",),
+    "max_kw": ("charge_kw", "max_charge_kw", "max_power_kw"),
+    "discharge_kw": ("max_discharge_kw",),
+    "grid_charging": ("grid_charge", "charge_from_grid"),
+    "min_on_minutes": ("min_run_minutes", "min_runtime_minutes"),
+    "min_off_minutes": ("min_rest_minutes", "min_pause_minutes"),
+    "export_price_per_kwh": ("feed_in_per_kwh", "feed_in_price_per_kwh"),
+}
+
 
 def key_hint(key: str, known: Iterable[str]) -> str:
     """The nearest known key with the same unit and meaning, or else all of them."""
     choices = sorted(known)
+    for choice in choices:
+        if key.lower() in _SYNONYMS.get(choice, ()):
+            return f"did you mean {choice!r}?"
     alike = [choice for choice in choices if _may_mean(key, choice)]
     nearest = difflib.get_close_matches(key.lower(), alike, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"use one of: {', '.join(choices)}"

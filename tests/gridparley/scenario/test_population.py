@@ -43,6 +43,11 @@ def test_a_car_that_lends_is_not_put_on_a_relay():
     assert sorted((car.relay, car.discharge_kw) for car in cars) == [(0, 3.7)] * 2 + [(1, 0)] * 2
 
 
+def test_a_share_with_nothing_to_act_on_gets_a_note():
+    notes = drawn(count=1, battery=1, relay=1, ev_to_home=1).notes
+    assert [note.split()[1] for note in notes] == ["ev_to_home", "relay"]
+
+
 def test_every_term_of_a_home_reaches_the_drawn_ones_and_a_saved_run(tmp_path):
     fee = [{"value": 0.1}, {"from": "17:00", "until": "20:00", "days": "mon-fri", "value": 0.3}]
     terms = {"vat": 0.2, "export_price_per_kwh": 0.05, "peak_cost_per_kw": 1, "inverter_kw": 3}
@@ -71,6 +76,10 @@ def test_every_term_of_a_home_reaches_the_drawn_ones_and_a_saved_run(tmp_path):
         ({"drawn": {"evv": {"share": 1}}}, "did you mean 'ev'"),
         ({"drawn": {"ev": {"share": 2}}}, "share: it must be less than or equal to 1"),
         ({"drawn": {"pv": {"share": 1, "available_kw": -1}}}, "available_kw: -1 is negative"),
+        (
+            {"ev": 1, "synthetic_sessions": True, "drawn": {"ev": {"days": "sat"}}},
+            "sessions replace",
+        ),
         ({"drawn": ["ev"]}, "one table for each kind"),
     ],
 )

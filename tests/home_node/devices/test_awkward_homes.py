@@ -50,7 +50,7 @@ def awkward_scenario(seed):
             {"kind": "battery", "capacity_kwh": 8, "max_kw": 3, "initial_kwh": pick(0, 4, 8)},
             discharge_kw=pick(0, 6),
             max_kwh=7,
-            final_kwh=pick(0, 8),
+            final_kwh=pick(0, 7),
             min_kwh=[0] * 17 + [6] * 7,
             grid_charging=False,
             export=False,

@@ -184,6 +184,9 @@ def test_a_heat_pump_heats_and_cools_on_one_day_but_never_at_once():
 NOTES = [
     ("ev: only its first window is planned; add repeat = true", NIGHT * 2, [NIGHTLY], {}, NOON),
     ("only its first", [0.1] * 36, [WASHER | {"from": "20:00", "by": "06:00"}], {}, NOON),
+    ("so they are read from 12:00", NIGHT, [], {"import_fee_per_kwh": NIGHT}, NOON),
+    ("none of its days is in the hours from Wed", NIGHT, [NIGHTLY | {"days": "sat"}], {}, NOON),
+    ("spare_kwh has no effect", NIGHT, [CAR | {"spare_kwh": 5}]),
     ("peak costs nothing", NIGHT, [], {"peak_so_far_kw": 3}),
     ("elastic: only its first window", NIGHT * 2, [
         {"kind": "elastic", "weight": 1, "max_kw": 1, "by": "07:00"}], {}, NOON),
@@ -206,6 +209,9 @@ ERRORS = [
     ("'Montag' is no weekday", [NIGHTLY | {"days": ["Montag"]}]),
     ("same number of times", [NIGHTLY | {"by": ["20:00", "07:00"]}]),
     ("repeat needs a `by` that is a clock time", [CAR | {"by": SUNDAY, "repeat": True}]),
+    ("days make it repeat", [NIGHTLY | {"days": "sat", "repeat": False}]),
+    ("final_kwh is above max_kwh", [BATTERY | {"final_kwh": 9, "max_kwh": 8}]),
+    ("move it to the home", [BATTERY | {"inverter_kw": 5}]),
     ("no date with a time", [CAR | {"by": SUNDAY.date()}]),
     ("is not before by", [CAR | {"from": SUNDAY, "by": datetime(2026, 1, 17)}]),
     ("add min_kw, or relay = true", [CAR | {"min_on_minutes": 30}]),
@@ -235,7 +241,7 @@ def test_a_wrong_setting_is_refused_with_its_remedy(case):
         (CAR, "max_kwh", None),
         (CAR, "min_kwh", None),
         (CAR, "energy_wh", None),
-        (CAR, "charge_kw", None),
+        (BATTERY, "charge_kw", "max_kw"),
         (CAR, "min_on_hours", None),
         (CAR, "max_on_minutes", None),
         (CAR, "min_on_minuts", "min_on_minutes"),
