@@ -70,7 +70,7 @@ def search(
 
 
 def _breakout(
-    columns: Columns, start: Ints, prices: Floats, steps: int, rng: np.random.Generator
+    columns: PlanColumns, start: Ints, prices: Floats, steps: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
     chosen, best, best_rank, last = start.copy(), start, columns.rank(start), start
     load_kw = columns.load_kw[chosen].sum(axis=0)
