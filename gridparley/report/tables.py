@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from gridparley.report.csv_files import write_csv
 from gridparley.result import DeviceResult, Result
+from gridparley.testbed.days.result import MeteredResult
 
 if TYPE_CHECKING:
     from gridparley.testbed.central.solve import CentralSolution
@@ -38,7 +39,9 @@ def _rounds(result: Result) -> Rows:
 
 
 def _homes(result: Result) -> Rows:
-    for name, home in result.homes.items():
+    # After several days, a home's totals and bills are the metered ones, as everywhere else.
+    metered = result.metered_homes if isinstance(result, MeteredResult) else {}
+    for name, home in (metered or result.homes).items():
         load = (_energy_kwh(result, home.load_kw.sum()), float(home.load_kw.max()))
         shortfall_kwh = sum(device.shortfall_kwh for device in home.devices)
         yield name, home.name, *load, home.own_cost, home.bill, home.no_control_bill, shortfall_kwh

@@ -170,6 +170,11 @@ def test_the_command_prints_one_object_and_writes_tidy_tables(tmp_path):
     with (tmp_path / "out/bills.csv").open() as file:
         bills = [float(row["bill"]) for row in csv.DictReader(file) if row["home"] == "b"]
     assert sum(bills) == approx(printed["bills"]["b"]["bill"])
+    with (tmp_path / "out/homes.csv").open() as file:
+        _, totals = csv.DictReader(file)
+    assert float(totals["bill"]) == approx(sum(bills))
+    assert float(totals["bill"]) != approx(printed["homes"]["b"]["bill"])
+    assert float(totals["energy_kwh"]) == approx(sum(printed["metered_homes"]["b"]["load_kw"]))
 
     shown = run_cli("run", *options).stdout
     assert f"{printed['bills']['b']['no_control_bill']:.2f}" in shown
