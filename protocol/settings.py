@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
@@ -46,17 +47,26 @@ class Settings(BaseModel):
     @classmethod
     def _check_keys(cls, table: Any) -> Any:
         if isinstance(table, dict) and cls.model_config["extra"] == "forbid":
-            fields = cls.model_fields
-            for key in (key for key in table if key not in fields):
-                known = [field.alias or name for name, field in fields.items()]
-                if key not in known:
-                    remedy = key_hint(str(key), known) if known else "remove it"
-                    raise ValueError(f"unknown key {key!r}; {remedy}")
-            for key in (key for key, value in table.items() if isinstance(value, bool)):
+            if not table.keys() <= (accepted := _accepted_keys(cls)):
+                key = next(key for key in table if key not in accepted)
+                known = [field.alias or name for name, field in cls.model_fields.items()]
+                remedy = key_hint(str(key), known) if known else "remove it"
+                raise ValueError(f"unknown key {key!r}; {remedy}")
+            for key, value in table.items():
                 # Pydantic would read true as 1.
-                if key in fields and re.search(r"\b(float|int)\b", str(fields[key].annotation)):
-                    raise ValueError(f"{key} must be a number, not {str(table[key]).lower()}")
+                if isinstance(value, bool) and _is_numeric(cls.model_fields.get(key)):
+                    raise ValueError(f"{key} must be a number, not {str(value).lower()}")
         return table
+
+
+@lru_cache(maxsize=256)
+def _accepted_keys(model: type[BaseModel]) -> frozenset[str]:
+    fields = model.model_fields
+    return frozenset(fields).union(field.alias for field in fields.values() if field.alias)
+
+
+def _is_numeric(field: FieldInfo | None) -> bool:
+    return bool(field and re.search(r"\b(float|int)\b", str(field.annotation)))
 
 
 def _id(name: str) -> str:
@@ -85,6 +95,8 @@ Table = TypeVar("Table", bound=BaseModel)
 
 
 def _profile(value: Any) -> ProfileValue:
+    if type(value) is float and abs(value) <= MAX_MAGNITUDE:
+        return value
     if isinstance(value, list) and any(isinstance(each, dict) for each in value):
         value = ClockSchedule.of_periods(value)
     if isinstance(value, ClockSchedule):
@@ -105,8 +117,8 @@ def _profile(value: Any) -> ProfileValue:
 
 def _non_negative_profile(value: Any) -> Any:
     profile: Any = _profile(value)
-    if np.min(profile) < 0:
-        raise ValueError(f"{np.min(profile):g} is negative; give values of 0 or more")
+    if (least := profile if isinstance(profile, float) else profile.min()) < 0:
+        raise ValueError(f"{least:g} is negative; give values of 0 or more")
     return profile
 
 

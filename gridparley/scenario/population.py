@@ -33,6 +33,12 @@ from protocol.settings import Share, as_written, is_profile, per_slot
 _KINDS = ("ev", "battery", "pv", "appliance", "heat_pump", "water_heater", "air_conditioner")
 _SESSION_KEYS = ("ev_sessions_file", "synthetic_sessions")  # of the table that extends these keys
 _SET_BY_SESSIONS = {"from", "by", "days", "repeat", "energy_kwh", "sessions"}
+# The drawn settings that a given one rules out.
+_RIVALS = {
+    "profile_kw": ["power_kw"],
+    "demand_kw": ["daily_kwh"],
+    "sessions": ["from", "by", "energy_kwh"],
+}
 
 
 def _drawn_tables(tables: Any) -> dict[str, dict[str, Any]]:
@@ -159,19 +165,38 @@ def draw_homes(
         draw = Draw(rng, price_level_per_kwh, sunshine, temperature)
         owners = rng.permutation(count)[: _part(share, count)]
         kind = device_class(settings.setdefault("kind", name))
-        for owner, extras in zip(owners, _extras(table, kind, len(owners), draw), strict=True):
-            with blamed(kind):
-                keys = _overruled(kind.drawn(draw) | extras, settings)
-                devices[owner].append(validated(kind, keys, f"drawn {name}"))
-    terms = {key: getattr(table, key) for key in HomeTerms.model_fields}
-    homes = [
-        Home(id=home_id, base_load_kw=base_load_kw, devices=[*owned, *table.devices], **terms)
-        for (home_id, base_load_kw), owned in zip(base_loads_kw.items(), devices, strict=True)
-    ]
+        extras = _extras(table, kind, len(owners), draw)
+        ruled_out = {key for given in settings for key in _RIVALS.get(given, ())}
+        with blamed(kind):
+            for owner, own_extras in zip(owners.tolist(), extras, strict=True):
+                keys = kind.drawn(draw) | own_extras
+                for key in ruled_out:
+                    keys.pop(key, None)
+                devices[owner].append(validated(kind, keys | settings, f"drawn {name}"))
+    homes = _homes(table, base_loads_kw, devices)
     if not (table.inverter_kw and any(map(_has_inverter, homes))):
         return homes
     # The others would each get a note that the key limits nothing.
     return [h if _has_inverter(h) else h.model_copy(update={"inverter_kw": None}) for h in homes]
+
+
+def _homes(
+    table: DrawnHomes, base_loads_kw: dict[str, Floats], devices: list[list[Device]]
+) -> list[Home]:
+    """The homes are copies of one, as checking the same terms for each takes most of the time."""
+    if not base_loads_kw:
+        return []
+    ids, rows_kw = list(base_loads_kw), np.array(list(base_loads_kw.values()), dtype=float)
+    extreme = int(np.abs(rows_kw).max(axis=1).argmax())  # if this load is sane, all are
+    terms = {key: getattr(table, key) for key in HomeTerms.model_fields}
+    keys = {"id": ids[extreme], "base_load_kw": rows_kw[extreme], **terms}
+    model = validated(Home, keys, f"home {ids[extreme]!r}")
+    return [
+        model.model_copy(
+            update={"id": home_id, "base_load_kw": row_kw, "devices": owned + table.devices}
+        )
+        for home_id, row_kw, owned in zip(ids, rows_kw, devices, strict=True)
+    ]
 
 
 def _has_inverter(home: Home) -> bool:
@@ -189,14 +214,6 @@ def _extras(table: DrawnHomes, kind: type[Device], count: int, draw: Draw) -> li
     wear_per_kwh = 0.1 * draw.price_level_per_kwh
     lending: dict[str, Any] = {"discharge_kw": 3.7, "spare_kwh": 10.0, "wear_per_kwh": wear_per_kwh}
     return [lending] * lenders + [{}] * (count - lenders - relays) + [{"relay": True}] * relays
-
-
-def _overruled(drawn: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """The drawn settings, less those that the given ones replace or rule out."""
-    rivals = {"profile_kw": ["power_kw"], "demand_kw": ["daily_kwh"]}
-    rivals["sessions"] = ["from", "by", "energy_kwh"]
-    dropped = {key for given in settings for key in rivals.get(given, [])}
-    return {key: value for key, value in drawn.items() if key not in dropped} | settings
 
 
 def _part(share: float, count: int) -> int:
