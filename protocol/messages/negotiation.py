@@ -65,6 +65,16 @@ class Announcement(Message):
         return [self.wholesale_per_kwh] if self.wholesale_per_kwh else []
 
 
+class HomePrice(Part):
+    """What one home is asked, in place of the same fields of a `price`."""
+
+    price_per_kwh: PerSlot
+    bound_price_per_kwh: PerSlot | None = None
+    probe_weights: PerSlot | None = None
+    numbers: Numbers = Field(default={})
+    profiles: Profiles = Field(default={})
+
+
 class Price(RoundMessage):
     """Asks for a plan."""
 
@@ -79,10 +89,17 @@ class Price(RoundMessage):
     keep_rounds: list[Round] = Field(default=[], description="Plans that may yet be committed.")
     deadline_s: float = Field(default=30, gt=0, le=86400, description="How long the round waits.")
     asker: Name | None = Field(default=None, description="Whose local price is included.")
+    itemise: bool | None = Field(default=None, description="Asks an aggregator for `plans`.")
+    home_prices: dict[Name, HomePrice] | None = Field(
+        default=None, description="For an aggregator: the own price of each home below it."
+    )
 
     def per_slot_lists(self) -> list[list[float]]:
-        optional = (self.bound_price_per_kwh, self.probe_weights)
-        return [self.price_per_kwh, *filter(None, optional), *self.profiles.values()]
+        lists = []
+        for each in (self, *(self.home_prices or {}).values()):
+            optional = filter(None, (each.bound_price_per_kwh, each.probe_weights))
+            lists += [each.price_per_kwh, *optional, *each.profiles.values()]
+        return lists
 
 
 class Report(RoundMessage):
@@ -127,6 +144,7 @@ class Section(Part):
     highest_kw: PerSlot = Field(description="The import limit; 1e15 where there is none.")
     load_kw: PerSlot
     profiles: Profiles = Field(default={}, description="The group's part of the cohorts' profiles.")
+    homes: Names | None = Field(default=None, description="Its homes, if plans are itemised.")
 
 
 class Aggregate(Report):
@@ -144,11 +162,16 @@ class Aggregate(Report):
         max_length=MAX_NAMED,
         description="While plans are repaired: itself and each aggregator below that has limits.",
     )
+    plans: dict[Name, Plan] | None = Field(
+        default=None, description="If the price says `itemise`: the plan of each home in the sum."
+    )
 
     def per_slot_lists(self) -> list[list[float]]:
         lists = [*super().per_slot_lists(), *(overload.excess_kw for overload in self.overloads)]
         for each in self.sections or ():
             lists += [each.lowest_kw, each.highest_kw, each.load_kw, *each.profiles.values()]
+        for plan in (self.plans or {}).values():
+            lists += plan.per_slot_lists()
         return lists
 
 
@@ -184,6 +207,9 @@ class Shares(Part):
         default=None, description="Divides the 24 hours after the horizon equally, and repeats."
     )
     later_export_kw: PerSlot | None = Field(default=None, description="As `later_import_kw`.")
+    is_envelope: bool | None = Field(
+        default=None, description="It binds at all times, and not only when cut off."
+    )
 
     def at(self, horizon: Horizon, instant: datetime) -> tuple[float, float]:
         """The import and the export share in kW at an instant, given the commitment's horizon."""
@@ -214,10 +240,14 @@ class Commitment(RoundMessage):
     load_kw: PerSlot
     price_per_kwh: PerSlot
     shares: Shares | None = None
+    home_prices: dict[Name, PerSlot] | None = Field(
+        default=None, description="For an aggregator: the own price of each home below it."
+    )
 
     def per_slot_lists(self) -> list[list[float]]:
         shares_kw = (self.shares.import_kw, self.shares.export_kw) if self.shares else ()
-        return [self.load_kw, self.price_per_kwh, *filter(None, shares_kw)]
+        prices = (self.price_per_kwh, *(self.home_prices or {}).values())
+        return [self.load_kw, *prices, *filter(None, shares_kw)]
 
 
 class Ack(RoundMessage):
