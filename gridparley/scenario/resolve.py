@@ -30,6 +30,7 @@ from protocol.horizon import Horizon
 from protocol.settings import per_slot
 from utility_node.market.limits import Limits
 from utility_node.market.supply import Supply
+from utility_node.network.feeder import FeederNetwork
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Scenario:
         loads: The whole load file, if there is one.
         events: The curtailments. `supply` has only those that are announced by the horizon's start.
         behaviour: The population's weather and charging sessions, for any day.
+        network: The cables and transformers with the homes on them, if `[network]` names a file.
     """
 
     source: str
@@ -69,6 +71,7 @@ class Scenario:
     loads: MeteredLoads | None = field(repr=False)
     events: list[EventTable] = field(default_factory=list, repr=False)
     behaviour: Behaviour | None = field(default=None, repr=False)
+    network: FeederNetwork | None = field(default=None, repr=False)
 
     @property
     def has_drawn_devices(self) -> bool:
@@ -226,6 +229,11 @@ def resolve_scenario(
         tiers, leaders = arrange(file.aggregators, [home.id for home in homes], horizon)
     notes = [*_warnings(file, prices, load_table), *notes, *_file_notes(prices, load_table)]
     notes += [*(loads.notes if loads else []), *(behaviour.notes if behaviour else [])]
+    network = None
+    if file.network is not None:
+        with naming(f"{source}: [network]"):
+            network, assumed = file.network.attach(folder, list(leaders))
+        notes += assumed
     scenario = Scenario(
         source=source,
         tables=file,
@@ -242,6 +250,7 @@ def resolve_scenario(
         loads=loads,
         events=events,
         behaviour=behaviour,
+        network=network,
     )
     return replace(scenario, notes=[*notes, *scenario.planning_notes()])
 

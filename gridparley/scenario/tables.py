@@ -12,6 +12,7 @@ from gridparley.scenario.behaviour.population import BehaviourKeys
 from gridparley.scenario.clock_times import DateAndTime
 from gridparley.scenario.events import EventTable
 from gridparley.scenario.faults import Faults
+from gridparley.scenario.network.table import NetworkTable
 from gridparley.scenario.population import DrawnHomes
 from home_node.home import Home
 from protocol.horizon import MAX_SLOTS, Horizon, ZoneName, instant_of
@@ -152,6 +153,7 @@ class ScenarioFile(Settings):
     population: PopulationTable | None = None
     aggregators: list[AggregatorTable] = Field(default=[], alias="aggregator", max_length=10_000)
     events: list[EventTable] = Field(default=[], alias="event", max_length=1000)
+    network: NetworkTable | None = None
     faults: Faults | None = None
     live: LiveTable = Field(default_factory=LiveTable)
     mechanism: MechanismTable = Field(default_factory=MechanismTable)

@@ -1,0 +1,57 @@
+"""The `[network]` table: a network file, its limits, and where each home is connected."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+from pydantic import Field, StrictInt, StrictStr, model_validator
+
+from gridparley.toml_files import beside
+from protocol.settings import Id, Positive, Settings
+
+if TYPE_CHECKING:
+    from utility_node.network.feeder import FeederNetwork
+
+PowerFactor = Annotated[float, Field(ge=0.5, le=1)]
+Factor = Annotated[float, Field(ge=0, le=100)]
+
+
+class HomePlace(Settings):
+    """Where one home is connected. A load or a bus is given by its name or by its number."""
+
+    load: StrictStr | StrictInt | None = None
+    bus: StrictStr | StrictInt | None = None
+    phases: Literal["a", "b", "c", "ab", "ac", "bc", "abc"] | None = None
+    power_factor: PowerFactor | None = None
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if self.load is not None and self.bus is not None:
+            raise ValueError("load and bus are both given; keep one")
+        return self
+
+
+class NetworkTable(Settings):
+    """The `[network]` table. docs/network.md explains each key."""
+
+    file: Path
+    source_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    voltage_band: float = Field(default=0.1, gt=0, le=0.5)
+    line_limit_a: Positive | None = None
+    enforce: bool = True
+    phases: Literal["file", "balanced", "single"] = "file"
+    power_factor: PowerFactor = 1.0
+    other_loads: Factor = 1.0
+    generators: Factor = 0.0
+    settlement: Literal["local", "common"] = "local"
+    homes: Mapping[Id, HomePlace] = Field(default={})
+
+    def attach(self, folder: Path, home_ids: Sequence[str]) -> tuple["FeederNetwork", list[str]]:
+        """Read the file, whose path starts at `folder`, and connect the homes to it.
+
+        It returns the network, and notes of what was assumed.
+        """
+        # Imported late, because a scenario with no network needs none of this.
+        from gridparley.scenario.network.connections import connect
+
+        return connect(self, beside(folder, self.file), home_ids)
