@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import TextIO
 
@@ -11,6 +12,13 @@ from protocol.common.errors import InputError
 
 PUBLIC, PRIVATE, PRIVATE_FOLDER = 0o644, 0o600, 0o700
 _BY_UMASK = 0o666
+
+
+class TableFormat(StrEnum):
+    """What a run's tables are written as. Each is its files' suffix too."""
+
+    CSV = "csv"
+    PARQUET = "parquet"
 
 
 @contextmanager

@@ -26,15 +26,19 @@ def command(
     Example: gridparley report results
     """
     from gridparley.output_files import write_text
+    from gridparley.progress import show_progress
     from gridparley.report.folder import REPORT
     from gridparley.report.page import page_html
     from gridparley.report.stored import stored_view
     from gridparley.report.terminal import say
+    from gridparley.runtime.links import collect_garbage_seldom
 
     if (source / "journal.jsonl").exists():
         raise InputError(
             f"{source}: this is a sweep; give its command again, which runs nothing twice"
         )
+    collect_garbage_seldom()
+    show_progress()
     view = stored_view(source, negotiation)
     out = page_path(out or (source if source.is_dir() else source.parent), REPORT)
     write_text(out, page_html(view))

@@ -13,10 +13,10 @@ def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[objec
     """UTF-8 with commas. None is an empty cell."""
     with replacing(path) as file:
         writer = csv.writer(file)
-        writer.writerow(map(_inert, headings))
-        writer.writerows([_inert(c) if isinstance(c, str) else c for c in row] for row in rows)
+        writer.writerow(map(inert, headings))
+        writer.writerows([inert(c) if isinstance(c, str) else c for c in row] for row in rows)
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     return f"'{text}" if text.lstrip().startswith(_FORMULA_MARKS) else text

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from gridparley.progress import Progress
 from gridparley.scenario import shapes
 from gridparley.toml_files import validated
 from home_node.devices.base import AnyDevice, Device, device_class
@@ -160,6 +161,8 @@ def draw_homes(
 
     count = len(base_loads_kw)
     devices: list[list[Device]] = [[] for _ in range(count)]
+    total = sum(_part(share, count) for _, share, _ in table.kinds())
+    progress = Progress("Building the homes", total, "device")
     for name, share, settings in table.kinds():
         rng = np.random.default_rng((seed, zlib.crc32(name.encode())))
         draw = Draw(rng, price_level_per_kwh, sunshine, temperature)
@@ -173,6 +176,7 @@ def draw_homes(
                 for key in ruled_out:
                     keys.pop(key, None)
                 devices[owner].append(validated(kind, keys | settings, f"drawn {name}"))
+                progress.advance()
     homes = _homes(table, base_loads_kw, devices)
     if not (table.inverter_kw and any(map(_has_inverter, homes))):
         return homes
