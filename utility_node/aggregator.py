@@ -1,7 +1,9 @@
 """A node that stands for a group: a member of the group above, and the leader of its own.
 
 It passes each request down and sends up only the sum of the answers. Its members may be homes or
-further aggregators.
+further aggregators. Where a network's limits are enforced, it also sends each home's plan. If the
+homes then have prices of their own, it passes those down as they are, and the utility keeps its
+limits for it.
 """
 
 import logging
@@ -21,6 +23,7 @@ from protocol.messages import (
     Announcement,
     Commitment,
     Overload,
+    Plan,
     Price,
     Reading,
     Reason,
@@ -32,10 +35,12 @@ from protocol.messages import (
 )
 from protocol.node import Packet, earliest
 from protocol.topics import Topics
-from utility_node.leader.group import Group, Timing, commitments_for
+from utility_node.leader.commitments import commitments_for
+from utility_node.leader.group import Group, Timing
 from utility_node.leader.roster import MAX_HOMES, Roster
 from utility_node.live.control import LiveControl
 from utility_node.live.relay import UplinkForwarder
+from utility_node.market.itemised import by_home
 from utility_node.market.limits import Limits
 from utility_node.market.totals import Totals
 from utility_node.pricing.transformer import TransformerPrice
@@ -80,7 +85,7 @@ class Aggregator(Member):
         self._limits_kw = (import_limit_kw, export_limit_kw)
         self._transformer: TransformerPrice | None = None
         self.sums: dict[int, Totals] = {}  # by round: those that may yet be committed
-        self._asker: str | None = None
+        self._price_above: Price | None = None
         self._unacknowledged_reported: list[str] = []
         self._deadline_s = timing.round_timeout_s
         self._commitment: Commitment | None = None
@@ -138,15 +143,15 @@ class Aggregator(Member):
         self.sums = {key: self.sums[key] for key in self.sums.keys() & price.keep_rounds}
         kept = self.group.rounds_in_use.union(*(sums.rounds_used for sums in self.sums.values()))
         self._deadline_s = _SHARE_OF_DEADLINE * price.deadline_s
-        self._asker = asker = price.asker
-        if self._transformer is not None:
+        self._price_above, asker = price, price.asker
+        if self._transformer is not None and price.home_prices is None:
             price, asker = self._transformer.localise(price, self.latest), self.instance
         price = price.model_copy(
             update={"keep_rounds": sorted(kept), "deadline_s": self._deadline_s, "asker": asker}
         )
         # The quorum is the utility's to judge: waiting for one here would only slow each round.
         expected = self._homes_expected
-        return [self.group.ask(price, now, homes_expected=expected, needs_quorum=False)]
+        return self.group.ask(price, now, homes_expected=expected, needs_quorum=False)
 
     def on_commitment(self, commitment: Commitment, now: float) -> list[Packet]:
         if self.announcement is None or commitment.negotiation != self.announcement.negotiation:
@@ -160,7 +165,8 @@ class Aggregator(Member):
         price_per_kwh = commitment.price_per_kwh
         if self._transformer is not None:
             price_per_kwh = listed(price_per_kwh + self._transformer.steady_per_kwh)
-        commitments = commitments_for(totals.reports, commitment.status, price_per_kwh)
+        status, home_prices = commitment.status, commitment.home_prices
+        commitments = commitments_for(totals.reports, status, price_per_kwh, home_prices)
         horizon, shares = self.announcement.horizon, commitment.shares
         if self.live is not None and self.live.is_current(horizon):
             self._shares = (horizon, shares) if shares else None
@@ -250,12 +256,18 @@ class Aggregator(Member):
         return members if len(members) <= MAX_NAMED else [self.name]
 
     def _aggregate(self, totals: Totals) -> Aggregate:
-        assert self.announcement is not None
+        assert self.announcement is not None and self._price_above is not None
+        plans = None
+        if self._price_above.itemise:
+            homes = by_home(totals.reports)
+            plans = {name: plan for name, plan in homes.items() if isinstance(plan, Plan)}
+            # One sum that cannot be taken apart leaves the whole group's unknown.
+            plans = plans if len(plans) == len(homes) <= MAX_NAMED else None
         bound, probe, overloads = totals.bound, totals.probe, list(totals.overloads)
         numbers = dict(list(totals.numbers.items())[: MAX_EXTRAS - 1])
         sections = totals.sections
         if (transformer := self._transformer) is not None:
-            sections = transformer.sections(self.name, totals)
+            sections = transformer.sections(self.name, totals, plans)
             bound = None if bound is None else bound + transformer.bound()
             probe = None if probe is None else probe + transformer.probe()
             numbers[signals.RESIDUAL] = numbers.get(signals.RESIDUAL, 0) + transformer.residual
@@ -272,7 +284,7 @@ class Aggregator(Member):
             numbers={name: capped(value) for name, value in numbers.items()},
             profiles={name: listed(values) for name, values in totals.profiles.items()},
             instance=self.instance,
-            asker=self._asker,
+            asker=self._price_above.asker,
             homes=min(totals.homes, MAX_HOMES),
             answered=min(totals.answered, MAX_HOMES),
             roster=totals.roster,
@@ -280,4 +292,5 @@ class Aggregator(Member):
             left_out=self._named(totals.left_out),
             overloads=overloads,
             sections=sections or None,
+            plans=plans,
         )

@@ -35,9 +35,7 @@ from protocol.messages import (
     Reading,
     Report,
     Status,
-    listed,
 )
-from utility_node.leader.group import commitments_for
 from utility_node.market.supply import Supply
 from utility_node.pricing.base import WarmStart
 from utility_node.records import NegotiationEntry, NegotiationRecord, negotiations
@@ -229,8 +227,7 @@ class UtilityStore(Observer):
         decision, pending = None, {}
         if decided is not None:
             decision = negotiations.decision_from(decided, entry.announcement, reports)
-            owed = {name: report for name, report in reports.items() if waiting[name]}
-            pending = commitments_for(owed, decision.status, listed(decision.price_per_kwh))
+            pending = {name: each for name, each in decision.commitments().items() if waiting[name]}
         return NegotiationRecord(
             **vars(entry),
             supply=negotiations.supply_from(supply, entry.announcement.horizon),

@@ -28,7 +28,7 @@ from protocol.messages import (
 )
 from protocol.node import Node, Packet, Traffic, earliest
 from protocol.topics import Topics
-from utility_node.leader.group import Group, HomeData, Timing, commitments_for
+from utility_node.leader.group import Group, HomeData, Timing
 from utility_node.leader.roster import Roster
 from utility_node.live.control import LiveControl
 from utility_node.rounds.negotiation import (
@@ -249,9 +249,9 @@ class Utility(Node):
         self.phase = Phase.NEGOTIATING
         for observer in self._observers:
             observer.opened(announcement, task)
-        return [self.group.announce(announcement), self._ask(self.negotiation, now)]
+        return [self.group.announce(announcement), *self._ask(self.negotiation, now)]
 
-    def _ask(self, negotiation: Negotiation, now: float) -> Packet:
+    def _ask(self, negotiation: Negotiation, now: float) -> list[Packet]:
         self._since = now
         return self.group.ask(negotiation.price, now, homes_expected=max(negotiation.homes, 1))
 
@@ -270,12 +270,12 @@ class Utility(Node):
             for observer in self._observers:
                 observer.round_closed(demand)
         if decision is None:
-            return [self._ask(negotiation, now), *packets]
+            return self._ask(negotiation, now) + packets
         if decision.overloads and self.live is not None:
             decision = replace(decision, reason=decision.reason + self.live.planner.kept_free)
         self.last_decision = decision
         self.endings[decision.status] += 1
-        commitments = _commitments(decision)
+        commitments: Mapping[str, Commitment] = decision.commitments()
         if self.live is not None:
             commitments = self.live.share_out(decision.announcement.horizon, commitments)
         for observer in self._observers:
@@ -320,9 +320,3 @@ def is_sound(decision: NegotiationDecision) -> bool:
     """Whether it converged, or keeps every limit with on/off devices whose gap cannot close."""
     has_gap = decision.stopped_by is StopCause.DUALITY_GAP and not decision.overloads
     return decision.status is Status.CONVERGED or has_gap
-
-
-def _commitments(decision: NegotiationDecision) -> Mapping[str, Commitment]:
-    if decision.status is Status.NO_QUORUM:
-        return {}
-    return commitments_for(decision.reports, decision.status, listed(decision.price_per_kwh))

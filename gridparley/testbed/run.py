@@ -178,4 +178,4 @@ def task_for(
         max_rounds=asked.max_rounds or table.max_rounds,
         gap=table.gap if asked.gap is None else asked.gap,
     )
-    return mechanism, task
+    return mechanism, replace(task, network=scenario.network)

@@ -3,6 +3,8 @@
 The rules:
 - A round opens with one broadcast. It closes when every awaited member has answered and there is
   a quorum, or at its deadline.
+- Where homes have prices of their own, each member is asked on its own topic instead. A home that
+  has none is asked only until it has a plan, which then stands.
 - Whenever replies stop coming, those still missing are asked again on their own topics.
 - A member that is offline is not awaited. One that missed two rounds in a row, or has just sent
   something unusable, is awaited only briefly; any answer within a deadline restores it.
@@ -33,7 +35,6 @@ from protocol.messages import (
     Reason,
     RejectedError,
     Report,
-    Status,
     Telemetry,
     encode,
 )
@@ -43,6 +44,7 @@ from protocol.topics import HOME_WRITES, Topics
 from utility_node.leader.retries import PendingReplies
 from utility_node.leader.roster import MemberState, Roster
 from utility_node.leader.session import Session
+from utility_node.market.itemised import add_up_by_home
 from utility_node.market.totals import Totals, add_up
 
 HomeData = MeterData | HomeStatus
@@ -125,7 +127,7 @@ class Group:
 
     def ask(
         self, price: Price, now: float, *, homes_expected: int = 0, needs_quorum: bool = True
-    ) -> Packet:
+    ) -> list[Packet]:
         """Open a round. If it `needs_quorum`, it stays open for that part of `homes_expected`."""
         session, members = self._session, self.roster.members
         assert session is not None
@@ -135,9 +137,17 @@ class Group:
         wait.homes_expected = homes_expected if price.round == 1 else 0
         for name, member in members.items():
             member.grant_reply()
-            if member.online is not False:
+            if session.is_fixed(name):
+                wait.answered_homes += _answered(session.reports[name])
+            elif member.online is not False:
                 wait.expect(name, is_awaited=not member.is_lagging)
-        return self.traffic.packet(self.topics.broadcast, price)
+        if price.home_prices is None:
+            return [self.traffic.packet(self.topics.broadcast, price)]
+        return [
+            self.tell(name, session.price_for(name, member.homes_below))
+            for name, member in members.items()
+            if not session.is_fixed(name)
+        ]
 
     def close_round(self) -> Totals:
         """End the round, and add up each member's latest plan."""
@@ -147,7 +157,8 @@ class Group:
             self.roster.members[name].missed_rounds += 1
         self._wait = None
         reports = dict(sorted(session.reports.items()))
-        totals = add_up(reports, session.price, session.announcement.horizon.slot_hours)
+        add = add_up if session.price.home_prices is None else add_up_by_home
+        totals = add(reports, session.price, session.announcement.horizon.slot_hours)
         self.traffic.rejected.update([Reason.FALSE_BOUND] * totals.false_bounds)
         return totals
 
@@ -262,7 +273,7 @@ class Group:
             return []
         report = session.reports.get(name)
         if wait is not None and report is not None and report.instance != presence.instance:
-            wait.answered_homes -= _answered(report) * (report.round == session.round)
+            wait.answered_homes -= _answered(report) * (not session.is_owed_by(name))
             del session.reports[name]
         if not session.is_owed_by(name):
             return []
@@ -285,8 +296,10 @@ class Group:
                 wait.expect(name, is_awaited=True)
         if wait is None or not is_current:
             raise RejectedError(Reason.LATE)
+        wait.answered_homes += _answered(report) * session.is_owed_by(name)
         session.reports[name] = report
-        wait.answered_homes += _answered(report)
+        if isinstance(report, Aggregate) and report.plans is not None:
+            member.homes_below = tuple(report.plans)
         wait.heard(name, now)
 
     def _ack(self, name: str, member: MemberState, ack: Ack, now: float) -> None:
@@ -308,27 +321,16 @@ class Group:
         """What one member has yet to answer, on its own topic."""
         session = self._session
         assert session is not None
-        messages = session.questions if session.commitments is None else [session.commitments[name]]
-        if name in self.roster.members:
-            self.roster.members[name].grant_reply()
-        return [self.tell(name, each) for each in messages]
+        if (member := self.roster.members.get(name)) is not None:
+            member.grant_reply()
+        if session.commitments is not None:
+            return [self.tell(name, session.commitments[name])]
+        if session.price is None:
+            return []
+        # It may have missed the announcement, or forgotten it.
+        price = session.price_for(name, member.homes_below if member else ())
+        return [self.tell(name, session.announcement), self.tell(name, price)]
 
 
 def _answered(report: Report) -> int:
     return report.answered if isinstance(report, Aggregate) else 1
-
-
-def commitments_for(
-    reports: Mapping[str, Report], status: Status, price_per_kwh: list[float]
-) -> dict[str, Commitment]:
-    """For each member, the commitment that names its report."""
-    return {
-        name: Commitment(
-            negotiation=report.negotiation,
-            round=report.round,
-            status=status,
-            load_kw=report.load_kw,
-            price_per_kwh=price_per_kwh,
-        )
-        for name, report in reports.items()
-    }

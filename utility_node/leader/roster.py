@@ -29,6 +29,7 @@ class MemberState:
     missed_rounds: int = 0  # in a row
     allowance: float = _BURST
     heard_at: float = 0.0
+    homes_below: tuple[str, ...] = ()  # of an aggregator, as it last itemised them
 
     @property
     def is_lagging(self) -> bool:

@@ -1,11 +1,12 @@
 """What a leader holds of one negotiation, and which answers fit it."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from protocol.messages import (
     Ack,
+    Aggregate,
     Announcement,
     Commitment,
     Price,
@@ -44,16 +45,31 @@ class Session:
         horizon = self.announcement.horizon
         return self._most_per_kwh * horizon.slots * horizon.slot_hours
 
-    @property
-    def questions(self) -> list[Announcement | Price]:
-        """A member that is asked again may have missed the announcement, or forgotten it."""
-        return [self.announcement, self.price] if self.price else []
+    def price_for(self, name: str, homes_below: Iterable[str]) -> Price:
+        """The open round's price as one member gets it, with nothing that is another's."""
+        price = self.price
+        assert price is not None
+        if (prices := price.home_prices) is None:
+            return price
+        if name in prices:
+            return price.model_copy(update=dict(prices[name], home_prices=None, itemise=None))
+        below = {home: prices[home] for home in homes_below if home in prices}
+        return price.model_copy(update={"home_prices": below})
+
+    def is_fixed(self, name: str) -> bool:
+        """Whether others have prices of their own, while this member's plan stands as it is."""
+        price, report = self.price, self.reports.get(name)
+        if price is None or price.home_prices is None or report is None:
+            return False
+        is_itemised = isinstance(report, Aggregate) and report.plans is not None
+        return not is_itemised and name not in price.home_prices
 
     def open_round(self, price: Price, now: float) -> None:
         """Note the price of a new round, and its deadline."""
         self.price = price
         self._deadlines.append((price.round, now + price.deadline_s))
-        self._most_per_kwh = max(self._most_per_kwh, *map(abs, price.price_per_kwh))
+        for each in (price, *(price.home_prices or {}).values()):
+            self._most_per_kwh = max(self._most_per_kwh, *map(abs, each.price_per_kwh))
 
     def asks_for(self, reading: Reading) -> bool:
         """Whether meter readings take the place of plans in this negotiation."""
@@ -64,7 +80,8 @@ class Session:
         """Whether this member has yet to answer the round, or to acknowledge."""
         if self.commitments is not None:
             return name in self.unacknowledged
-        return name not in self.reports or self.reports[name].round != self.round
+        has_answered = name in self.reports and self.reports[name].round == self.round
+        return not (has_answered or self.is_fixed(name))
 
     def is_in_time(self, report: Report, now: float) -> bool:
         """Whether it would have counted, had its round not closed before the deadline."""

@@ -17,6 +17,7 @@ from protocol.messages import (
     MAX_NAMED,
     MAX_NUMBER,
     Aggregate,
+    HomePrice,
     Overload,
     Price,
     Report,
@@ -134,11 +135,11 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
     """
     flat_kw = np.fromiter(chain.from_iterable(each.load_kw for each in reports.values()), float)
     loads_kw = flat_kw.reshape(len(reports), len(price.price_per_kwh))
-    bound_weights = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
-    probe_weights = np.array(price.probe_weights or np.zeros(len(bound_weights)))
+    bound_weights, probe_weights = _weights(price, slot_hours)
     bounds, probes, left_out, overloads = [], [], [], []
     homes = answered = roster = held = false_bounds = 0
     energy_costs, weighted_loads_kw = (loads_kw @ bound_weights), (loads_kw @ probe_weights)
+    common_weights = bound_weights, probe_weights
     rows = zip(
         reports.items(), loads_kw, energy_costs.tolist(), weighted_loads_kw.tolist(), strict=True
     )
@@ -149,8 +150,13 @@ def add_up(reports: Mapping[str, Report], price: Price, slot_hours: float) -> To
         answered += is_fresh * (below.answered if below else 1)
         roster += _fingerprint(f"{name}/{report.instance}") + (below.roster if below else 0)
         overloads += below.overloads if below else []
-        bill = report.own_cost + energy_cost
         has_terms = is_fresh and _gave_terms(report, price)
+        if price.home_prices is not None:
+            own = price.home_prices.get(name)
+            has_terms &= own is not None
+            bound_weights, probe_weights = _weights(own, slot_hours) if own else common_weights
+            energy_cost, weighted_kw = bound_weights @ load_kw, probe_weights @ load_kw
+        bill = report.own_cost + energy_cost
         # An aggregator's terms hold within its limits, which its plan may still be outside.
         is_false = (has_terms and below is None) and (
             _exceeds(report.bound, bill, bound_weights, load_kw)
@@ -218,6 +224,12 @@ def _sections(reports: Iterable[Report], round_number: int) -> list[Section]:
         for section in report.sections or ()
     ]
     return fitting(sorted(sections, key=lambda section: section.group))
+
+
+def _weights(price: Price | HomePrice, slot_hours: float) -> tuple[Floats, Floats]:
+    """What a kW in each slot adds to the bound's term, and to the probe's."""
+    for_bound = slot_hours * np.array(price.bound_price_per_kwh or price.price_per_kwh)
+    return for_bound, np.array(price.probe_weights or np.zeros(len(for_bound)))
 
 
 def _gave_terms(report: Report, price: Price) -> bool:

@@ -77,10 +77,14 @@ class Standing:
 
 @dataclass(frozen=True)
 class WarmStart:
-    """The load and the congestion price last agreed, laid over this negotiation's slots."""
+    """The load and the congestion price last agreed, laid over this negotiation's slots.
+
+    `location_per_kwh` is each home's own price less the common one, where a network was enforced.
+    """
 
     load_kw: Floats
     congestion_per_kwh: Floats
+    location_per_kwh: Mapping[str, Floats] = field(default_factory=dict)
 
 
 class PricingRule(ABC):

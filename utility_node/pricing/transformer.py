@@ -1,6 +1,7 @@
 """An aggregator's own limits, and the local price that keeps its homes within them."""
 
 import copy
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -77,8 +78,11 @@ class TransformerPrice:
             }
         )
 
-    def sections(self, group: str, totals: Totals) -> list[Section]:
-        """This group's limits and sums, and those of the groups below, for the utility to keep."""
+    def sections(self, group: str, totals: Totals, homes: Iterable[str] | None) -> list[Section]:
+        """This group's limits and sums, and those of the groups below, for the utility to keep.
+
+        `homes` are the group's, if their plans are itemised.
+        """
         self._group, limits = group, self._supply.limits
         profiles = [(signals.LOCAL_PRICE, self._bound_per_kwh), *totals.profiles.items()]
         own = Section(
@@ -87,6 +91,7 @@ class TransformerPrice:
             highest_kw=listed(limits.highest_kw),
             load_kw=listed(totals.load_kw),
             profiles={name: listed(values) for name, values in profiles[:MAX_EXTRAS]},
+            homes=None if homes is None else list(homes),
         )
         return fitting([own, *totals.sections])
 

@@ -60,7 +60,12 @@ def _remove_mentions(sql: sqlite3.Connection, table: str, column: str, home: str
 
 def _without(value: Any, home: str) -> Any:
     if isinstance(value, dict):
-        return {key: _without(each, home) for key, each in value.items()}
+        by_home = {
+            key: {name: each for name, each in value[key].items() if name != home}
+            for key in ("home_prices", "plans")
+            if value.get(key)
+        }
+        return {key: _without(each, home) for key, each in (value | by_home).items()}
     if isinstance(value, list):
         return [
             _without(each, home)

@@ -42,7 +42,12 @@ class NegotiationRecord(NegotiationEntry):
             return None
         congestion = decision.price_per_kwh - self.supply.marginal_per_kwh(decision.load_kw)
         return WarmStart(
-            horizon.recalled(decision.load_kw, before), horizon.recalled(congestion, before)
+            horizon.recalled(decision.load_kw, before),
+            horizon.recalled(congestion, before),
+            {
+                name: horizon.recalled(own_per_kwh - decision.price_per_kwh, before)
+                for name, own_per_kwh in decision.home_prices.items()
+            },
         )
 
 
@@ -67,7 +72,7 @@ def supply_from(text: str, horizon: Horizon) -> Supply:
 
 def decision_json(decision: NegotiationDecision) -> str:
     """A decision as JSON, without its announcement and reports, which are stored apart."""
-    apart = ("announcement", "reports")
+    apart = ["announcement", "reports", *([] if decision.home_prices else ["home_prices"])]
     return _json({name: value for name, value in vars(decision).items() if name not in apart})
 
 
@@ -81,6 +86,8 @@ def decision_from(
     fields["overloads"] = [Overload.model_validate(each) for each in fields["overloads"]]
     for name in ("price_per_kwh", "load_kw"):
         fields[name] = np.array(fields[name], dtype=float)
+    own = fields.get("home_prices", {})
+    fields["home_prices"] = {name: np.array(price, dtype=float) for name, price in own.items()}
     return NegotiationDecision(announcement=announcement, reports=reports, **fields)
 
 

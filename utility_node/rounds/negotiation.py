@@ -9,6 +9,7 @@ The rules:
 - A round with no quorum decides nothing, and several in a row end the negotiation.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -17,11 +18,24 @@ import numpy as np
 
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
-from protocol.messages import Announcement, Demand, Overload, Price, Report, Status, capped, listed
+from protocol.messages import (
+    Announcement,
+    Commitment,
+    Demand,
+    Overload,
+    Price,
+    Report,
+    Status,
+    capped,
+    listed,
+)
 from protocol.settings import Settings
+from utility_node.leader.commitments import commitments_for
 from utility_node.leader.group import Timing
+from utility_node.market.itemised import by_home
 from utility_node.market.supply import Supply
 from utility_node.market.totals import Totals
+from utility_node.network.feeder import FeederNetwork
 from utility_node.pricing.base import DEFAULT_MAX_ROUNDS, PricingRule, Standing, WarmStart
 from utility_node.rounds.bound_requests import BoundRequests
 from utility_node.rounds.certificate import Certificate, Proof, worst_kw
@@ -56,6 +70,9 @@ class NegotiationTask:
     max_rounds: int = DEFAULT_MAX_ROUNDS
     gap: float | None = None  # by default 0.1%, or 0.5% where on/off rules bind
     warm_start: WarmStart | None = None
+    network: FeederNetwork | None = None  # its limits count only if it says `enforce`
+    # The load to assume for a home of the network while it has no plan; by default, none.
+    absent_kw: Mapping[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,6 +95,19 @@ class NegotiationDecision:
     details: dict[str, Any] = field(default_factory=dict)
     is_metered: bool = False  # then the objective lacks the homes' own costs
     stopped_by: StopCause | None = None  # None in a decision stored by release 0.1
+    home_prices: dict[str, Floats] = field(default_factory=dict)  # of those that have their own
+
+    @property
+    def home_reports(self) -> dict[str, Report]:
+        """The reports by home, as far as the aggregators have itemised their sums."""
+        return by_home(self.reports)
+
+    def commitments(self) -> dict[str, Commitment]:
+        """What each member is to be told; nothing, if there was no quorum."""
+        if self.status is Status.NO_QUORUM:
+            return {}
+        own = {name: listed(price) for name, price in self.home_prices.items()}
+        return commitments_for(self.reports, self.status, listed(self.price_per_kwh), own)
 
     @property
     def overload_kw(self) -> float:
