@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridparley.formatting import counted
+from gridparley.progress import Progress
 from gridparley.report import wording
 from gridparley.result import HomeResult, Result
 from gridparley.testbed.days.result import MeteredResult
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 
 View = dict[str, Any]
 Item = TypeVar("Item")
-_HOMES_PER_PACK = 100
+_HOMES_PER_PACK, _MOST_PACKED = 100, 10_000
+_MOST_BARS = 200  # as in homes.js
 _MOST_GAPS, _MOST_FRAMES, _MOST_LISTED = 2000, 200, 200
 
 
@@ -156,13 +158,12 @@ def _time(result: Result) -> View:
 
 def _run(result: Result, is_open: bool) -> View:
     has_plan = result.rounds > 0 and result.status is not Status.NO_QUORUM
-    homes = list(result.homes.values())
     return {
         "mechanism": result.mechanism,
         "answer": wording.answer(result),
         "plan_label": "Latest round" if is_open else "Negotiated" if has_plan else "Not agreed",
         "tiles": list(_tiles(result, is_open)) if has_plan else [],
-        "load_kw": _rounded(result.load_kw) if has_plan or homes else None,
+        "load_kw": _rounded(result.load_kw) if has_plan or result.homes else None,
         "price_per_kwh": _significant(result.price_per_kwh) if has_plan else None,
         "realised_kw": None,
         "gap_target": result.gap_target,
@@ -178,21 +179,36 @@ def _run(result: Result, is_open: bool) -> View:
             }
             for each in _thinned(result.history, _MOST_FRAMES)
         ],
-        "homes": {
-            "ids": list(result.homes),
-            "names": [home.name for home in homes],
-            "gains": [_gain(home) for home in homes],
-            "per_pack": _HOMES_PER_PACK,
-            "packs": [
-                _packed([_home(home) for home in homes[at : at + _HOMES_PER_PACK]])
-                for at in range(0, len(homes), _HOMES_PER_PACK)
-            ],
-        },
+        "homes": _homes(result),
         "faults": [
             {"heading": heading, "items": items[:_MOST_LISTED], "count": len(items)}
             for heading, items in wording.faults(result)
         ],
     }
+
+
+def _homes(result: Result) -> View:
+    homes = list(result.homes.values())
+    gains = [_gain(home) for home in homes]
+    view: View = {"ids": list(result.homes), "names": [home.name for home in homes], "gains": gains}
+    if len(homes) > _MOST_PACKED:
+        view["packed"] = _sample(gains)
+        homes = [homes[place] for place in view["packed"]]
+    packs, progress = [], Progress("Drawing the report", len(homes))
+    for at in range(0, len(homes), _HOMES_PER_PACK):
+        pack = [_home(home) for home in homes[at : at + _HOMES_PER_PACK]]
+        packs.append(_packed(pack))
+        progress.advance(len(pack))
+    return view | {"per_pack": _HOMES_PER_PACK, "packs": packs}
+
+
+def _sample(gains: Sequence[float | None]) -> list[int]:
+    """The places of evenly spaced ranks, among them all that the page has a bar or a button for."""
+    ranked = np.argsort([-(gain or 0.0) for gain in gains], kind="stable")
+    steps = (_MOST_BARS - 1) * (_MOST_PACKED // _MOST_BARS)
+    ranks = (np.arange(steps + 1) * (len(gains) - 1) / steps + 0.5).astype(int)
+    places: list[int] = np.unique([*ranked[ranks], *ranked[:5], *ranked[-5:]]).tolist()
+    return places
 
 
 def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:

@@ -17,6 +17,7 @@ from typing import Self
 
 import numpy as np
 
+from gridparley.progress import Progress
 from gridparley.result import HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, DaysResult
@@ -27,6 +28,7 @@ from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 from protocol.common.plugins import suggestion
+from utility_node.market.limits import Limits
 
 
 class Settlement(StrEnum):
@@ -75,7 +77,10 @@ def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average
         raise InputError("settle takes the result of `run` on the same scenario, for one horizon")
     if unknown := result.homes.keys() - homes.keys():
         raise InputError(f"{scenario.source} has no home {min(unknown)!r}; give the run's scenario")
-    ignoring = {name: _ignoring(homes[name], scenario, result, rule) for name in result.homes}
+    ignoring, progress = {}, Progress("Settling", len(result.homes))
+    for name in result.homes:
+        ignoring[name] = _ignoring(homes[name], scenario, result, rule)
+        progress.advance()
     if rule is Settlement.AVERAGE:
         bills = {
             name: supply.share_of_cost(plan.load_kw, result.load_kw) + plan.own_cost
@@ -86,13 +91,13 @@ def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average
         cost = supply.cost(result.home_loads_kw.sum(axis=0))
         cost += sum(plan.own_cost for plan in result.homes.values())
         bills = _at_posted_prices(result, result.homes, cost, uplifts)
-    settled = {}
+    settled, shared = {}, _shared_limits(scenario, result)
     for name, plan in result.homes.items():
         gain, load_kw = (0.0, plan.load_kw) if rule is Settlement.UPLIFT else ignoring[name]
         figures = {
             "bill": bills[name],
             "gain_by_ignoring": gain,
-            "overload_by_ignoring_kw": _added_overload_kw(scenario, result, name, load_kw),
+            "overload_by_ignoring_kw": _added_overload_kw(shared[name], load_kw - plan.load_kw),
         }
         settled[name] = plan.model_copy(update=figures)
     return result.model_copy(update={"homes": settled, "settlement": rule.value})
@@ -182,16 +187,19 @@ def _ignoring(
     return gain, best.load_kw
 
 
-def _added_overload_kw(scenario: Scenario, result: Result, name: str, load_kw: Floats) -> float:
-    """The most by which this load in place of the home's plan worsens any shared limit."""
-    change_kw, groups = (
-        load_kw - result.homes[name].load_kw,
-        [(scenario.supply.limits, result.load_kw)],
-    )
+def _shared_limits(scenario: Scenario, result: Result) -> dict[str, list[tuple[Limits, Floats]]]:
+    """For each home, the limits above it, each with the planned load that it bounds."""
+    shared = {name: [(scenario.supply.limits, result.load_kw)] for name in result.homes}
     for tier in scenario.tiers:
-        if name in tier.home_ids:
-            below = [result.homes[each].load_kw for each in tier.home_ids if each in result.homes]
-            groups.append((tier.limits, np.sum(below, axis=0)))
+        below = [name for name in tier.home_ids if name in result.homes]
+        total_kw = np.sum([result.homes[name].load_kw for name in below], axis=0)
+        for name in below:
+            shared[name].append((tier.limits, total_kw))
+    return shared
+
+
+def _added_overload_kw(groups: list[tuple[Limits, Floats]], change_kw: Floats) -> float:
+    """The most by which this change of a home's load worsens any of the limits that it shares."""
     added_kw = (
         np.abs(limits.excess_kw(total_kw + change_kw)) - np.abs(limits.excess_kw(total_kw))
         for limits, total_kw in groups

@@ -36,9 +36,21 @@ function drawStates(view, devices) {
   if (traces.length) return drawOverTime("home-states", view, traces, [...units].join(", "));
 }
 
+function showUnpacked(view, homes, n) {
+  const gain = homes.gains[n];
+  const saves = gain === null ? "" : ` ${gain < 0 ? "loses" : "saves"} ${money(view, Math.abs(gain))} against no control. It`;
+  byId("home-states").hidden = true;
+  byId("home-text").textContent = `${homeLabel(homes, n)}${saves} is not among the `
+    + `${homes.packed.length.toLocaleString("en")} homes whose plans fit on this page. The run's tables have every home's.`;
+}
+
 async function showHome(view, homes, n) {
   const id = (chosenId = homes.ids[n]);
-  const home = await unpackHome(homes, n);
+  // A page of very many homes has the plans of a sample, whose places are listed.
+  const packedAt = homes.packed ? homes.packed.indexOf(n) : n;
+  byId("home-power").hidden = packedAt < 0;
+  if (packedAt < 0) return showUnpacked(view, homes, n);
+  const home = await unpackHome(homes, packedAt);
   if (id !== chosenId) return;
   const devices = home.devices.map((device, place) => steps(
     view, device.label, device.power_kw, { color: nthColour(place) },

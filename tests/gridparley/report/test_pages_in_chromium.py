@@ -99,6 +99,28 @@ def test_any_of_10_000_homes_is_found_on_a_phone(browser, tmp_path):
         expect(page.locator("#home-text")).to_contain_text("h0 draws 0.0 kWh")
 
 
+def test_a_page_of_very_many_homes_ranks_all_and_has_a_sample_s_plans(
+    browser, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("gridparley.report.view._MOST_PACKED", 200)
+    result = gp.run(gp.build_scenario(street_tables()), broker="memory")
+    homes = {
+        f"h{n}": result.homes["a"].model_copy(
+            update={"load_kw": np.full(4, n), "bill": 0.0, "no_control_bill": n - 249.5}
+        )
+        for n in range(1000)
+    }
+    url = page_file(tmp_path, run_view(result.model_copy(update={"homes": homes})))
+    with opened(browser, url) as page:
+        assert "750 of 1,000; worse off: 250" in page.inner_text("#gains-text")
+        page.fill("#home-search", "h992")
+        expect(page.locator("#home-text")).to_contain_text("not among the 208 homes")
+        expect(page.locator("#home-power")).to_be_hidden()
+        page.fill("#home-search", "h994")
+        expect(page.locator("#home-text")).to_contain_text("h994 draws 3976.0 kWh")
+        expect(page.locator("#home-power")).to_be_visible()
+
+
 def test_a_comparison_shows_each_mechanism_in_detail(browser, tmp_path):
     comparison = gp.compare(gp.build_scenario(street_tables()), max_rounds=12)
     with opened(browser, page_file(tmp_path, comparison_view(comparison)), **PHONE) as page:
