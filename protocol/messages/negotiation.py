@@ -243,9 +243,13 @@ class Commitment(RoundMessage):
     home_prices: dict[Name, PerSlot] | None = Field(
         default=None, description="For an aggregator: the own price of each home below it."
     )
+    home_envelopes: dict[Name, Shares] | None = Field(
+        default=None, description="Likewise each home's envelope, without its later days."
+    )
 
     def per_slot_lists(self) -> list[list[float]]:
-        shares_kw = (self.shares.import_kw, self.shares.export_kw) if self.shares else ()
+        shares = filter(None, (self.shares, *(self.home_envelopes or {}).values()))
+        shares_kw = [kw for each in shares for kw in (each.import_kw, each.export_kw)]
         prices = (self.price_per_kwh, *(self.home_prices or {}).values())
         return [self.load_kw, *prices, *filter(None, shares_kw)]
 
