@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from gridparley.report.view import View
 
-_SCRIPTS = ("charts.js", "rounds.js", "homes.js", "panels.js", "page.js")
+_SCRIPTS = ("charts.js", "rounds.js", "homes.js", "panels.js", "network.js", "page.js")
 
 
 def page_html(view: View, *, is_live: bool = False, has_charts: bool = True) -> str:

@@ -25,11 +25,11 @@ _NUMBERS = re.compile(r"\[\n((?: +[-+.e\d]+,\n)* +[-+.e\d]+),\n *\]")
 
 @dataclass(frozen=True)
 class Resolved:
-    """The tables of `scenario.resolved.toml`, and the plugins that go with them."""
+    """The tables of `scenario.resolved.toml`, and the files that go with them."""
 
     tables: dict[str, Any]
     command: str  # that repeats the run
-    code: dict[str, bytes] = field(default_factory=dict)  # plugins, by the path that it names
+    code: dict[str, bytes] = field(default_factory=dict)  # plugins and a network, by path
 
     @property
     def text(self) -> str:
@@ -45,13 +45,17 @@ class Resolved:
         """If this key names a user's Python file, take a copy and name that instead."""
         if (path := file_of(table.get(key, ""))) is None:
             return
+        table[key] = f"{self.copy(path, 'plugins')}:{table[key].rpartition(':')[2]}"
+
+    def copy(self, path: Path, folder: str) -> str:
+        """Take a copy of a file, and return the path in `folder` by which to name it."""
         try:
             source = path.read_bytes()
         except OSError as error:
             raise InputError(f"{path}: cannot be copied ({error.strerror}); put it back") from None
-        copy = f"plugins/{hashlib.sha256(source).hexdigest()[:8]}/{path.name}"
+        copy = f"{folder}/{hashlib.sha256(source).hexdigest()[:8]}/{path.name}"
         self.code[copy] = source
-        table[key] = f"{copy}:{table[key].rpartition(':')[2]}"
+        return copy
 
 
 def resolve(
@@ -74,6 +78,11 @@ def resolve(
         + (" --control live" if is_live else ""),
     )
     resolved.carry(tables["mechanism"], "name")
+    if file.network and scenario.network_file:
+        # A key that is left out stays out, so that the notes of what was assumed come again.
+        given = file.network.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        copy = resolved.copy(scenario.network_file, "networks")
+        resolved.tables["network"] = given | {"file": copy}
     population = tables.get("population", {})
     devices = [
         device for home in (*tables["home"], population) for device in home.get("device", ())

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from gridparley.formatting import amount, cost_heading, counted, percent, some
+from gridparley.report.grid.wording import check_table, limits_text, location_text
 from gridparley.report.violations import violations
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
@@ -85,6 +86,7 @@ def show_result(result: Result) -> None:
             for label, cost, peak_kw, over_kw in plans
         ],
     )
+    show_network(result)
     say(verdict(result), style="bold green" if result.converged else "bold yellow")
     if figures := {key: each for key, each in result.details.items() if isinstance(each, float)}:
         say("; ".join(f"{key}: {amount(each)}" for key, each in figures.items()))
@@ -92,6 +94,17 @@ def show_result(result: Result) -> None:
         say(line)
     if result.faults:
         say(f"Faults: {', '.join(f'{kind} {count:,}' for kind, count in result.faults.items())}.")
+
+
+def show_network(result: Result) -> None:
+    """Print what the AC power flow found and what the network costs, if there is one."""
+    if result.network is not None:
+        say(limits_text(result))
+        headings, rows = check_table(result)
+        # Two lines to a heading keep the table within 100 columns.
+        show_table(["\n".join(heading.rsplit(" ", 1)) for heading in headings], rows)
+        if text := location_text(result):
+            say(text)
 
 
 def _incentives(result: Result) -> Iterator[str]:

@@ -13,6 +13,8 @@ import numpy as np
 from gridparley.formatting import counted
 from gridparley.progress import Progress
 from gridparley.report import wording
+from gridparley.report.grid.view import network_view
+from gridparley.report.grid.wording import unsafe_slots
 from gridparley.result import HomeResult, Result
 from gridparley.testbed.days.result import MeteredResult
 from gridparley.testbed.days.totals import is_agreed
@@ -35,7 +37,9 @@ def run_view(result: Result, *, is_open: bool = False) -> View:
     if isinstance(result, MeteredResult):
         return _metered_view(result)
     answer = wording.answer_so_far(result) if is_open else wording.answer(result)
-    tone = "open" if is_open else "good" if is_agreed(result) else "bad"
+    tone = (
+        "open" if is_open else "good" if is_agreed(result) and not unsafe_slots(result) else "bad"
+    )
     return _view(result, answer, tone, [_run(result, is_open)])
 
 
@@ -45,7 +49,10 @@ def comparison_view(comparison: "Comparison") -> View:
     best = wording.best_of(results)
     runs = [_run(result, False) for result in results.values()]
     view = _view(
-        best, wording.comparison_answer(results), "good" if best.converged else "bad", runs
+        best,
+        wording.comparison_answer(results),
+        "good" if best.converged and not unsafe_slots(best) else "bad",
+        runs,
     )
     view["comparison"] = {
         "table": comparison.table(),
@@ -81,6 +88,7 @@ def _metered_view(result: MeteredResult) -> View:
     }
     is_over = any(each.slots_beyond_1_percent for each in wording.shared_limits(real))
     is_bad = is_over or (real.over_limits is None and real.overload_kw > 0)
+    is_bad |= unsafe_slots(result, "metered") > 0
     view = _view(result, answer, "bad" if is_bad else "good", [run])
     return view | {"baselines": {"no_control": _rounded(result.no_control.load_kw)}}
 
@@ -101,7 +109,11 @@ def _metered_tiles(result: MeteredResult) -> Iterator[tuple[str, str, str]]:
             remark = f"of {len(real.load_kw):,}, by more than 1%; {free_over:,} with no control"
             yield "Over a limit", counted(over, "slot"), remark
         else:
-            yield "Over a limit", "none", "the feeder has no limit"
+            yield (
+                "Over a limit",
+                "none",
+                f"the feeder has no limit{' in kW' if result.network else ''}",
+            )
         for heading, key, form in (
             ("Missed energy", "missed_kwh", "{:,.1f} kWh"),
             ("Comfort lost", "comfort_lost_c_hours", "{:,.1f} °C·h"),
@@ -180,6 +192,7 @@ def _run(result: Result, is_open: bool) -> View:
             for each in _thinned(result.history, _MOST_FRAMES)
         ],
         "homes": _homes(result),
+        "network": network_view(result),
         "faults": [
             {"heading": heading, "items": items[:_MOST_LISTED], "count": len(items)}
             for heading, items in wording.faults(result)

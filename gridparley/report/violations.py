@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from gridparley.report.grid.wording import breaches
 from gridparley.result import Result
+
+NETWORK = "network"
 
 
 class Violation(NamedTuple):
@@ -18,7 +21,11 @@ def violations(result: Result) -> Iterator[Violation]:
     for fault in result.overloads:
         slots = zip(fault.slots, fault.excess_kw, strict=True)
         places = [f"{result.slot_starts[slot]:%a %H:%M} ({kw:+.3g} kW)" for slot, kw in slots]
-        yield Violation(f"Outside the limit of {fault.group}", places)
+        if fault.group != NETWORK:
+            yield Violation(f"Outside the limit of {fault.group}", places)
+        elif result.network is None:  # a utility's record has no power flow to say more
+            yield Violation("Outside the limits of the network", places)
+    yield from (Violation(*each) for each in breaches(result, "plan"))
     for heading, items in (
         ("Shortfalls", list(_shortfalls(result))),
         ("Left out of the certificate", result.left_out),

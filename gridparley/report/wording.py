@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from decimal import ROUND_UP, Context
 
 from gridparley.formatting import amount, counted
+from gridparley.report.grid.wording import breaches, network_clause, unsafe_slots
 from gridparley.report.violations import Violation, violations
 from gridparley.result import Result, RoundResult
 from gridparley.testbed.days.result import HOMES, EventOutcome, LimitExcess, Metered, MeteredResult
@@ -32,7 +33,7 @@ def answer(result: Result) -> str:
     opening = _OPENINGS[Status.CONVERGED if is_agreed(result) else result.status]
     if result.status is Status.NO_QUORUM:
         return _sentence(result, opening)
-    return _sentence(result, f"{opening} {_figures(result)}")
+    return _sentence(result, f"{opening} {_figures(result)}{network_clause(result)}")
 
 
 def answer_so_far(result: Result) -> str:
@@ -68,6 +69,7 @@ def best_of(results: Mapping[str, Result]) -> Result:
         key=lambda result: (
             result.status is Status.NO_QUORUM,
             result.overload_kw,
+            unsafe_slots(result) > 0,
             not result.converged,
             result.objective,
         ),
@@ -81,7 +83,8 @@ def comparison_answer(results: Mapping[str, Result]) -> str:
         return answer(best)
     converged = sum(result.converged for result in results.values())
     opening = f"{converged or 'none'} of {counted(results, 'mechanism')} converged"
-    return _sentence(best, f"{opening}; the best plan, by {best.mechanism}, {_figures(best)}")
+    text = f"{opening}; the best plan, by {best.mechanism}, {_figures(best)}"
+    return _sentence(best, text + network_clause(best))
 
 
 def money(value: float, currency: str) -> str:
@@ -139,7 +142,8 @@ def metered_answer(result: MeteredResult) -> str:
     if real.overload_kw:
         text += f"; a limit was exceeded by up to {kilowatts(real.overload_kw)}"
     elif shared_limits(real):
-        text += "; every limit held"
+        text += "; every limit held" if not result.network else "; every limit in kW held"
+    text += network_clause(result, "metered")
     if real.missed_kwh and real.missed_kwh >= _NOTABLE_KWH:
         text += f"; deadlines were missed by {real.missed_kwh:,.1f} kWh"
         text += f" ({free.missed_kwh:,.1f} with no control)"
@@ -172,6 +176,7 @@ def metered_faults(result: MeteredResult) -> Iterator[Violation]:
     ]
     if exceeded:
         yield Violation("Exceeded at the meters", exceeded)
+    yield from (Violation(*each) for each in breaches(result, "metered"))
     missed = [
         f"{name}: {device.name or _label(device.kind, number)} missed {key} by {kwh:.3g} kWh"
         for name, home in (result.metered_homes or result.homes).items()
@@ -199,7 +204,7 @@ def _event_text(event: EventOutcome) -> str:
 
 
 def faults(result: Result) -> Iterator[Violation]:
-    """The plan's violations, and those of the network."""
+    """The plan's violations, and the faults of its messages."""
     if isinstance(result, MeteredResult):
         yield from metered_faults(result)
         # What the plans foresaw matters less than what happened.

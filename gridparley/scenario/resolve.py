@@ -54,6 +54,7 @@ class Scenario:
         events: The curtailments. `supply` has only those that are announced by the horizon's start.
         behaviour: The population's weather and charging sessions, for any day.
         network: The cables and transformers with the homes on them, if `[network]` names a file.
+        network_file: That file.
     """
 
     source: str
@@ -72,6 +73,7 @@ class Scenario:
     events: list[EventTable] = field(default_factory=list, repr=False)
     behaviour: Behaviour | None = field(default=None, repr=False)
     network: FeederNetwork | None = field(default=None, repr=False)
+    network_file: Path | None = field(default=None, repr=False)
 
     @property
     def has_drawn_devices(self) -> bool:
@@ -251,6 +253,7 @@ def resolve_scenario(
         events=events,
         behaviour=behaviour,
         network=network,
+        network_file=beside(folder, file.network.file).absolute() if file.network else None,
     )
     return replace(scenario, notes=[*notes, *scenario.planning_notes()])
 

@@ -46,11 +46,17 @@ class Comparison:
             shares = [gap, central.above(objective)]
             return [amount(objective), f"{peak_kw:,.1f}", *map(percent, shares)]
 
+        def is_unsafe(result: Result, name: str) -> bool:
+            return result.network is not None and not result.network.checks[name].passes
+
         for name, plan in self.baselines.items():
-            status = "over limit" if plan.overload_kw else ""
+            is_over = plan.overload_kw or is_unsafe(next(iter(self.results.values())), name)
+            status = "over limit" if is_over else ""
             yield [name.replace("_", " "), status, "", *figures(plan.objective, plan.peak_kw)]
         for name, result in self.results.items():
             status = "over limit" if result.overloads else result.status
+            if not result.overloads and is_unsafe(result, "plan"):
+                status += ", unsafe"
             known = figures(
                 result.objective, result.peak_kw, None if result.overloads else result.gap
             )

@@ -5,6 +5,7 @@ With slots of h hours, a home with the load x pays its own cost, and for its ene
     average   h * sum(x * the supply's average cost)
     posted    h * sum(x * the posted price) and any posted charge on its peak, less an equal share
               of the utility's surplus, which is what those payments exceed the cost by
+    common    as posted, but at the utility's one price, whatever the home's own was
     uplift    as posted, less what its cheapest plan at the posted price would have saved it
 
 Under each rule the bills add up to the whole cost. The uplift is the lost-opportunity payment of
@@ -21,6 +22,7 @@ from gridparley.progress import Progress
 from gridparley.result import HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, DaysResult
+from gridparley.testbed.grid.checks import load_matrix, loads_of
 from home_node.home import Home
 from home_node.planning.planner import Planner
 from home_node.planning.schedule import schedule_of
@@ -29,6 +31,9 @@ from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
 from protocol.common.plugins import suggestion
 from utility_node.market.limits import Limits
+from utility_node.network.linear import linearise
+
+_FELT_PER_KW = 1e-6  # of a voltage or a rating
 
 
 class Settlement(StrEnum):
@@ -36,6 +41,7 @@ class Settlement(StrEnum):
 
     AVERAGE = "average"
     POSTED = "posted"
+    COMMON = "common"
     UPLIFT = "uplift"
 
     @classmethod
@@ -65,7 +71,7 @@ def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average
     Args:
         scenario: The scenario that was run.
         result: What `run` returned for it.
-        rule: `average`, `posted` or `uplift`.
+        rule: `average`, `posted`, `common` or `uplift`.
 
     Returns:
         The result, in which each home has its `bill` under the rule, its `gain_by_ignoring` in
@@ -88,10 +94,10 @@ def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average
         }
     else:
         uplifts = {name: gain * (rule is Settlement.UPLIFT) for name, (gain, _) in ignoring.items()}
-        cost = supply.cost(result.home_loads_kw.sum(axis=0))
-        cost += sum(plan.own_cost for plan in result.homes.values())
-        bills = _at_posted_prices(result, result.homes, cost, uplifts)
+        bills = bills_at_prices(scenario, result, rule, uplifts)
     settled, shared = {}, _shared_limits(scenario, result)
+    for name, room in _network_room(scenario, result).items():
+        shared[name].append((room, np.zeros(len(result.load_kw))))
     for name, plan in result.homes.items():
         gain, load_kw = (0.0, plan.load_kw) if rule is Settlement.UPLIFT else ignoring[name]
         figures = {
@@ -103,13 +109,22 @@ def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average
     return result.model_copy(update={"homes": settled, "settlement": rule.value})
 
 
+def bills_at_prices(
+    scenario: Scenario, result: Result, rule: Settlement, uplifts: Mapping[str, float] | None = None
+) -> dict[str, float]:
+    """Each home's bill for its plan, at the posted prices or at the common one."""
+    cost = scenario.supply.cost(result.home_loads_kw.sum(axis=0))
+    cost += sum(plan.own_cost for plan in result.homes.values())
+    return _at_posted_prices(result, result.homes, cost, uplifts or {}, rule)
+
+
 def settled_days(result: DaysResult, rule: Settlement) -> DaysResult:
     """The run with its metered bills under a rule. Each day's surplus goes back on that day."""
     if rule is Settlement.AVERAGE:
         return result
     days, totals = [], dict.fromkeys(result.bills, 0.0)
     for day in result.days:
-        paid = _at_posted_prices(day.plan, day.metered_homes, day.realised.cost, {})
+        paid = _at_posted_prices(day.plan, day.metered_homes, day.realised.cost, {}, rule)
         days.append(day.model_copy(update={"bills": _rebilled(day.bills, paid)}))
         totals = {name: total + paid[name] for name, total in totals.items()}
     homes = {
@@ -130,15 +145,15 @@ def _rebilled(bills: Mapping[str, Bill], paid: Mapping[str, float]) -> dict[str,
     }
 
 
-def _posted_per_kwh(result: Result, name: str) -> Floats:
-    """A home under a congested aggregator has a price of its own."""
+def _posted_per_kwh(result: Result, name: str, rule: Settlement) -> Floats:
+    """A home under a congested aggregator, or on a congested network, has a price of its own."""
     local = result.homes[name].price_per_kwh if name in result.homes else None
-    return result.price_per_kwh if local is None else local
+    return result.price_per_kwh if local is None or rule is Settlement.COMMON else local
 
 
-def _posted_charge(result: Result, name: str, load_kw: Floats) -> float:
+def _posted_charge(result: Result, name: str, load_kw: Floats, rule: Settlement) -> float:
     """What a load pays at the posted prices, with the charge on its peak under that tariff."""
-    energy_cost = result.slot_minutes / 60 * float(_posted_per_kwh(result, name) @ load_kw)
+    energy_cost = result.slot_minutes / 60 * float(_posted_per_kwh(result, name, rule) @ load_kw)
     return energy_cost + _peak_cost_per_kw(result) * max(float(load_kw.max()), 0.0)
 
 
@@ -147,11 +162,17 @@ def _peak_cost_per_kw(result: Result) -> float:
 
 
 def _at_posted_prices(
-    plan: Result, homes: Mapping[str, HomeResult], cost: float, uplifts: Mapping[str, float]
+    plan: Result,
+    homes: Mapping[str, HomeResult],
+    cost: float,
+    uplifts: Mapping[str, float],
+    rule: Settlement,
 ) -> dict[str, float]:
     """The bills of these loads. `cost` is all that they must add up to, own costs included."""
     charged = {
-        name: _posted_charge(plan, name, home.load_kw) + home.own_cost - uplifts.get(name, 0.0)
+        name: _posted_charge(plan, name, home.load_kw, rule)
+        + home.own_cost
+        - uplifts.get(name, 0.0)
         for name, home in homes.items()
     }
     rebate = (sum(charged.values()) - cost) / len(charged)
@@ -166,12 +187,12 @@ def _ignoring(
     others_kw, is_average = result.load_kw - plan.load_kw, rule is Settlement.AVERAGE
     # Under average cost its own load raises its price, so this is the cost of one more kWh.
     own_marginal_per_kwh = supply.average_per_kwh(others_kw + 2 * plan.load_kw)
-    price_per_kwh = own_marginal_per_kwh if is_average else _posted_per_kwh(result, home.id)
+    price_per_kwh = own_marginal_per_kwh if is_average else _posted_per_kwh(result, home.id, rule)
 
     def energy_cost(load_kw: Floats) -> float:
         if is_average:
             return supply.share_of_cost(load_kw, others_kw + load_kw)
-        return _posted_charge(result, home.id, load_kw)
+        return _posted_charge(result, home.id, load_kw, rule)
 
     planner = Planner(home, scenario.horizon)
     tried = [schedule_of(planner.program, planner.alone(price_per_kwh))]
@@ -196,6 +217,25 @@ def _shared_limits(scenario: Scenario, result: Result) -> dict[str, list[tuple[L
         for name in below:
             shared[name].append((tier.limits, total_kw))
     return shared
+
+
+def _network_room(scenario: Scenario, result: Result) -> dict[str, Limits]:
+    """How far each home alone may stray from its plan before it worsens a limit of the network."""
+    if (network := scenario.network) is None:
+        return {}
+    tangents = linearise(network, load_matrix(network, loads_of(result.homes)))
+    up = np.maximum(tangents.highest - tangents.value, 0)
+    down = np.maximum(tangents.value - tangents.lowest, 0)
+    rooms = {}
+    for place, name in enumerate(network.home_ids):
+        slope = tangents.slope[:, :, place]
+        size = np.abs(slope)
+        more_kw, less_kw = (
+            np.divide(room, size, out=np.full_like(size, np.inf), where=size > _FELT_PER_KW)
+            for room in (np.where(slope > 0, up, down), np.where(slope > 0, down, up))
+        )
+        rooms[name] = Limits(-less_kw.min(axis=1), more_kw.min(axis=1))
+    return {name: rooms[name] for name in result.homes}
 
 
 def _added_overload_kw(groups: list[tuple[Limits, Floats]], change_kw: Floats) -> float:

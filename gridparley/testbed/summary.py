@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gridparley.result import Baseline, HomeResult, LimitFault, Result, RoundResult
+from gridparley.result import Baseline, HomeResult, LimitFault, NetworkResult, Result, RoundResult
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.fleet import HomeOutcome
+from gridparley.testbed.grid.checks import network_result
 from gridparley.testbed.run_state import RunOutcome
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
@@ -37,6 +38,9 @@ def result_of(
     if decision.is_metered:
         own_cost = sum(home.plan.own_cost for home in homes.values())
         decision = replace(decision, objective=supply.cost(decision.load_kw) + own_cost)
+    network = _checked_network(scenario, homes)
+    if network and network.enforced and not network.checks["plan"].passes:
+        decision = _refused(decision)
     load_kw, uncontrolled_kw = decision.load_kw, baselines["no_control"].load_kw
     return Result(
         **decided_fields(decision, scenario.horizon, supply),
@@ -50,6 +54,7 @@ def result_of(
             name: _billed(home, supply, decision, uncontrolled_kw) for name, home in homes.items()
         },
         baselines=baselines,
+        network=network,
         unacknowledged=ending.unacknowledged,
         absent=[name for name in everyone if name not in homes],
         **traffic_fields(traffic),
@@ -57,6 +62,27 @@ def result_of(
         history=[RoundResult.model_validate(demand) for demand in ending.history],
         **scenario_fields(scenario),
         layout=layout,
+    )
+
+
+def _checked_network(scenario: Scenario, homes: dict[str, HomeOutcome]) -> NetworkResult | None:
+    if scenario.network is None:
+        return None
+    loads_kw = {
+        name: {key: home.baselines[name][0] for key, home in homes.items()}
+        for name in ("no_control", "price_only")
+    }
+    loads_kw["plan"] = {key: home.plan.load_kw for key, home in homes.items()}
+    return network_result(scenario, loads_kw)
+
+
+def _refused(decision: NegotiationDecision) -> NegotiationDecision:
+    """The utility checks the loads that it was told, and these are the ones that the homes hold."""
+    if decision.status is not Status.CONVERGED:
+        return decision
+    reason = "the homes' plans break the network's limits in the AC power flow"
+    return replace(
+        decision, status=Status.LIMIT_INFEASIBLE, reason=reason, lower_bound=None, gap=None
     )
 
 

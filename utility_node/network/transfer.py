@@ -93,7 +93,9 @@ def _probe(network: FeederNetwork, buses: Ints, phases: Ints) -> tuple[Complexes
     power_kva[1 + np.arange(len(buses)), places, phases] = PROBE_KVA
     wanted = {kind: ["p_from", "p_to", "q_from", "q_to"] for kind in circuit.branch_kinds}
     wanted["node"] = ["u_pu", "u_angle"]
-    outputs, _ = calculate(network, power_kva * np.ones(3), wanted, as_impedances=True)
+    outputs, _ = calculate(
+        network, power_kva.repeat(3 // network.phases, axis=2), wanted, as_impedances=True
+    )
     nodes = outputs["node"]
     volts = nodes["u_pu"] * np.exp(1j * nodes["u_angle"]) * circuit.phase_v[:, None]
     power_va = of_branches(network, outputs, "p") + 1j * of_branches(network, outputs, "q")

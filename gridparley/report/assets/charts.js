@@ -11,6 +11,12 @@ function element(tag, ...children) {
   return made;
 }
 
+// The stream of the bytes that the view holds compressed, as base 64.
+function inflated(text) {
+  const bytes = Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
+  return new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+}
+
 // Plotly reads tags and entities in its labels.
 const inert = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 

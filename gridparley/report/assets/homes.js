@@ -8,8 +8,7 @@ let chosenId = null;
 const homeLabel = (homes, n) => (homes.names[n] ? `${homes.names[n]} (${homes.ids[n]})` : homes.ids[n]);
 
 async function unpackHome(homes, n) {
-  const bytes = Uint8Array.from(atob(homes.packs[Math.floor(n / homes.per_pack)]), (c) => c.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const stream = inflated(homes.packs[Math.floor(n / homes.per_pack)]);
   return (await new Response(stream).json())[n % homes.per_pack];
 }
 

@@ -33,6 +33,7 @@ async function showRun(view, run) {
   byId("gap").parentElement.hidden = !run.gaps.length;
   await showLoad(view, run);
   await drawOverTime("prices", view, priceTraces(view, run.plan_label, run.price_per_kwh), priceTitle(view));
+  await showNetwork(view, run);
   await showGap(run);
   await showReplay(view, run);
   await showHomes(view, run);

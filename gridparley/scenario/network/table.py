@@ -43,7 +43,6 @@ class NetworkTable(Settings):
     power_factor: PowerFactor = 1.0
     other_loads: Factor = 1.0
     generators: Factor = 0.0
-    settlement: Literal["local", "common"] = "local"
     homes: Mapping[Id, HomePlace] = Field(default={})
 
     def attach(self, folder: Path, home_ids: Sequence[str]) -> tuple["FeederNetwork", list[str]]:

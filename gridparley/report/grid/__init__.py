@@ -1,0 +1,1 @@
+"""A result's network in words, in tables and on the page."""
