@@ -71,6 +71,8 @@ class HomeResult(_Part):
     load_kw: Array
     own_cost: float
     devices: list[DeviceResult]
+    import_envelope_kw: Array | None = None  # this and the next, where a network is enforced
+    export_envelope_kw: Array | None = None
     over_limit_kwh: dict[str, float] = {}
     bill: float | None = None
     no_control_bill: float | None = None

@@ -28,7 +28,7 @@ class ServicePoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FeederNetwork:
-    """A network with its homes. Nothing in it depends on the time.
+    """A network with its homes. Only its margins may depend on the time.
 
     Attributes:
         circuit: The cables and transformers, with their ratings.
@@ -36,6 +36,8 @@ class FeederNetwork:
         fixed_kva: The complex power that is taken besides the homes', by bus and phase.
         voltage_band: How far from 1 pu a voltage may be, at the homes' voltage levels.
         enforce: Whether plans must keep the limits, or are only checked.
+        margin_pu: How far inside the band to plan, for forecast error; a number, or one by slot.
+        margin_loading: Likewise, the share of each rating that plans keep free.
     """
 
     circuit: Circuit
@@ -43,6 +45,8 @@ class FeederNetwork:
     fixed_kva: Complexes
     voltage_band: float = 0.1
     enforce: bool = True
+    margin_pu: float | Floats = 0.003
+    margin_loading: float | Floats = 0.02
 
     @cached_property
     def home_ids(self) -> tuple[str, ...]:

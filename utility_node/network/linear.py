@@ -89,6 +89,14 @@ def linearise(network: FeederNetwork, load_kw: Floats) -> Linearisation:
     )
 
 
+def row_values(network: FeederNetwork, load_kw: Floats) -> Floats:
+    """The exact size of each row, by slot and row. It is infinite in a slot with no solution."""
+    transfer = transfer_of(network)
+    about_kw, power_va, volts = _operating_point(transfer, load_kw)
+    rows = transfer.open_rows + np.conj(power_va / volts) @ transfer.rows_per_a.T
+    return np.where((about_kw == load_kw).all(axis=0)[:, None], np.abs(rows), np.inf)
+
+
 def _operating_point(transfer: Transfer, load_kw: Floats) -> tuple[Floats, Complexes, Complexes]:
     """The loads that have a solution, with the terminals' powers and voltages by slot."""
     about_kw = np.array(load_kw, dtype=float)

@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 
 from protocol.common.arrays import Bools, Floats, Ints
-from utility_node.network.circuit import PHASES, Complexes
+from utility_node.network.circuit import PHASES, Circuit, Complexes
 from utility_node.network.engine import calculate, of_branches
-from utility_node.network.feeder import FeederNetwork
+from utility_node.network.feeder import FeederNetwork, ServicePoint
 
 PROBE_KVA = 10.0
 SAME_CURRENT_DECIMALS = 4  # branches whose amperes for each ampere agree so far are in series
@@ -47,10 +47,15 @@ class Transfer:
     names: tuple[str, ...]
 
 
-@lru_cache(maxsize=4)
 def transfer_of(network: FeederNetwork) -> Transfer:
-    """Measure a network's transfer, once."""
-    circuit, count = network.circuit, network.phases
+    """A network's transfer. It is measured once, whatever the limits and margins are."""
+    return _transfer(network.circuit, network.points, network.fixed_kva.tobytes())
+
+
+@lru_cache(maxsize=4)
+def _transfer(circuit: Circuit, points: tuple[ServicePoint, ...], fixed_kva: bytes) -> Transfer:
+    network = FeederNetwork(circuit, points, np.frombuffer(fixed_kva, complex).reshape(-1, 3))
+    count = network.phases
     is_loaded = network.fixed_kva != 0
     np.logical_or.at(is_loaded, network.home_buses, network.kva_per_kw != 0)
     buses, phases = np.nonzero(is_loaded[:, :count])

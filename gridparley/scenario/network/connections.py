@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,8 @@ def connect(
             kva = np.mean(each.kva) if table.phases == "balanced" else np.array(each.kva)
             fixed_kva[places[each.bus]] += factor * kva
     network = FeederNetwork(circuit, tuple(points), fixed_kva, table.voltage_band, table.enforce)
+    margins = table.model_dump(include={"margin_pu", "margin_loading"}, exclude_none=True)
+    network = replace(network, **margins)
     with naming(path):
         notes = [*found.notes, *_assumptions(table, found, network, others, generators)]
         notes += _check_idle(network)

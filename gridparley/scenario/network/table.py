@@ -39,11 +39,19 @@ class NetworkTable(Settings):
     voltage_band: float = Field(default=0.1, gt=0, le=0.5)
     line_limit_a: Positive | None = None
     enforce: bool = True
+    margin_pu: float | None = Field(default=None, ge=0)
+    margin_loading: float | None = Field(default=None, ge=0, le=0.5)
     phases: Literal["file", "balanced", "single"] = "file"
     power_factor: PowerFactor = 1.0
     other_loads: Factor = 1.0
     generators: Factor = 0.0
     homes: Mapping[Id, HomePlace] = Field(default={})
+
+    @model_validator(mode="after")
+    def _leaves_a_band(self) -> Self:
+        if self.margin_pu is not None and self.margin_pu >= self.voltage_band:
+            raise ValueError("margin_pu leaves nothing of voltage_band; lower it, as in 0.005")
+        return self
 
     def attach(self, folder: Path, home_ids: Sequence[str]) -> tuple["FeederNetwork", list[str]]:
         """Read the file, whose path starts at `folder`, and connect the homes to it.
