@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from gridparley.testbed.central.solve import solve_central as solve_central
     from gridparley.testbed.comparison import Comparison as Comparison
     from gridparley.testbed.comparison import compare as compare
+    from gridparley.testbed.grid.location import cost_of_location as cost_of_location
     from gridparley.testbed.run import run as run
     from gridparley.testbed.run import run_async as run_async
     from gridparley.testbed.settlement import settle as settle
@@ -49,6 +50,7 @@ _NAMES_BY_MODULE = {
     "gridparley.services.simulation.days": ("run_days",),
     "gridparley.experiments.comparison": ("compare_days",),
     "gridparley.testbed.settlement": ("settle",),
+    "gridparley.testbed.grid.location": ("cost_of_location",),
     "gridparley.mechanism": ("Mechanism",),
     "gridparley.report.folder": ("write_run",),
     "gridparley.report.stored": ("load_result",),

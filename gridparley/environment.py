@@ -61,6 +61,11 @@ class PricingEnv(gymnasium.Env[Vector, Vector]):
             scenario = load_scenario(scenario)
         if not isinstance(scenario, Scenario):
             raise InputError("scenario must be a Scenario or a path; see build_scenario")
+        if scenario.network is not None:
+            raise InputError(
+                f"{scenario.source}: the environment's reward knows only limits in kW, so it "
+                "cannot take a [network]; remove that table"
+            )
         horizons = [scenario.horizon]
         if days != 1:
             scenario, horizons = checked_days(scenario, days)

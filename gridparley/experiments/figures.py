@@ -1,13 +1,39 @@
 """The few figures by which runs of several days are compared."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from gridparley.formatting import cost_heading
+from gridparley.report.grid.wording import checks_of, unsafe_slots
+from gridparley.result import Result
 from gridparley.testbed.days.result import HOMES, DaysResult, Metered
+
+
+class NetworkFigures(BaseModel):
+    """How one set of loads kept a network's limits.
+
+    Attributes:
+        unsafe_hours: The time in which any voltage or current was beyond its limit.
+        outside_band_percent: The share of home-slots with a voltage outside the band.
+    """
+
+    unsafe_hours: float
+    outside_band_percent: float
+
+    @classmethod
+    def of(cls, result: Result, name: str = "plan") -> Self | None:
+        """The figures of the check `name`, or None if the result has no such check."""
+        if (check := checks_of(result).get(name)) is None:
+            return None
+        hours = unsafe_slots(result, name) * result.slot_minutes / 60
+        return cls(unsafe_hours=hours, outside_band_percent=100 * check.outside_share)
+
+    def by_heading(self) -> dict[str, float]:
+        """The figures under the headings of a table."""
+        return {"unsafe (h)": self.unsafe_hours, "outside band (%)": self.outside_band_percent}
 
 
 class MeteredFigures(BaseModel):
@@ -24,6 +50,7 @@ class MeteredFigures(BaseModel):
             control, in money.
         bill_spread: The standard deviation of the homes' bills, in money.
         homes_worse_off: How many homes pay more than with no control.
+        network: How the metered loads kept the network's limits, if there is a network.
     """
 
     cost: float
@@ -34,6 +61,20 @@ class MeteredFigures(BaseModel):
     bill_spread: float
     saving_spread: float
     homes_worse_off: int
+    network: NetworkFigures | None = None
+
+    @model_serializer(mode="wrap")
+    def _flat(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """One column for each figure, and none for a network that is not there."""
+        figures: dict[str, Any] = dump(self)
+        network = figures.pop("network", None) or {}
+        return figures | network
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nested(cls, figures: Any) -> Any:
+        has_network = isinstance(figures, dict) and "unsafe_hours" in figures
+        return figures | {"network": figures} if has_network else figures
 
     @classmethod
     def of(cls, result: DaysResult) -> Self:
@@ -48,6 +89,7 @@ class MeteredFigures(BaseModel):
 
     @classmethod
     def _of(cls, result: DaysResult, metered: Metered, bills: Iterable[float]) -> Self:
+        check = "metered" if metered is result.realised else "metered_no_control"
         paid = np.array(list(bills))
         savings = np.array([bill.no_control_bill for bill in result.bills.values()]) - paid
         shared = (each for each in metered.over_limits or () if each.group != HOMES)
@@ -61,6 +103,7 @@ class MeteredFigures(BaseModel):
             bill_spread=float(paid.std()),
             saving_spread=float(savings.std()),
             homes_worse_off=int((savings < -1e-6 * np.abs(paid).max()).sum()),
+            network=NetworkFigures.of(result, check),
         )
 
     def by_heading(self, currency: str) -> dict[str, float]:
@@ -74,4 +117,4 @@ class MeteredFigures(BaseModel):
             "spread of bills": self.bill_spread,
             "spread of savings": self.saving_spread,
             "homes worse off": self.homes_worse_off,
-        }
+        } | (self.network.by_heading() if self.network else {})
