@@ -1,18 +1,28 @@
 """`gridparley run`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+import gridparley.progress as progress
 from gridparley.cli import node_options, options
 from gridparley.cli.reader_flags import with_reader_flags
+from gridparley.formatting import percent
+from gridparley.output_files import TableFormat
 from gridparley.testbed.layout import EMBEDDED, ControlMode
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
     from gridparley.result import Result
     from gridparley.scenario.resolve import Scenario
     from gridparley.testbed.run import RunOptions
+
+
+class _Output(NamedTuple):
+    folder: Path | None
+    table_format: TableFormat
+    as_json: bool
 
 
 def _own(text: str, *names: str, **settings: Any) -> Any:
@@ -37,6 +47,9 @@ def command(
     connection: options.ConnectionKind = None,
     metrics_port: node_options.MetricsPort = None,
     out: options.Out = None,
+    tables: Annotated[
+        TableFormat | None, typer.Option(help="What --out writes its tables as; by default, csv.")
+    ] = None,
     as_json: options.Json = False,
     prices: Annotated[Path | None, _own("A price file, as its publisher exports it.")] = None,
     loads: Annotated[Path | None, _own("A file of meter readings: one home for each.")] = None,
@@ -61,7 +74,11 @@ def command(
     from gridparley.scenario.overrides import Overrides, scenario_with
     from gridparley.testbed.days.totals import is_agreed
 
+    if tables and out is None:
+        raise InputError("--tables says how --out writes; give --out a folder too")
     collect_garbage_seldom()
+    progress.show_progress()
+    output = _Output(out, tables or TableFormat.CSV, as_json)
     given = {key: value for key, value in flags.items() if value is not None}
     overrides = Overrides(prices, loads, day, slope, import_limit_kw, slot_minutes, given)
     scenario = scenario_with(scenario_path, overrides, seed)
@@ -75,9 +92,9 @@ def command(
         "metrics_port": metrics_port,
     }
     if (days := options.days_to_run(days, control)) is None:
-        result = _run_once(scenario, asked, settlement, out, as_json)
+        result = _run_once(scenario, asked, settlement, output)
     else:
-        result = _roll(scenario, days, control or ControlMode.PLAN, asked, settlement, out, as_json)
+        result = _roll(scenario, days, control or ControlMode.PLAN, asked, settlement, output)
     if out is not None:
         say(f"The report is {out / REPORT}", aside=as_json)
     raise typer.Exit(0 if result.converged or (days and is_agreed(result)) else 1)
@@ -87,17 +104,21 @@ def _run_once(
     scenario: "Scenario",
     asked: "RunOptions",
     settlement: str | None,
-    out: Path | None,
-    as_json: bool,
+    output: _Output,
 ) -> "Result":
     from gridparley.report import terminal
     from gridparley.report.folder import prepare_folder, write_run
     from gridparley.testbed.run import prepare
     from gridparley.testbed.settlement import Settlement, settle
 
+    out, table_format, as_json = output
     rule = settlement and Settlement.named(settlement)
     if not as_json:
         asked["on_round"] = terminal.show_round
+    elif len(scenario.homes) >= progress.MANY_HOMES:
+        asked["on_round"] = lambda demand: progress.log.info(
+            "Negotiating: round %d, gap %s", demand.round, percent(demand.gap)
+        )
     run = prepare(scenario, **asked)
     if out is not None:
         prepare_folder(out)
@@ -110,7 +131,7 @@ def _run_once(
     result = settle(scenario, run.run(), rule) if rule else run.run()
     (terminal.show_json if as_json else terminal.show_result)(result)
     if out is not None:
-        write_run(out, result, scenario)
+        write_run(out, result, scenario, tables=table_format)
     return result
 
 
@@ -120,23 +141,27 @@ def _roll(
     control: ControlMode,
     asked: "RunOptions",
     settlement: str | None,
-    out: Path | None,
-    as_json: bool,
+    output: _Output,
 ) -> "Result":
     from gridparley.report import days as days_report
     from gridparley.report import terminal
     from gridparley.services.simulation.days import prepare_days
     from gridparley.testbed.settlement import Settlement, settled_days
 
+    out, table_format, as_json = output
     rule = Settlement.for_days(settlement or Settlement.AVERAGE)
     roll = prepare_days(scenario, days, control=control, **asked)
     if out is not None:
         days_report.prepare_days_folder(out)
     for line in terminal.scenario_lines(roll.scenario):
         terminal.say(line, aside=as_json)
-    result = roll.run() if as_json else roll.run(on_day=days_report.show_day)
+    if as_json:
+        lived = progress.Progress("Rolling", days, "day")
+        result = roll.run(on_day=lambda _: lived.advance())
+    else:
+        result = roll.run(on_day=days_report.show_day)
     result = settled_days(result, rule)
     (terminal.show_json if as_json else days_report.show_days)(result)
     if out is not None:
-        days_report.write_days(out, result, scenario)
+        days_report.write_days(out, result, scenario, table_format)
     return result

@@ -13,6 +13,7 @@ from gridparley.formatting import cost_heading, counted
 from gridparley.output_files import write_text
 from gridparley.report.csv_files import write_csv
 from gridparley.report.folder import EACH_RESULT, REPORT, RESULT
+from gridparley.report.storage.pieces import write_result
 
 LEGEND = (
     "All figures are metered. Over limit is the time more than 1% beyond a limit of the feeder or "
@@ -26,7 +27,7 @@ def write_days_comparison(folder: Path, comparison: DaysComparison) -> None:
     """Write the page, the figures and the bills, and each mechanism's whole result."""
     write_text(folder / RESULT, json.dumps(comparison.to_json(), indent=1))
     for name, result in comparison.results.items():
-        write_text(folder / EACH_RESULT / f"{name}.json", result.model_dump_json())
+        write_result(folder / EACH_RESULT / f"{name}.json", result)
     figures = {name: each.model_dump() for name, each in comparison.figures.items()}
     rows = ([name, *each.values()] for name, each in figures.items())
     write_csv(folder / "mechanisms.csv", ["mechanism", *figures[NO_CONTROL]], rows)

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gridparley.formatting import amount, cost_heading, counted, percent, some
-from gridparley.output_files import write_text, writing
+from gridparley.output_files import TableFormat, write_text, writing
 from gridparley.report import terminal, wording
-from gridparley.report.csv_files import write_csv
 from gridparley.report.folder import RESULT, prepare_folder, write_run
+from gridparley.report.storage.formats import remove_table, table_files, write_table
+from gridparley.report.storage.pieces import is_large, write_result
+from gridparley.report.tables import has_pieces
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, Day, DaysResult, Metered
@@ -15,8 +17,8 @@ from gridparley.testbed.days.totals import is_agreed
 from gridparley.testbed.layout import ControlMode
 from protocol.common.errors import InputError
 
-DAYS, BILLS, METERED, EACH_DAY = "days.csv", "bills.csv", "metered.csv", "days"
-METERED_DEVICES, LOG = "metered_devices.csv", "live.log"
+DAYS, BILLS, METERED, EACH_DAY = "days", "bills", "metered", "days"
+METERED_DEVICES, LOG = "metered_devices", "live.log"
 _MOST_BILLS_SHOWN = 40
 _NO_CHANGE = 1e-4  # of a bill
 
@@ -111,48 +113,53 @@ def _amounts(bill: Bill) -> list[str]:
 def prepare_days_folder(folder: Path) -> None:
     """Refuse, before the run, a folder in which a user's file would be overwritten."""
     prepare_folder(folder)
-    for name in (DAYS, BILLS, METERED, EACH_DAY, METERED_DEVICES, LOG):
+    for name in (*table_files(DAYS, BILLS, METERED, METERED_DEVICES), EACH_DAY, LOG):
         if (folder / name).exists() and not (folder / RESULT).exists():
             raise InputError(
                 f"{folder / name}: it is not from an earlier run; move it, or give another folder"
             )
 
 
-def write_days(folder: Path | str, result: DaysResult, scenario: Scenario | None = None) -> None:
+def write_days(
+    folder: Path | str,
+    result: DaysResult,
+    scenario: Scenario | None = None,
+    table_format: TableFormat = TableFormat.CSV,
+) -> None:
     """All that one day's run writes, over all the days; each day's result; and the meters'."""
-    folder = Path(folder)
+    folder, form = Path(folder), (table_format, result.timezone)
     prepare_days_folder(folder)
-    write_run(folder, result, scenario)
+    write_run(folder, result, scenario, tables=table_format)
     for day in result.days:
-        write_text(folder / EACH_DAY / f"{day.start:%Y-%m-%d}.json", day.plan.model_dump_json())
+        path = folder / EACH_DAY / f"{day.start:%Y-%m-%d}.json"
+        write_result(path, day.plan, table_format if is_large(day.plan) else None)
     figures = [dict(_figures(day)) for day in result.days]
-    write_csv(folder / DAYS, list(figures[0]), (list(day.values()) for day in figures))
-    write_csv(
-        folder / BILLS,
-        ["day_start", "home", *Bill.model_fields],
-        (
-            [day.start.isoformat(), home_id, *dict(bill).values()]
-            for day in result.days
-            for home_id, bill in day.bills.items()
-        ),
+    write_table(folder / DAYS, list(figures[0]), (list(day.values()) for day in figures), *form)
+    bills = (
+        [day.start.isoformat(), home_id, *dict(bill).values()]
+        for day in result.days
+        for home_id, bill in day.bills.items()
     )
+    write_table(folder / BILLS, ["day_start", "home", *Bill.model_fields], bills, *form)
     loads_kw = (result.load_kw, result.realised.load_kw, result.no_control.load_kw)
     starts = [start.isoformat() for start in result.slot_starts]
-    write_csv(
+    write_table(
         folder / METERED,
         ["slot_start", "planned_kw", "realised_kw", "no_control_kw"],
         zip(starts, *(each.round(6).tolist() for each in loads_kw), strict=True),
+        *form,
     )
-    write_csv(
-        folder / METERED_DEVICES,
-        ["home", "device", "kind", "slot_start", "power_kw"],
-        (
+    if has_pieces(result, table_format):
+        remove_table(folder / METERED_DEVICES)
+    else:
+        devices = (
             (name, number, device.kind, start, power_kw)
             for name, home in result.metered_homes.items()
             for number, device in enumerate(home.devices, start=1)
             for start, power_kw in zip(starts, device.power_kw.round(6).tolist(), strict=True)
-        ),
-    )
+        )
+        headings = ["home", "device", "kind", "slot_start", "power_kw"]
+        write_table(folder / METERED_DEVICES, headings, devices, *form)
     if result.control is ControlMode.LIVE:
         write_text(folder / LOG, "".join(f"{line}\n" for day in result.days for line in day.log))
     else:

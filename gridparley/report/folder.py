@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gridparley.output_files import draft_of, write_text, writing
+from gridparley.output_files import TableFormat, draft_of, write_text, writing
 from gridparley.report.page import page_html
 from gridparley.report.resolved import Resolved, resolve
-from gridparley.report.tables import TABLE_FILES, write_tables
+from gridparley.report.storage.pieces import remove_pieces, write_result
+from gridparley.report.tables import TABLE_FILES, has_pieces, write_tables
 from gridparley.report.view import comparison_view, run_view
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
@@ -37,21 +38,34 @@ def prepare_folder(folder: Path) -> None:
             )
 
 
-def write_run(folder: Path | str, result: Result, scenario: Scenario | None = None) -> None:
-    """Write what `--out` writes: result.json, the CSV tables and report.html.
+def write_run(
+    folder: Path | str,
+    result: Result,
+    scenario: Scenario | None = None,
+    *,
+    tables: TableFormat | str = "csv",
+) -> None:
+    """Write what `--out` writes: result.json, the tables and report.html.
+
+    With Parquet, or past 1,000,000 homes times slots, the homes go in pieces to `result-pieces`.
 
     Args:
         folder: Where to write. It is made if need be, and an earlier run's files are replaced.
         result: What `run` or `run_days` returned.
         scenario: If it is given, scenario.resolved.toml is written too, which repeats the run.
+        tables: `csv` or `parquet`.
 
     Raises:
         InputError: The folder cannot be written, or a file that is not a run's would be replaced.
     """
-    folder = Path(folder)
+    if tables not in list(TableFormat):
+        raise InputError(f"tables is {tables!r}; use csv or parquet")
+    folder, table_format = Path(folder), TableFormat(tables)
     prepare_folder(folder)
-    write_text(folder / RESULT, result.model_dump_json())
-    write_tables(folder, [result])
+    write_result(
+        folder / RESULT, result, table_format if has_pieces(result, table_format) else None
+    )
+    write_tables(folder, [result], table_format=table_format)
     write_text(folder / REPORT, page_html(run_view(result)))
     if scenario is not None:
         days = len(getattr(result, "days", ()))
@@ -63,9 +77,10 @@ def write_comparison(
     folder: Path, comparison: "Comparison", scenario: Scenario, limits: Mapping[str, Any]
 ) -> None:
     """`limits` are the `max_rounds` and `gap` that were asked of every mechanism, if any."""
+    remove_pieces(folder / RESULT)
     write_text(folder / RESULT, json.dumps(comparison.to_json(), separators=(",", ":")))
     for name, result in comparison.results.items():
-        write_text(folder / EACH_RESULT / f"{name}.json", result.model_dump_json())
+        write_result(folder / EACH_RESULT / f"{name}.json", result)
     write_tables(folder, list(comparison.results.values()), comparison.central)
     write_text(folder / REPORT, page_html(comparison_view(comparison)))
     table = scenario.tables.mechanism.model_dump(mode="json", exclude_none=True)

@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field
 
 from gridparley.data.text import open_text, read_head
 from gridparley.report.folder import EACH_RESULT, RESULT
+from gridparley.report.storage.pieces import VERSION_IN_PIECES, with_pieces
 from gridparley.report.utility_side import result_so_far
 from gridparley.report.view import View, comparison_view, run_view
 from gridparley.result import Array, Result
@@ -46,7 +47,8 @@ def load_result(path: Path | str) -> Result:
     """Read back the result of a run.
 
     Args:
-        path: A `result.json`, or the folder of `gridparley run --out` that holds one.
+        path: A `result.json`, or the folder of `gridparley run --out` that holds one. Its pieces,
+            if it has any, are read too.
 
     Raises:
         InputError: The file is missing or damaged, or holds no single run's result.
@@ -128,10 +130,12 @@ def _read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not a whole JSON file ({error}); {_REMEDY}") from None
     if not isinstance(document, dict) or not document.keys() & {"status", "mechanisms"}:
         raise InputError(f"{path}: this is no result of gridparley's; {_REMEDY}")
+    if document.get("version") == VERSION_IN_PIECES:
+        return with_pieces(path, document)
     if document.get("version") != 1:
         raise InputError(
             f"{path}: its format is version {document.get('version')!r:.20} and this "
-            "gridparley reads version 1; upgrade gridparley"
+            "gridparley reads versions 1 and 2; upgrade gridparley"
         )
     return document
 

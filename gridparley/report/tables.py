@@ -5,7 +5,9 @@ from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gridparley.report.csv_files import write_csv
+from gridparley.output_files import TableFormat
+from gridparley.report.storage.formats import remove_table, table_files, write_table
+from gridparley.report.storage.pieces import is_large
 from gridparley.result import DeviceResult, Result
 from gridparley.testbed.days.result import MeteredResult
 
@@ -80,31 +82,44 @@ def _energy_kwh(result: Result, summed_kw: float) -> float:
 
 
 _TABLES: dict[str, tuple[str, Callable[[Result], Rows]]] = {
-    "slots.csv": (
+    "slots": (
         "slot_start load_kw no_control_kw price_only_kw import_limit_kw export_limit_kw "
         "price_per_kwh wholesale_per_kwh congestion_per_kwh",
         _slots,
     ),
-    "rounds.csv": ("round objective lower_bound gap peak_kw overload_kw answered seconds", _rounds),
-    "homes.csv": (
+    "rounds": ("round objective lower_bound gap peak_kw overload_kw answered seconds", _rounds),
+    "homes": (
         "home name energy_kwh peak_kw own_cost bill no_control_bill shortfall_kwh",
         _homes,
     ),
-    "home_slots.csv": ("home slot_start load_kw", _home_slots),
-    "devices.csv": ("home device kind name energy_kwh shortfall_kwh", _devices),
-    "device_slots.csv": ("home device slot_start power_kw", _device_slots),
+    "home_slots": ("home slot_start load_kw", _home_slots),
+    "devices": ("home device kind name energy_kwh shortfall_kwh", _devices),
+    "device_slots": ("home device slot_start power_kw", _device_slots),
 }
-TABLE_FILES = ("plans.csv", *_TABLES)
+TABLE_FILES = table_files("plans", *_TABLES)
+_IN_PIECES = ("home_slots", "device_slots")
+
+
+def has_pieces(result: Result, table_format: TableFormat) -> bool:
+    """Whether the tables with a row for each home and slot are among the result's pieces."""
+    return table_format is TableFormat.PARQUET or is_large(result)
 
 
 def write_tables(
-    folder: Path, results: Sequence[Result], central: "CentralSolution | None" = None
+    folder: Path,
+    results: Sequence[Result],
+    central: "CentralSolution | None" = None,
+    table_format: TableFormat = TableFormat.CSV,
 ) -> None:
-    """Write the CSV files of one run, or of a comparison with its central solve."""
-    write_csv(folder / "plans.csv", ("plan", *PLAN_COLUMNS), _plans(results, central))
+    """Write the tables of one run, or of a comparison with its central solve."""
+    form = table_format, results[0].timezone
+    write_table(folder / "plans", ("plan", *PLAN_COLUMNS), _plans(results, central), *form)
     for name, (headings, rows_of) in _TABLES.items():
+        if name in _IN_PIECES and all(has_pieces(each, table_format) for each in results):
+            remove_table(folder / name)
+            continue
         rows = ((result.mechanism, *row) for result in results for row in rows_of(result))
-        write_csv(folder / name, ("mechanism", *headings.split()), rows)
+        write_table(folder / name, ("mechanism", *headings.split()), rows, *form)
 
 
 def _plans(results: Sequence[Result], central: "CentralSolution | None") -> Rows:

@@ -67,7 +67,7 @@ def test_a_field_utility_shows_no_single_home_and_its_last_plan_after_a_restart(
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade gridparley"),
+        ({"version": 3}, "upgrade gridparley"),
         ({"load_kw": [1.0]}, "does not fit the 4 slot_starts"),
         ({"timezone": "Mars/Olympus"}, "no time zone"),
         ({"objective": float("nan")}, "NaN is no number"),
