@@ -9,6 +9,7 @@ import typer
 
 from gridparley.cli import options
 from gridparley.testbed.layout import ControlMode, usable_cores
+from protocol.common.errors import InputError
 
 if TYPE_CHECKING:
     from gridparley.sweep.design import Design
@@ -35,6 +36,10 @@ def command(
     jobs: Annotated[
         int | None, typer.Option(min=1, max=256, help="Processes; by default, one a core.")
     ] = None,
+    cluster: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler: tcp://HOST:PORT."),
+    ] = None,
     out: Annotated[Path, typer.Option(help="A folder for the tables and the page.")] = Path(
         "sweep"
     ),
@@ -46,10 +51,15 @@ def command(
     Example: gridparley sweep --mechanism proximal,optar --set population.ev=0.2,0.6 --seeds 3
     """
     from gridparley.report import terminal
+    from gridparley.sweep.cluster import check_address
     from gridparley.sweep.design import design_sweep
     from gridparley.sweep.journal import Journal
     from gridparley.sweep.parameters import parse_parameters, parse_seeds
 
+    if cluster is not None:
+        if jobs is not None:
+            raise InputError("--jobs is for this machine, and a cluster has its own; give one")
+        check_address(cluster)
     design = design_sweep(
         scenario_path,
         [name.strip() for names in mechanism or [] for name in names.split(",")],
@@ -61,7 +71,7 @@ def command(
     )
     journal = Journal(out, design)
     try:
-        _run_the_rest(design, journal, jobs or usable_cores())
+        _run_the_rest(design, journal, jobs or usable_cores(), cluster)
     except KeyboardInterrupt:
         terminal.say("Interrupted. The same command goes on from here.", aside=True)
         raise typer.Exit(EXIT_INTERRUPTED) from None
@@ -71,8 +81,9 @@ def command(
     report_sweep(out, design, journal.outcomes)
 
 
-def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
+def _run_the_rest(design: "Design", journal: "Journal", jobs: int, cluster: str | None) -> None:
     from gridparley.report.terminal import say
+    from gridparley.sweep.cluster import run_on_cluster
     from gridparley.sweep.journal import RunFigures
     from gridparley.sweep.pool import run_all
 
@@ -90,4 +101,7 @@ def _run_the_rest(design: "Design", journal: "Journal", jobs: int) -> None:
         run = f"{design.cells[outcome.cell]}, seed {outcome.seed}: {outcome.status}"
         say(f"[{kept + finished}/{total}, {left} left] {run}", aside=True)
 
-    run_all(design, rest, jobs, record)
+    if cluster is None:
+        run_all(design, rest, jobs, record)
+    else:
+        run_on_cluster(design, rest, cluster, record, lambda text: say(text, aside=True))

@@ -17,10 +17,11 @@ from gridparley.scenario.resolve import Scenario, build_scenario
 from gridparley.scenario.tables import MechanismTable
 from gridparley.services.simulation.days import prepare_days
 from gridparley.sweep.fingerprint import spelled
+from gridparley.sweep.named_files import data_files
 from gridparley.sweep.parameters import MAX_RUNS, assign, label
 from gridparley.testbed.layout import ControlMode
 from gridparley.testbed.run import task_for
-from gridparley.toml_files import beside, read_toml
+from gridparley.toml_files import read_toml
 from protocol.common.errors import InputError, naming
 
 
@@ -142,8 +143,6 @@ def _fingerprint(cells: list[Cell]) -> str:
 
 
 def _file_digests(cell: Cell) -> list[str]:
-    """Of the data files, as several days read more of them than a resolved scenario holds."""
-    tables = cell.written()
-    named = {**tables.get("supply", {}), **tables.get("population", {})}
-    paths = [beside(cell.folder, Path(named[key])) for key in named if key.endswith("_file")]
-    return [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
+    """Of the data files, as a run of several days reads more of them than is resolved."""
+    files = data_files(cell.written(), cell.folder)
+    return [hashlib.sha256(file.path.read_bytes()).hexdigest() for file in files]

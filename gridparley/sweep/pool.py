@@ -29,7 +29,7 @@ def run_all(
     context = multiprocessing.get_context("fork" if can_fork() else "spawn")
     with ProcessPoolExecutor(min(jobs, len(runs)), context, _start_worker) as pool:
         try:
-            futures = [pool.submit(_run, design.cells[cell], cell, seed) for cell, seed in runs]
+            futures = [pool.submit(run_one, design.cells[cell], cell, seed) for cell, seed in runs]
             for future in as_completed(futures):
                 on_outcome(future.result())
         except BaseException as error:
@@ -48,7 +48,8 @@ def _start_worker() -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _run(cell: Cell, number: int, seed: int) -> RunFigures:
+def run_one(cell: Cell, number: int, seed: int) -> RunFigures:
+    """The run of the cell of this `number` with `seed`, in this process."""
     with naming(f"{cell}, seed {seed}"):
         scenario, options = cell.scenario(seed), RunOptions(mechanism=cell.mechanism, broker=MEMORY)
         if cell.days is None:
