@@ -39,6 +39,7 @@ from utility_node.leader.commitments import commitments_for
 from utility_node.leader.group import Group, Timing
 from utility_node.leader.roster import MAX_HOMES, Roster
 from utility_node.live.control import LiveControl
+from utility_node.live.network.commitments import with_envelopes
 from utility_node.live.relay import UplinkForwarder
 from utility_node.market.itemised import by_home
 from utility_node.market.limits import Limits
@@ -171,6 +172,7 @@ class Aggregator(Member):
         if self.live is not None and self.live.is_current(horizon):
             self._shares = (horizon, shares) if shares else None
             commitments = dict(self.live.share_out(horizon, commitments, shares))
+        commitments = with_envelopes(commitments, commitment.home_envelopes or {}, horizon)
         return self.group.commit(self.announcement, commitments, now, self._deadline_s)
 
     def _limits(self, horizon: Horizon) -> Limits:

@@ -23,6 +23,7 @@ from protocol.messages import (
     MeterData,
     Reading,
     Receipt,
+    Shares,
     Status,
     listed,
 )
@@ -31,6 +32,7 @@ from protocol.topics import Topics
 from utility_node.leader.group import Group, HomeData, Timing
 from utility_node.leader.roster import Roster
 from utility_node.live.control import LiveControl
+from utility_node.live.network.commitments import envelopes_for, with_envelopes
 from utility_node.rounds.negotiation import (
     CONVEX_GAP,
     Negotiation,
@@ -152,16 +154,18 @@ class Utility(Node):
         """At the next tick, deliver the commitments that a restart left unacknowledged."""
         self._resumed, self.phase = (announcement, commitments), Phase.COMMITTING
 
-    def resume_from(self, store: History) -> bool:
+    def resume_from(self, store: History, envelopes: Mapping[str, Shares] | None = None) -> bool:
         """Go on from the plan in force in a store, if it has one, which is what this returns.
 
-        Its unacknowledged commitments are delivered at the next tick. Observers then hear `closed`.
+        Its unacknowledged commitments are delivered at the next tick, with the homes' `envelopes`
+        in that plan. Observers then hear `closed`.
         """
         if (record := store.in_force()) is None:
             return False
         if record.pending:
             _log.info("delivering %s again to %d members", record.negotiation, len(record.pending))
         pending = self.live.with_shares(record.pending) if self.live else record.pending
+        pending = with_envelopes(pending, envelopes or {}, record.announcement.horizon)
         self.resume(record.announcement, pending)
         return True
 
@@ -230,6 +234,9 @@ class Utility(Node):
         if self.live is not None:  # only now is it known for whom room must be kept
             limits = self.live.planning_limits(task.horizon)
             task = replace(task, supply=replace(task.supply, limits=limits))
+            if self.live.network is not None:
+                network, absent_kw = self.live.network.for_negotiation(task.horizon)
+                task = replace(task, network=network, absent_kw=absent_kw)
         # Taken from the wall clock too, so that it still rises if the stored one was lost.
         self._last_sequence = max(self._last_sequence + 1, time.time_ns() // 1000)
         announcement = Announcement(
@@ -275,9 +282,15 @@ class Utility(Node):
             decision = replace(decision, reason=decision.reason + self.live.planner.kept_free)
         self.last_decision = decision
         self.endings[decision.status] += 1
-        commitments: Mapping[str, Commitment] = decision.commitments()
+        commitments, horizon = decision.commitments(), decision.announcement.horizon
         if self.live is not None:
-            commitments = self.live.share_out(decision.announcement.horizon, commitments)
+            commitments = dict(self.live.share_out(horizon, commitments))
+        if commitments and (network := negotiation.task.network) is not None:
+            if self.live is not None and self.live.network is not None:
+                envelopes = self.live.network.take_plans(horizon, decision.home_reports)
+            else:
+                envelopes = envelopes_for(network, decision.home_reports)
+            commitments = with_envelopes(commitments, envelopes, horizon)
         for observer in self._observers:
             observer.decided(decision, commitments)
         self.phase = Phase.COMMITTING

@@ -1,6 +1,6 @@
-"""OpenADR 3 price events, read and written."""
+"""OpenADR 3 price events, read and written, and capacity limits written."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -41,26 +41,72 @@ def price_event(
         currency: An ISO 4217 code, such as "EUR".
         program_id: The event's `programID`.
     """
+    payloads = [{"PRICE": float(price)} for price in price_per_kwh]
+    descriptors = {"PRICE": {"units": "KWH", "currency": currency}}
+    return _event(slot_starts, slot_minutes, payloads, descriptors, program_id)
+
+
+def capacity_limit_event(
+    slot_starts: Sequence[datetime],
+    slot_minutes: int,
+    import_kw: Sequence[float] | Floats,
+    export_kw: Sequence[float] | Floats,
+    home_id: str,
+    *,
+    program_id: str = "gridparley",
+) -> dict[str, Any]:
+    """One home's operating envelope as an OpenADR 3 event, as a dict for `json.dumps`.
+
+    A capacity limit cannot be negative. Where the envelope is, the limit is zero, and a private
+    payload has the rest: LEAST_IMPORT for a negative export, or LEAST_EXPORT for a negative import.
+
+    Args:
+        slot_starts: The start of each slot, with its time zone.
+        slot_minutes: The length of a slot, in minutes.
+        import_kw: Each slot's IMPORT_CAPACITY_LIMIT, in kW.
+        export_kw: Each slot's EXPORT_CAPACITY_LIMIT, in kW.
+        home_id: The home, which the event's name gives.
+        program_id: The event's `programID`.
+    """
+    payloads = []
+    for most_kw, most_out_kw in zip(import_kw, export_kw, strict=True):
+        limits_kw = {"IMPORT_CAPACITY_LIMIT": most_kw, "EXPORT_CAPACITY_LIMIT": most_out_kw}
+        least_kw = {"LEAST_IMPORT": -most_out_kw, "LEAST_EXPORT": -most_kw}
+        payloads.append(
+            {kind: max(0.0, float(kw)) for kind, kw in limits_kw.items()}
+            | {kind: float(kw) for kind, kw in least_kw.items() if kw > 0}
+        )
+    descriptors = {kind: {"units": "KW"} for each in payloads for kind in each}
+    event = _event(slot_starts, slot_minutes, payloads, descriptors, program_id)
+    return {"eventName": f"envelope of {home_id}"} | event
+
+
+def _event(
+    slot_starts: Sequence[datetime],
+    slot_minutes: int,
+    payloads: Sequence[Mapping[str, float]],
+    descriptors: Mapping[str, Mapping[str, str]],
+    program_id: str,
+) -> dict[str, Any]:
+    """`payloads` has each slot's values, and `descriptors` their units, by payload type."""
 
     def period(start: datetime) -> dict[str, str]:
         return {"start": f"{start:%Y-%m-%dT%H:%M:%SZ}", "duration": f"PT{slot_minutes}M"}
 
     starts = [start.astimezone(UTC) for start in slot_starts]
     intervals: list[dict[str, Any]] = []
-    for slot, (start, price) in enumerate(zip(starts, price_per_kwh, strict=True)):
-        intervals.append({"id": slot, "payloads": [{"type": "PRICE", "values": [float(price)]}]})
+    for slot, (start, values) in enumerate(zip(starts, payloads, strict=True)):
+        listed = [{"type": kind, "values": [value]} for kind, value in values.items()]
+        intervals.append({"id": slot, "payloads": listed})
         if start != starts[0] + timedelta(minutes=slot * slot_minutes):
             intervals[-1]["intervalPeriod"] = period(start)
-    descriptor = {
-        "objectType": "EVENT_PAYLOAD_DESCRIPTOR",
-        "payloadType": "PRICE",
-        "units": "KWH",
-        "currency": currency,
-    }
     return {
         "objectType": "EVENT",
         "programID": program_id,
-        "payloadDescriptors": [descriptor],
+        "payloadDescriptors": [
+            {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": kind, **terms}
+            for kind, terms in descriptors.items()
+        ],
         "intervalPeriod": period(starts[0]),
         "intervals": intervals,
     }

@@ -9,12 +9,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gridparley.testbed.faults.injector import FaultInjector, NodeSet
 from gridparley.testbed.fleet import Fleet, FleetOutcome, OutcomeRequest, plan_ids, plans_below
 from gridparley.testbed.wiring import Wiring
-from protocol.messages import Commitment, Demand
+from protocol.messages import Commitment, Demand, Shares
 from protocol.node import Node, Traffic
 from utility_node.aggregator import Aggregator
+from utility_node.live.network.commitments import envelopes_in
 from utility_node.rounds.negotiation import NegotiationDecision, NegotiationTask
 from utility_node.store import UtilityStore
 from utility_node.utility import Observer, Utility
@@ -116,6 +119,8 @@ class RunState(Observer):
             traffic.add(part)
         injected = sum((fleet.injected for fleet in fleets), injected)
         unacknowledged = self.utility.group.unacknowledged
+        if envelopes := envelopes_in(self._committed):
+            fleets = [_with_envelopes(fleet, envelopes) for fleet in fleets]
         return RunOutcome(self._decision, self._history, unacknowledged, fleets, traffic, injected)
 
     def _serving_metrics(self, fleet: Fleet | None, port: int) -> AbstractContextManager[None]:
@@ -137,7 +142,7 @@ class RunState(Observer):
             utility = self.wiring.utility((self,))
         else:
             utility = self.wiring.utility((store, self), store.last_sequence)
-        if store is not None and utility.resume_from(store):
+        if store is not None and utility.resume_from(store, envelopes_in(self._committed)):
             return utility
         earlier = [
             each.negotiation for each in self.node_set.instances(Utility) if each.negotiation
@@ -146,3 +151,14 @@ class RunState(Observer):
         rounds_left = max(1, self.task.max_rounds - self._rounds_abandoned)
         utility.open(replace(self.task, max_rounds=rounds_left))
         return utility
+
+
+def _with_envelopes(fleet: FleetOutcome, envelopes: Mapping[str, Shares]) -> FleetOutcome:
+    homes = dict(fleet.homes)
+    for name in homes.keys() & envelopes.keys():
+        update = {
+            "import_envelope_kw": np.array(envelopes[name].import_kw),
+            "export_envelope_kw": np.array(envelopes[name].export_kw),
+        }
+        homes[name] = replace(homes[name], plan=homes[name].plan.model_copy(update=update))
+    return replace(fleet, homes=homes)

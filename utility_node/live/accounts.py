@@ -13,9 +13,11 @@ from utility_node.live.shares import MemberPlan
 
 _log = logging.getLogger("gridparley.control")
 _DRIFT_MEMORY_S = 1200.0
+_DRIFT, _LASTING_SHED = 0.2, 0.05  # of the limit
+_LEAST_SIZE_KW = 5.0
 _OVERLOAD = 0.01  # of the limit
-_BRIEFEST_SPELL_S = 120.0  # anything shorter is control at work, and is not recorded
-_LONGEST_STEP_S = 900.0  # after a longer gap the process was asleep, or its clock has jumped
+BRIEFEST_SPELL_S = 120.0  # anything shorter is control at work, and is not recorded
+LONGEST_STEP_S = 900.0  # after a longer gap the process was asleep, or its clock has jumped
 
 
 class Sample(NamedTuple):
@@ -54,7 +56,7 @@ class Spell:
     @property
     def is_lasting(self) -> bool:
         """Whether it has gone on for longer than control needs to act."""
-        return (self.end - self.start).total_seconds() >= _BRIEFEST_SPELL_S
+        return (self.end - self.start).total_seconds() >= BRIEFEST_SPELL_S
 
 
 class LiveStore:
@@ -65,6 +67,12 @@ class LiveStore:
 
     def keep_error(self, start_s: int, error_kw: float) -> None:
         """Keep the forecast error of the slot that began at this Unix time."""
+
+    def keep_home_plans(self, plans: Mapping[str, MemberPlan]) -> None:
+        """Replace the plans and envelopes of a network's homes, before any hears of them."""
+
+    def keep_network_errors(self, start_s: int, voltage_pu: float, loading: float) -> None:
+        """Keep a network's forecast errors in the slot that began at this Unix time."""
 
     def keep_delivery(self, record: EventRecord) -> None:
         """Keep what has been measured of an event so far."""
@@ -91,12 +99,27 @@ class Accounts:
         left_s = max(self._slot_start_s + self.slot_s - at.timestamp(), 120)
         return min(max(self._over_kws[sign], 0) / left_s, 0.1 * abs(limit_kw))
 
+    def has_drifted(self, usual_error_kw: float) -> bool:
+        """Whether the load has lately lain far from the plan, or much of it has been shed."""
+        if (sample := self.latest) is None:
+            return False
+        limits_kw = [abs(kw) for kw in (sample.highest_kw, sample.lowest_kw) if math.isfinite(kw)]
+        # With no limit in kW only a network sheds, and the load itself is the measure.
+        size_kw = max(*limits_kw or [abs(sample.wanted_kw)], _LEAST_SIZE_KW)
+        if self.mean_shed_kw > _LASTING_SHED * size_kw:
+            return True
+        loads_kw = (sample.wanted_kw, sample.planned_kw or 0.0)
+        clear_kw = min(sample.highest_kw - max(loads_kw), min(loads_kw) - sample.lowest_kw)
+        # Far from the limits a drift costs only a little money, so it must be twice as large.
+        noticed_kw = _DRIFT * size_kw * (1 if clear_kw < _DRIFT * size_kw else 2)
+        return bool(limits_kw) and abs(self.mean_error_kw - usual_error_kw) > noticed_kw
+
     def advance(self, at: datetime) -> None:
         """Account for the time since the latest sample."""
         last, at_s = self.latest, at.timestamp()
         slot_start_s = int(at_s // self.slot_s * self.slot_s)
         is_new_slot = slot_start_s != self._slot_start_s
-        if last is None or not 0 <= (seconds := at_s - last.at.timestamp()) <= _LONGEST_STEP_S:
+        if last is None or not 0 <= (seconds := at_s - last.at.timestamp()) <= LONGEST_STEP_S:
             self._open_slot(slot_start_s)
             self._follow_spells(0.0, 0.0, last.at if last else at, is_new_slot)
             return

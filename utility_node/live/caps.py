@@ -38,9 +38,9 @@ class Caps:
     def __len__(self) -> int:
         return sum(sent.bounds != _LIFTED for sent in self._sent.values())
 
-    def ignored_kw(self, heard: Mapping[str, Heard], sign: int, now: float) -> float:
+    def ignored_kw(self, heard: Mapping[str, Heard], sign: int, now: float) -> dict[str, float]:
         """By how much members have stayed beyond their caps, which the others must then make up."""
-        total_kw, grace_s = 0.0, max(_GRACE_S / self._speed, _SHORTEST_GRACE_S)
+        ignored_kw, grace_s = {}, max(_GRACE_S / self._speed, _SHORTEST_GRACE_S)
         for name, sent in self._sent.items():
             if (cap_kw := sent.bounds[sign < 0]) is None or name not in heard:
                 continue
@@ -51,8 +51,8 @@ class Caps:
             elif sent.exceeded_since is None:
                 sent.exceeded_since = now
             elif now - sent.exceeded_since >= grace_s:
-                total_kw += beyond_kw
-        return total_kw
+                ignored_kw[name] = beyond_kw
+        return ignored_kw
 
     def send(self, imports: Allotment, exports: Allotment, now: float) -> list[Packet]:
         """The caps that are new, changed or due for renewal. One that is lifted is told twice."""

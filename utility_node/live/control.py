@@ -25,8 +25,9 @@ from protocol.uplink import FEATURES, LivePower
 from utility_node.leader.group import Group
 from utility_node.live.accounts import Accounts, LiveStore, Sample
 from utility_node.live.caps import Caps
-from utility_node.live.events import LimitSchedule, slot_at
+from utility_node.live.events import LimitSchedule
 from utility_node.live.load import FeederLoad
+from utility_node.live.network.control import NetworkControl
 from utility_node.live.planning import LimitPlanner
 from utility_node.live.shares import MemberPlan
 from utility_node.live.shedding import Allotment, Shedder
@@ -34,7 +35,6 @@ from utility_node.market.limits import Limits
 
 _BEAT_S, _METER_BEAT_S, _SETTLE_S = 30.0, 10.0, 2.0  # of the clock
 _SHORTEST_STEP_S = 0.02  # real
-_DRIFT, _LASTING_SHED = 0.2, 0.05  # of the limit
 _MANY = 0.25  # of the homes
 
 
@@ -66,13 +66,14 @@ class Need(StrEnum):
     HOMES_JOINED = "homes_joined"  # during the last one, which had kept room for them
     FEEDER_DRIFT = "feeder_drift"
     MANY_HOMES = "many_homes"  # a quarter of the homes have asked
-    SOME_HOMES = "some_homes"  # fewer have, and load is being shed
+    SOME_HOMES = "some_homes"  # fewer have, and load is being shed or envelopes bind
 
 
 class LiveControl:
     """Give it to a `Utility` or an `Aggregator`, which drives it.
 
     `feeder_kw` gives the feeder meter's latest net power, or None while it has no recent reading.
+    With a `network`, its voltages and ratings are kept too.
     """
 
     def __init__(
@@ -83,9 +84,10 @@ class LiveControl:
         *,
         feeder_kw: Callable[[], float | None] | None = None,
         store: LiveStore | None = None,
+        network: NetworkControl | None = None,
     ) -> None:
         self.limits, self.clock, self.settings = limits, clock, settings or ControlSettings()
-        self._store = store or LiveStore()
+        self._store, self.network = store or LiveStore(), network
         self.planner = LimitPlanner(limits, self.settings.reserve_kw)
         self.accounts = Accounts(limits, self.planner.errors, self._store)
         self.feeder = FeederLoad(feeder_kw, clock.speed)
@@ -182,12 +184,15 @@ class LiveControl:
             elif word:
                 asked.add(word)
                 askers += 1
+        # An envelope holds a home down with no cap, so its request counts without one.
+        has_envelopes = self.network is not None and self.network.network.enforce
+        usual_kw = self.planner.usual_error_kw(self.clock.now())
         own = {
             Need.RESERVE: self.planner.wants_retry(self.clock.now()),
             Need.HOMES_JOINED: self.planner.counted_twice,
-            Need.FEEDER_DRIFT: self._has_drifted(),
+            Need.FEEDER_DRIFT: self.accounts.has_drifted(usual_kw),
             Need.MANY_HOMES: askers >= _MANY * max(self._roster.homes_online, 1),
-            Need.SOME_HOMES: askers > 0 and self.shed_kw > 0,
+            Need.SOME_HOMES: askers > 0 and (self.shed_kw > 0 or has_envelopes),
         }
         return next((need for need in Need if own.get(need) or need.value in asked), None)
 
@@ -210,7 +215,7 @@ class LiveControl:
         self.accounts.advance(at)
         feeder.drop_silent(self._roster, now)
         self.homes_absent = self.planner.homes_absent(self._roster)
-        planned_kw, silent_kw = self._planned_kw(at)
+        planned_kw, silent_kw = self.planner.planned_kw(at, feeder.heard)
         reported_kw = sum(each.power.load_kw for each in feeder.heard.values())
         self._unreported_kw = other_kw = feeder.unreported_kw(reported_kw, silent_kw, now)
         # With no meter, what absent homes draw is not known, so all their room is kept free.
@@ -220,6 +225,7 @@ class LiveControl:
         exports = self._allot(-1, -lowest_kw, -above_kw[0], -other_kw, at, now)
         if imports.is_emergency and not is_emergency and above_kw[1] < highest_kw:
             imports = imports._replace(is_emergency=self._least_kw() > highest_kw)
+        imports, exports = self._within_network(imports, exports, at, now)
         self.accounts.latest = None
         if feeder.heard or feeder.has_meter:
             wanted_kw = other_kw + sum(each.power.wanted_kw for each in feeder.heard.values())
@@ -281,7 +287,7 @@ class LiveControl:
             return Allotment({})
         members = {name: each.flexibility(sign) for name, each in heard.items()}
         payback_kw = self.accounts.payback_kw(sign, at, own_kw) if own_kw <= above_kw else 0.0
-        room_kw = limit_kw - other_kw - self.caps.ignored_kw(heard, sign, now)
+        room_kw = limit_kw - other_kw - sum(self.caps.ignored_kw(heard, sign, now).values())
         if limit_kw == math.inf:  # an event has ended, and the ramp needs a size
             limit_kw = other_kw + sum(each.wanted_kw for each in members.values())
         at_s, is_wary = now * self.clock.speed, above_kw < own_kw
@@ -289,30 +295,14 @@ class LiveControl:
             members, room_kw, limit_kw, at_s, payback_kw=payback_kw, is_wary=is_wary
         )
 
-    def _planned_kw(self, at: datetime) -> tuple[float | None, float]:
-        """The plans of all members, or None with no plan in force, and those of the silent ones."""
-        total_kw = silent_kw = 0.0
-        slots: dict[str, int] = {}  # by negotiation, as finding a slot is the costly part
-        for name, plan in self.planner.plans.by_member.items():
-            if (slot := slots.get(plan.negotiation)) is None:
-                slot = slots[plan.negotiation] = slot_at(plan.horizon, at)
-            total_kw += plan.load_kw[slot]
-            if name not in self.feeder.heard:
-                silent_kw += plan.load_kw[slot]
-        in_force = self.limits.planned is not None and at < self.limits.planned[0].end
-        return total_kw if in_force else None, silent_kw
-
-    def _has_drifted(self) -> bool:
-        if (sample := self.accounts.latest) is None:
-            return False
-        limits_kw = [abs(kw) for kw in (sample.highest_kw, sample.lowest_kw) if math.isfinite(kw)]
-        if not limits_kw:
-            return False
-        size_kw = max(*limits_kw, 5.0)
-        drift_kw = self.accounts.mean_error_kw - self.planner.usual_error_kw(sample.at)
-        is_shedding = self.accounts.mean_shed_kw > _LASTING_SHED * size_kw
-        loads_kw = (sample.wanted_kw, sample.planned_kw or 0.0)
-        clear_kw = min(sample.highest_kw - max(loads_kw), min(loads_kw) - sample.lowest_kw)
-        # Far from the limits a drift costs only a little money, so it must be twice as large.
-        noticed_kw = _DRIFT * size_kw * (1 if clear_kw < _DRIFT * size_kw else 2)
-        return is_shedding or abs(drift_kw) > noticed_kw
+    def _within_network(
+        self, imports: Allotment, exports: Allotment, at: datetime, now: float
+    ) -> tuple[Allotment, Allotment]:
+        """The caps for the limits in kW, and what the network needs beyond those."""
+        if self.network is None:
+            return imports, exports
+        heard, caps = self.feeder.heard, self.caps
+        deaf = caps.ignored_kw(heard, 1, now).keys() | caps.ignored_kw(heard, -1, now).keys()
+        powers = {name: each.power for name, each in heard.items()}
+        at_s = now * self.clock.speed if self.settings.shed else None
+        return self.network.step(powers, (imports, exports), deaf, at, at_s)

@@ -13,7 +13,7 @@ from protocol.messages import NO_LIMIT_KW, Commitment, Shares
 from utility_node.leader.roster import Roster
 from utility_node.live.events import LimitSchedule, slot_at
 from utility_node.live.reserve import ForecastErrors, less
-from utility_node.live.shares import MemberPlans
+from utility_node.live.shares import MemberPlans, day_after
 from utility_node.market.limits import Limits
 
 _DROPPED_FOR = timedelta(hours=2)
@@ -84,7 +84,7 @@ class LimitPlanner:
         """Take this total of the members `present` as the plan in force."""
         _, reserves_kw, rooms_kw = self._free(roster, present, horizon)
         self._limits.planned = horizon, total_kw.tolist()
-        usual_kw = self.errors.spread_kw(horizon)[1]
+        usual_kw = self.errors.spread(horizon)[1]
         self._margins = _Margins(horizon, reserves_kw[0], usual_kw, rooms_kw)
 
     def share_out(
@@ -112,8 +112,7 @@ class LimitPlanner:
             lowest_kw = np.maximum(limits.lowest_kw, -export_kw)
             return span, Limits(lowest_kw, np.minimum(limits.highest_kw, import_kw))
 
-        slots = max(1440 // horizon.slot_minutes, 1)
-        later = horizon.model_copy(update={"start": horizon.end, "slots": slots})
+        later = day_after(horizon)
         # The later shares repeat every day, so an event has no place in them.
         spans = (
             to_share(horizon, self._limits.over(horizon)),
@@ -129,6 +128,13 @@ class LimitPlanner:
             for name, member in roster.members.items()
         )
         return max(away, self.homes_expected - roster.homes_online)
+
+    def planned_kw(self, at: datetime, heard: Container[str]) -> tuple[float | None, float]:
+        """The plans of all members, or None with no plan in force, and those of the silent ones."""
+        plans_kw, planned = self.plans.kw_at(at), self._limits.planned
+        silent_kw = sum(kw for name, kw in plans_kw.items() if name not in heard)
+        in_force = planned is not None and at < planned[0].end
+        return sum(plans_kw.values()) if in_force else None, silent_kw
 
     def reserve_kw(self, at: datetime) -> float:
         """How far under the import limit the plan in force had to stay at this instant."""

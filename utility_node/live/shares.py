@@ -24,8 +24,8 @@ from utility_node.live.reserve import less
 from utility_node.market.limits import Limits
 
 _BLOCK_HOURS = 2
-_CHARGING_HOME_KW = 4.2  # a 16 A charger and a household's base load
-_PEAK_KEPT = 0.99  # in each negotiation, so that a car that is away for some days is not forgotten
+CHARGING_HOME_KW = 4.2  # a 16 A charger and a household's base load
+PEAK_KEPT = 0.99  # in each negotiation, so that a car that is away for some days is not forgotten
 _FORGOTTEN_AFTER = timedelta(days=7)  # a member that is not enrolled, and has not come back
 _UNNAMED = ""  # homes that are expected, and have never been heard of
 
@@ -51,6 +51,16 @@ class MemberPlans:
     """The plans and shares that the members hold."""
 
     by_member: dict[str, MemberPlan] = field(default_factory=dict)
+
+    def kw_at(self, instant: datetime) -> dict[str, float]:
+        """Each member's planned load, as from `MemberPlan.kw_at`."""
+        plans_kw = {}
+        slots: dict[str, int] = {}  # by negotiation, as finding a slot is the costly part
+        for name, plan in self.by_member.items():
+            if (slot := slots.get(plan.negotiation)) is None:
+                slot = slots[plan.negotiation] = slot_at(plan.horizon, instant)
+            plans_kw[name] = plan.load_kw[slot]
+        return plans_kw
 
     def forget_leavers(self, roster: Roster, horizon: Horizon) -> None:
         """Drop the members that are no longer enrolled or, with no enrolment, long gone."""
@@ -92,7 +102,7 @@ class MemberPlans:
             # A share from a time with no limit says nothing, and export is never counted on.
             rooms_kw[name] = np.where(kw < NO_LIMIT_KW, np.maximum(kw, 0), homes[name] * each_kw)
         if count := sum(unknown.values()):
-            one_charger_kw = np.minimum(_CHARGING_HOME_KW, sides_kw[0] / 2)
+            one_charger_kw = np.minimum(CHARGING_HOME_KW, sides_kw[0] / 2)
             each_kw[0] = np.maximum(each_kw[0], one_charger_kw / count)
             rooms_kw |= {name: number * each_kw for name, number in unknown.items() if number}
         return rooms_kw
@@ -114,7 +124,7 @@ class MemberPlans:
         plans_kw = np.array([commitments[name].load_kw for name in names])
         known = [self.by_member.get(name) for name in names]
         known_kw = np.array([(p.import_peak_kw, p.export_peak_kw) if p else (0, 0) for p in known])
-        peaks_kw = np.maximum([plans_kw.max(1), -plans_kw.min(1)], _PEAK_KEPT * known_kw.T)
+        peaks_kw = np.maximum([plans_kw.max(1), -plans_kw.min(1)], PEAK_KEPT * known_kw.T)
         same_slots = later.recalled(np.arange(horizon.slots, dtype=float), horizon).astype(int)
         lists: dict[str, Floats] = {}
         for prefix, (span, limits) in zip(("", "later_"), spans, strict=True):
@@ -138,6 +148,12 @@ class MemberPlans:
                 each.negotiation, horizon, each.load_kw, shares, *peaks_kw[:, row].tolist()
             )
         return shared
+
+
+def day_after(horizon: Horizon) -> Horizon:
+    """The slots of the later shares, which repeat every day."""
+    slots = max(1440 // horizon.slot_minutes, 1)
+    return horizon.model_copy(update={"start": horizon.end, "slots": slots})
 
 
 def split(

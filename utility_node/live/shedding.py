@@ -20,7 +20,7 @@ _MARGIN = 0.01  # of the limit: how far below it to aim, as small changes are no
 _TOLERANCE_KW = 0.01
 _RAMP_PER_S, _SLOWEST_RAMP_KW_PER_S = 0.1 / 60, 0.5 / 60
 _AMPLE_SLACK_S, _LEAST_WEIGHT = 4 * 3600.0, 0.1
-_LEAST_OFF_S, _TURN_S = 600.0, 1800.0
+LEAST_OFF_S, _TURN_S = 600.0, 1800.0
 _LONGEST_SLACK_S = 86400.0
 _LEAST_GUARDED_KW = 0.5
 
@@ -59,6 +59,14 @@ class Allotment(NamedTuple):
     caps_kw: dict[str, float]
     shed_kw: float = 0.0
     is_emergency: bool = False
+
+    def then(self, further: "Allotment") -> "Allotment":
+        """These caps, and `further` cuts in what they had left."""
+        return Allotment(
+            self.caps_kw | further.caps_kw,
+            self.shed_kw + further.shed_kw,
+            self.is_emergency or further.is_emergency,
+        )
 
 
 class _Off(NamedTuple):
@@ -160,7 +168,7 @@ class Shedder:
             size_kw = member.step_kw or off[name].step_kw
             left_kw = stopped_kw - promised_kw - size_kw
             # Just after a stop, half the smooth load is kept in hand, lest another stop follow.
-            is_safe = off_s >= _LEAST_OFF_S and left_kw >= aimed_kw - smooth_kw / 2
+            is_safe = off_s >= LEAST_OFF_S and left_kw >= aimed_kw - smooth_kw / 2
             is_due = off_s >= _TURN_S or not off[name].was_stopped
             if is_safe or (is_due and left_kw >= needed_kw):
                 del off[name]
@@ -176,6 +184,11 @@ class Shedder:
                 off[on.pop()] = _Off(at_s, other.step_kw, was_stopped=True)
                 stopped_kw += other.step_kw - member.step_kw
         return cuts_kw | {name: members[name].step_kw for name in off}, stopped_kw
+
+
+def willingness(slack_s: float) -> float:
+    """How readily load with this much slack yields, where 1 is the most."""
+    return min(max(slack_s / _AMPLE_SLACK_S, _LEAST_WEIGHT), 1.0)
 
 
 def _in_order(members: Mapping[str, Flexibility], names: Iterable[str]) -> list[str]:
@@ -210,7 +223,7 @@ def _turned_down(members: Mapping[str, Flexibility], excess_kw: float) -> dict[s
     if excess_kw <= 0:
         return {}
     weighted = [
-        (min(max(each.slack_s / _AMPLE_SLACK_S, _LEAST_WEIGHT), 1.0), each.smooth_kw, name)
+        (willingness(each.slack_s), each.smooth_kw, name)
         for name, each in members.items()
         if each.smooth_kw > _TOLERANCE_KW
     ]

@@ -111,11 +111,15 @@ class Leaders:
         tables = utility_tables(scenario, table)
         # The setup is handed its prices and is never linked, but a configuration must name both.
         tables["supply"]["synthetic_prices"], tables["broker"] = True, {"url": "mqtt://127.0.0.1"}
+        if "network" in tables:
+            raise InputError(f"{scenario.source}: [live.utility]: move its network to [network]")
+        tables["network"] = scenario.tables.network
         self.config = validated(UtilityConfig, tables, f"{scenario.source}: [live.utility]")
         self._setup = UtilitySetup(
             Path(scenario.source),
             self.config,
             mechanism=mechanism,
+            network=scenario.network,
             fetch_prices=ScenarioPrices(scenario).fetch,
             enrolment=self._enrolment(UTILITY),
         )

@@ -15,7 +15,7 @@ from gridparley.testbed.summary import scenario_fields
 from home_node.planning.schedule import CommittedPlan
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
-from protocol.messages import Status
+from protocol.messages import NO_LIMIT_KW, Status
 from utility_node.rounds.negotiation import NegotiationDecision, StopCause
 
 
@@ -33,6 +33,7 @@ class PlansInForce:
             name: np.full((len(ids), slots), np.nan) for name, ids in device_ids.items()
         }
         self._price_per_kwh = np.full(slots, np.nan)
+        self._envelopes_kw: dict[str, Floats] = {}  # by home: import (row 0) and export (row 1)
 
     def note(
         self,
@@ -43,7 +44,13 @@ class PlansInForce:
         """Take one slot's values from each home's latest plan, and from the utility's."""
         if decision and (own := self._slot_in(decision.announcement.horizon, slot)) is not None:
             self._price_per_kwh[slot] = decision.price_per_kwh[own]
+        horizon = self._day.horizon
         for name, committed in plans.items():
+            if committed and committed.shares and committed.shares.is_envelope:
+                own_kw = self._envelopes_kw.setdefault(
+                    name, np.full((2, horizon.slots), NO_LIMIT_KW)
+                )
+                own_kw[:, slot] = committed.shares.at(committed.horizon, horizon.slot_start(slot))
             if committed and (own := self._slot_in(committed.horizon, slot)) is not None:
                 self._load_kw[name][slot] = committed.plan.load_kw[own]
                 by_id = {device.name: device.power_kw[own] for device in committed.plan.devices}
@@ -106,8 +113,14 @@ class PlansInForce:
             for real, power_kw in zip(metered.devices, self._power_kw[name], strict=True)
         ]
         own_cost = metered.device_cost + retail_cost
+        import_kw, export_kw = self._envelopes_kw.get(name, (None, None))
         return HomeResult(
-            name=metered.home.name, load_kw=load_kw, own_cost=own_cost, devices=devices
+            name=metered.home.name,
+            load_kw=load_kw,
+            own_cost=own_cost,
+            devices=devices,
+            import_envelope_kw=import_kw,
+            export_envelope_kw=export_kw,
         )
 
     def _slot_in(self, other: Horizon, slot: int) -> int | None:

@@ -20,12 +20,14 @@ from gridparley.services.utility.sources.event_file import EventFile
 from gridparley.services.utility.sources.vtn_events import VtnWatcher
 from gridparley.services.utility.store import ServiceStore
 from protocol.common.database import StoreError
-from protocol.messages import Announcement, Commitment, HomeStatus, MeterData
+from protocol.messages import Announcement, Commitment, HomeStatus, MeterData, Shares
 from protocol.node import Node
 from protocol.topics import Topics
 from utility_node.leader.roster import MAX_MEMBERS, Roster
 from utility_node.live.control import LiveControl, ServiceClock
 from utility_node.live.events import Curtailment, LimitSchedule
+from utility_node.live.network.control import NetworkControl
+from utility_node.live.network.margin import NetworkErrors
 from utility_node.market.limits import Limits
 from utility_node.operations.pacing import Paced
 from utility_node.operations.price_cache import PriceCache, Priced
@@ -66,12 +68,17 @@ class UtilityService(Observer):
         self.statuses: dict[str, tuple[HomeStatus, datetime]] = {}  # by home, and when it came
         self.limits = LimitSchedule(site.limits, site.timetable.timezone)
         self._control_store = ControlStore(store, self.clock)
+        network = None
+        if site.network is not None and config.network is not None:
+            errors = NetworkErrors(config.network.margin_pu, config.network.margin_loading)
+            network = NetworkControl(site.network, errors, self._control_store)
         self.live = LiveControl(
             self.limits,
             self.clock,
             config.control,
             feeder_kw=site.meter.power_kw if site.meter else feeder_kw,
             store=self._control_store,
+            network=network,
         )
         self._control_store.restore(self.live)
         self.memory = ServiceStore(store, site.timetable.slot_minutes)
@@ -152,8 +159,8 @@ class UtilityService(Observer):
         self.last = NegotiationStatus.of(decision, self.triggers.last)
         level = logging.INFO if is_sound(decision) else logging.WARNING
         _log.log(level, "%s: %s", decision.announcement.negotiation, self.last.verdict())
-        if commitments and self.event_file:
-            self.event_file.write(decision)
+        if commitments:
+            self._write_events(decision)
 
     def meter_data(self, batch: Sequence[tuple[str, MeterData]]) -> None:
         now = self.clock.now()
@@ -172,6 +179,14 @@ class UtilityService(Observer):
     def closed(self, unacknowledged: list[str]) -> None:
         if unacknowledged:
             _log.warning("not yet acknowledged by %s", some(unacknowledged))
+
+    def _write_events(self, decision: NegotiationDecision) -> None:
+        if self.event_file:
+            self.event_file.write(decision, self._envelopes(decision))
+
+    def _envelopes(self, decision: NegotiationDecision) -> dict[str, Shares]:
+        network = self.live.network
+        return network.envelopes(decision.announcement.negotiation) if network else {}
 
     def _on_beat(self, now: datetime) -> None:
         self.metering.review(now)
@@ -221,6 +236,5 @@ class UtilityService(Observer):
             return
         _log.info("the stored plan is in force: %s", span(record.announcement.horizon))
         self.triggers.invite(dict.fromkeys(record.decision.reports, math.inf))
-        if self.event_file:
-            self.event_file.write(record.decision)
-        self.utility.resume_from(store)
+        self._write_events(record.decision)
+        self.utility.resume_from(store, self._envelopes(record.decision))

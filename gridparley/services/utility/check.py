@@ -9,6 +9,7 @@ import numpy as np
 from gridparley.output_files import check_can_write
 from gridparley.runtime.access import read_secret
 from gridparley.services.utility.config import FieldSupply
+from gridparley.services.utility.network import network_findings
 from gridparley.services.utility.setup import UtilitySetup
 from gridparley.services.utility.sources.check import source_findings
 from protocol.common.errors import InputError
@@ -32,13 +33,19 @@ def findings(site: UtilitySetup) -> Iterator[str]:
     else:
         yield f"Enrolment: {len(site.enrolment.connection_kw):,} member(s)."
         yield from _doubtful_limits(config.supply, sum(site.enrolment.connection_kw.values()))
+    if site.network is not None:
+        is_known = site.enrolment is not None and not site.enrolment.aggregators
+        enrolled = site.enrolment.connection_kw if site.enrolment and is_known else None
+        yield from network_findings(site.network, enrolled)
+        yield from (f"Note: {note}." for note in site.network_notes)
     source = f"a {config.meter.kind} meter (not read)" if config.meter else "the homes' reports"
     yield f"Live load: from {source}; {'shed' if config.control.shed else 'only watched'}."
     if config.secret_file.exists():
         read_secret(config.secret_file)
     else:
         check_can_write(config.secret_file)
-    for path in filter(None, (config.state_file, config.openadr.file if config.openadr else None)):
+    events = (config.openadr.file, config.openadr.envelopes_file) if config.openadr else ()
+    for path in filter(None, (config.state_file, *events)):
         check_can_write(path)
     if config.state_file.exists() and config.state_file.stat().st_size:
         with closing(UtilityStore(config.state_file, read_only=True)) as store:

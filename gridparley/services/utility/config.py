@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from gridparley.runtime.http_server import HttpTable
+from gridparley.scenario.network.table import NetworkTable
 from gridparley.scenario.tables import MechanismTable, Seed
 from gridparley.services.bundle import files_beside
 from gridparley.services.clock import Clock
@@ -101,6 +102,7 @@ class UtilityConfig(FeederTables):
     seed: Seed = 0
     schedule: ScheduleTable
     supply: FieldSupply
+    network: NetworkTable | None = None
     mechanism: MechanismTable = Field(default_factory=MechanismTable)
     rounds: RoundsTable = Field(default_factory=RoundsTable)
     openadr: OpenAdrTable | None = None
@@ -121,6 +123,12 @@ class UtilityConfig(FeederTables):
         if (self.bundle is None) == (self.broker is None):
             raise ValueError("give either bundle, a folder from gridparley provision, or [broker]")
         check_openadr(self.supply, self.openadr)
+        if (
+            self.openadr
+            and self.openadr.envelopes_file
+            and not (self.network and self.network.enforce)
+        ):
+            raise ValueError("[openadr] envelopes_file needs a [network] that is enforced; add one")
         return self
 
     def timetable(self) -> Timetable:

@@ -1,8 +1,9 @@
-"""What live control keeps in the utility's file: events, shares and forecast errors."""
+"""What live control keeps in the utility's file: events, shares, envelopes and forecast errors."""
 
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -12,6 +13,7 @@ from protocol.messages import MAX_NUMBER, listed
 from utility_node.live.accounts import LiveStore, Spell
 from utility_node.live.control import LiveControl, ServiceClock
 from utility_node.live.events import KEPT, EventRecord
+from utility_node.live.network.control import NetworkControl
 from utility_node.live.reserve import KEPT_S
 from utility_node.live.shares import MemberPlan
 from utility_node.market.limits import Limits
@@ -29,6 +31,16 @@ _SCHEMA = Schema(
         CREATE TABLE true_limits (
             negotiation TEXT PRIMARY KEY REFERENCES negotiations (name) ON DELETE CASCADE,
             bounds_kw TEXT NOT NULL)
+        """
+    ],
+)
+_NETWORK_SCHEMA = Schema(
+    "network_control",
+    [
+        """
+        CREATE TABLE home_plans (member TEXT PRIMARY KEY, plan TEXT NOT NULL);
+        CREATE TABLE network_errors (
+            start_s INTEGER PRIMARY KEY, voltage_pu REAL NOT NULL, loading REAL NOT NULL)
         """
     ],
 )
@@ -54,12 +66,20 @@ class ControlStore(LiveStore):
             for name, text in rows("SELECT id, record FROM curtailments WHERE end_s > ?", oldest_s):
                 live.limits.records[name] = _RECORD.validate_json(text)
         live.limits.on_change = self._keep_event
+        if live.network is not None:
+            self._restore_network(live.network)
 
     def keep_plans(self, plans: Mapping[str, MemberPlan]) -> None:
-        rows = [(member, _PLAN.dump_json(plan).decode()) for member, plan in plans.items()]
-        with self._database.writing() as sql:
-            sql.execute("DELETE FROM member_plans")
-            sql.executemany("INSERT INTO member_plans VALUES (?, ?)", rows)
+        self._replace_plans("member_plans", plans)
+
+    def keep_home_plans(self, plans: Mapping[str, MemberPlan]) -> None:
+        self._replace_plans("home_plans", plans)
+
+    def keep_network_errors(self, start_s: int, voltage_pu: float, loading: float) -> None:
+        row = start_s, voltage_pu, loading
+        with _if_possible(), self._database.writing(durable=False) as sql:
+            sql.execute("REPLACE INTO network_errors VALUES (?, ?, ?)", row)
+            sql.execute("DELETE FROM network_errors WHERE start_s < ?", (start_s - KEPT_S,))
 
     def keep_error(self, start_s: int, error_kw: float) -> None:
         with _if_possible(), self._database.writing(durable=False) as sql:
@@ -93,6 +113,22 @@ class ControlStore(LiveStore):
                 kw = np.array(_BOUNDS.validate_json(text))
                 return Limits(*np.where(np.abs(kw) < MAX_NUMBER, kw, np.copysign(np.inf, kw)))
         return None
+
+    def _restore_network(self, control: NetworkControl) -> None:
+        self._database.adopt(_NETWORK_SCHEMA)
+        rows = self._database.rows
+        with self._database.reading():
+            for home, plan in rows("SELECT member, plan FROM home_plans"):
+                if home in control.network.home_ids:
+                    control.plans.by_member[home] = _PLAN.validate_json(plan)
+            for start_s, *errors in rows("SELECT * FROM network_errors ORDER BY 1"):
+                control.errors.add(datetime.fromtimestamp(start_s, UTC), *errors)
+
+    def _replace_plans(self, table: str, plans: Mapping[str, MemberPlan]) -> None:
+        rows = [(member, _PLAN.dump_json(plan).decode()) for member, plan in plans.items()]
+        with self._database.writing() as sql:
+            sql.execute(f"DELETE FROM {table}")
+            sql.executemany(f"INSERT INTO {table} VALUES (?, ?)", rows)
 
     def _keep_event(self, record: EventRecord) -> None:
         event = record.event

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from gridparley.formatting import some
 from gridparley.mechanism import DEFAULT_MECHANISM, Mechanism, find_mechanism
 from gridparley.services.bundle import read_bundle
 from gridparley.services.utility.config import UtilityConfig, read_config
+from gridparley.services.utility.network import placed
 from gridparley.services.utility.sources.prices import PriceSource, stamp
 from gridparley.services.utility.sources.settings import by_clock
 from protocol.common.errors import InputError, naming
@@ -15,6 +17,7 @@ from protocol.horizon import Horizon
 from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
 from utility_node.market.supply import Supply
+from utility_node.network.feeder import FeederNetwork
 from utility_node.operations.price_cache import Priced
 from utility_node.operations.price_poller import PriceFetch
 from utility_node.operations.scheduler import Enrolment
@@ -28,8 +31,8 @@ class UtilitySetup:
     """Raises InputError for all that would stop the service later, and changes nothing.
 
     All is read from the file at `path`, except what a simulation gives in its place: the `config`
-    itself (then `path` only names it in errors), the `mechanism`, the `enrolment`, and a function
-    to `fetch_prices`.
+    itself (then `path` only names it in errors), the `mechanism`, the `enrolment`, the `network`,
+    and a function to `fetch_prices`.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class UtilitySetup:
         *,
         mechanism: Mechanism | None = None,
         enrolment: Enrolment | None = None,
+        network: FeederNetwork | None = None,
         fetch_prices: Callable[[Horizon], PriceFetch] | None = None,
     ) -> None:
         self.path, self.config = path, config or read_config(path)
@@ -53,6 +57,9 @@ class UtilitySetup:
             self.fetch_prices = fetch_prices or self.prices.fetch
             self._read_identity()
             self._check_folders()
+            self.network, self.network_notes = network, list[str]()
+            if network is None and self.config.network is not None:
+                self.network, self.network_notes = placed(self.config.network, self._homes())
         horizon = self.timetable.horizon(self.config.clock.now())
         if self.task(Priced(horizon, by_clock(0.0, horizon))).rule.simulates_time:
             raise InputError(
@@ -100,7 +107,16 @@ class UtilitySetup:
             _log.error("the enrolment stays as it was: %s", error)
             return None
         is_new, self.enrolment = enrolment != self.enrolment, enrolment
+        if is_new and self.network and (new := sorted(self._homes() - set(self.network.home_ids))):
+            _log.warning(
+                "the network leaves out %s; add to [network.homes], and restart", some(new)
+            )
         return enrolment if is_new else None
+
+    def _homes(self) -> set[str]:
+        """The enrolled members that are no aggregators."""
+        enrolment = self.enrolment or Enrolment({})
+        return enrolment.connection_kw.keys() - set(enrolment.aggregators)
 
     def _read_identity(self) -> None:
         config = self.config
@@ -123,9 +139,9 @@ class UtilitySetup:
         self.broker.as_watcher().tls_context()
 
     def _check_folders(self) -> None:
-        event = self.config.openadr
-        if event and event.file and event.file.is_dir():
-            raise InputError(f"[openadr] file: {event.file} is a folder; name a file in it")
+        for key, path in self.config.openadr or ():
+            if isinstance(path, Path) and path.is_dir():
+                raise InputError(f"[openadr] {key}: {path} is a folder; name a file in it")
 
 
 def _enrolment_in(folder: Path) -> Enrolment:

@@ -20,7 +20,7 @@ class Bounds(NamedTuple):
     import_limit_kw: float = math.inf  # the connection's own
     export_limit_kw: float = math.inf  # the lowest of its own, a cap and a share
     cap_kw: float = math.inf  # from the leader
-    share_kw: float = math.inf  # while it is cut off
+    share_kw: float = math.inf  # while it is cut off, or always if it is an envelope
     peak_kw: float = math.inf  # what the rest of this quarter-hour may draw
     inverter_kw: float = math.inf
     is_emergency: bool = False  # devices whose owners allow it give up even what they need

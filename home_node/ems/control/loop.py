@@ -147,10 +147,12 @@ class ControlLoop:
 
     def _bounds(self, at_s: float, outlook: PlanOutlook, *, is_cut_off: bool) -> Bounds:
         share_kw, export_kw = math.inf, self._export_limit.at(at_s)
-        if is_cut_off:
+        if is_cut_off or outlook.is_envelope:
             # A plan exceeds its share only where a deadline or a comfort band leaves no choice.
             share_kw = max(outlook.import_share_kw, outlook.planned_kw)
-            export_kw = min(export_kw, max(outlook.export_share_kw, -outlook.planned_kw))
+            # Panels need not keep to an envelope when they are planned, but only now.
+            least_kw = 0.0 if outlook.is_envelope else -outlook.planned_kw
+            export_kw = min(export_kw, max(outlook.export_share_kw, least_kw))
         peak_kw = self._peak.allowed_kw(
             self._metering.quarters, at_s, self._replanner.planned_peak_kw
         )

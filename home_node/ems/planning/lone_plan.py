@@ -59,8 +59,8 @@ class Overdraft(Device):
 def overdraft_cost(horizon: Horizon, price_per_kwh: Floats, seed: int | None) -> Floats:
     """What a kWh beyond the home's share counts for in each slot.
 
-    With a `seed` the home is cut off. It then exceeds a share only where it must, and at times of
-    its own, so that the homes of a street do not all choose the same.
+    With a `seed` the share binds: the home is cut off, or has an envelope. It then exceeds it only
+    where it must, and at times of its own, so that a street's homes do not all choose the same.
     """
     scale = float(np.ptp(price_per_kwh) or np.abs(price_per_kwh).max() or 1.0)
     if seed is None:

@@ -66,6 +66,7 @@ class PlanOutlook(NamedTuple):
     import_share_kw: float = math.inf
     export_share_kw: float = math.inf
     committed: CommittedPlan | None = None  # the plan in force
+    is_envelope: bool = False  # whether the shares bind even while the leader watches
 
 
 class Replanner:
@@ -182,6 +183,7 @@ class Replanner:
             shares_kw[0],
             shares_kw[1],
             in_force,
+            bool(plan and plan.shares and plan.shares.is_envelope),
         )
         return self._outlook
 
@@ -269,7 +271,9 @@ class Replanner:
             anchor = Anchor(fixed_kw, np.asarray(before_kw), most_kw, float(np.ptp(prices)))
             if (shares := (last := self.committed[-1]).shares) is not None:
                 shares_kw = shares.over(last.horizon, horizon)
-                seed = zlib.crc32(self._id.encode()) if is_cut_off else None
+                if shares.is_envelope:  # no energy is bought only to stay above its lower end
+                    shares_kw = shares_kw[0], np.maximum(shares_kw[1], 0)
+                seed = zlib.crc32(self._id.encode()) if is_cut_off or shares.is_envelope else None
                 cost = overdraft_cost(horizon, prices, seed)
                 if len(group) == 1 and group[0].is_on_relay:
                     prices = prices + cost * overdrawn_part(shares_kw[0] - fixed_kw, most_kw)

@@ -183,7 +183,7 @@ def test_requests_wait_for_each_other_the_longer_the_fewer_they_are(homes, minut
     first, *others = feeder.join([f"h{number}" for number in range(homes)])
     feeder.run(1)
     first.replan = "car_arrived"
-    feeder.service.live._has_drifted = lambda: False  # these homes do not follow their plans
+    feeder.service.live.accounts.has_drifted = lambda _: False  # these homes ignore their plans
     feeder.run(minutes - 2)
     assert feeder.negotiations() == 1
     feeder.run(30)

@@ -18,6 +18,7 @@ from gridparley.services.utility.monitoring.status import (
     Up,
     VtnStatus,
 )
+from gridparley.services.utility.network import NetworkStatus
 from gridparley.services.utility.records.findings import OverloadSpan
 from gridparley.services.utility.sources.settings import is_loopback
 from protocol.messages import HomeStatus
@@ -35,6 +36,11 @@ _OF_METERING = {
     "overload_kw": ("metered_overload_kw", "How far their load lay outside the limits."),
     "deviation_ratio": ("deviation_ratio", "Over 24 hours, deviations over the plan, in size."),
     "overload_minutes": ("metered_overload_minutes", "Over 24 hours, the time outside the limits."),
+}
+_OF_NETWORK = {
+    "lowest_pu": ("lowest_voltage_pu", "The network's lowest voltage, by the homes' reports."),
+    "highest_pu": ("highest_voltage_pu", "Its highest voltage."),
+    "loading": ("highest_loading_ratio", "Its highest current, as a share of the rating."),
 }
 
 
@@ -86,6 +92,7 @@ def status_of(service: UtilityService) -> Up:
         ),
         households=_households(service, now),
         vtn=vtn and VtnStatus(name=vtn.ven.name, last_read=vtn.last_success, problem=vtn.problem),
+        network=_network(service),
     )
 
 
@@ -99,6 +106,13 @@ def _live(service: UtilityService, now: datetime) -> LiveStatus:
         shed_kw=service.live.shed_kw,
         overload_since=spell.start if spell and spell.is_lasting else None,
     )
+
+
+def _network(service: UtilityService) -> NetworkStatus | None:
+    aggregators = service.site.enrolment.aggregators if service.site.enrolment else ()
+    online = homes_online(service.utility.group.roster)
+    homes = [name for name, count in online.items() if count == 1 and name not in aggregators]
+    return NetworkStatus.of(service.live.network, homes) if service.live.network else None
 
 
 def _live_overloads(service: UtilityService, now: datetime) -> list[OverloadSpan]:
@@ -172,6 +186,8 @@ def service_metrics(service: UtilityService) -> Iterator[Metric]:
     refused = service.store.archive.refused_readings
     yield counter("utility_unmatched_readings", "Metered slots dated too far from now.", refused)
     yield from _home_metrics(status)
+    for field, (name, help_text) in _OF_NETWORK.items() if status.network else ():
+        yield gauge(f"utility_{name}", help_text, getattr(status.network, field))
     is_failing = bool(service.vtn and service.vtn.problem)
     yield gauge("utility_vtn_failing", "1 while a VTN's events cannot be read.", is_failing)
     own = expiry_of(service.site.broker.cert_file)

@@ -91,6 +91,7 @@ class _Meters:
 def _faults(status: Up) -> dict[str, list[str]]:
     found = {
         "Outside the limit, at the meters": status.overload_spans(),
+        "The network": status.network.faults(status.timezone) if status.network else [],
         "Homes' equipment": fault_lines(status.health),
         "Households": list(status.household_lines()),
     }

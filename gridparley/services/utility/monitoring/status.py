@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from gridparley.formatting import counted, some
 from gridparley.services.utility.curtailment import Delivery
 from gridparley.services.utility.monitoring.health import HEADINGS, HomeHealth
+from gridparley.services.utility.network import NetworkStatus
 from gridparley.services.utility.records.findings import OverloadSpan
 from gridparley.services.utility.records.layout import aligned, duration
 from protocol.horizon import Horizon, ZoneName
@@ -156,6 +157,7 @@ class Up(_Part):
     health: list[HomeHealth] = []
     households: HouseholdCounts = HouseholdCounts()
     vtn: VtnStatus | None = None
+    network: NetworkStatus | None = None
 
     def lines(self) -> Iterator[str]:
         """The status as sentences for the terminal."""
@@ -176,6 +178,7 @@ class Up(_Part):
             first, *others = event.lines(self.timezone)
             yield from (f"Curtailment {first}", *others)
         yield from self._meter_lines()
+        yield from self.network.lines(self.timezone) if self.network else ()
         if overload := self.overload_line():
             yield overload
         yield from (f"  {line}" for line in self.overload_spans()[-_MOST_LISTED:])

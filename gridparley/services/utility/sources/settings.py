@@ -184,15 +184,18 @@ class VenTable(Settings):
 
 
 class OpenAdrTable(Settings):
-    """The `[openadr]` table: a file for the committed prices, a VTN to follow, or both."""
+    """The `[openadr]` table: files for the committed prices and envelopes, and a VTN to follow."""
 
     file: Path | None = None
-    program_id: str = Field(default="gridparley", pattern=_OBJECT_ID)  # of the file's event
+    envelopes_file: Path | None = None
+    program_id: str = Field(default="gridparley", pattern=_OBJECT_ID)  # of the files' events
     ven: VenTable | None = None
 
     @model_validator(mode="after")
     def _has_a_use(self) -> Self:
-        if self.file is None and self.ven is None:
+        if self.file is not None and self.file == self.envelopes_file:
+            raise ValueError("file and envelopes_file are the same; give each its own")
+        if self.file is None and self.envelopes_file is None and self.ven is None:
             raise ValueError("give file, to write an event, or [openadr.ven], to follow a VTN")
         return self
 

@@ -1,0 +1,64 @@
+"""The network's margin: how far inside its limits to plan, from the errors that have been seen."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+
+import numpy as np
+
+from protocol.common.arrays import Floats
+from protocol.horizon import Horizon
+from utility_node.live.reserve import ForecastErrors
+from utility_node.network.feeder import FeederNetwork
+from utility_node.network.linear import row_values
+from utility_node.network.transfer import transfer_of
+
+_MOST_OF_BAND, _MOST_OF_RATING = 0.3, 0.2
+
+
+@dataclass
+class NetworkErrors:
+    """By slot, how much nearer to its limit the worst voltage, or current, came than was planned.
+
+    Where `fixed_pu` or `fixed_loading` is given, that margin is not sized from the errors.
+    """
+
+    fixed_pu: float | None = None
+    fixed_loading: float | None = None
+    voltage_pu: ForecastErrors = field(default_factory=ForecastErrors)
+    loading: ForecastErrors = field(default_factory=ForecastErrors)
+
+    def add(self, start: datetime, voltage_pu: float, loading: float) -> None:
+        """Note the errors of the slot that began then."""
+        self.voltage_pu.add(start, voltage_pu)
+        self.loading.add(start, loading)
+
+    def with_margins(self, network: FeederNetwork, horizon: Horizon) -> FeederNetwork:
+        """The network with each margin raised to the error that is exceeded one time in ten."""
+
+        def sized(errors: ForecastErrors, least: float | Floats, most: float) -> Floats:
+            return np.maximum(np.minimum(errors.spread(horizon)[2], most), least)
+
+        if self.fixed_pu is None:
+            most_pu = _MOST_OF_BAND * network.voltage_band
+            network = replace(network, margin_pu=sized(self.voltage_pu, network.margin_pu, most_pu))
+        if self.fixed_loading is None:
+            share = sized(self.loading, network.margin_loading, _MOST_OF_RATING)
+            network = replace(network, margin_loading=share)
+        return network
+
+
+def errors_of(network: FeederNetwork, planned_kw: Floats, real_kw: Floats) -> Floats:
+    """By slot, the arguments of `NetworkErrors.add`. The loads are by home and slot.
+
+    A slot in which the voltage would collapse counts as an error of 1.
+    """
+    is_voltage = transfer_of(network).is_voltage
+
+    def strain(load_kw: Floats) -> Floats:
+        values = np.abs(row_values(network, load_kw) - is_voltage)
+        return np.column_stack(
+            [values[:, x].max(axis=1, initial=0) for x in (is_voltage, ~is_voltage)]
+        )
+
+    errors = strain(real_kw) - strain(planned_kw)
+    return np.where(np.isfinite(errors), errors, 1.0)
