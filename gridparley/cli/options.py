@@ -45,8 +45,9 @@ Days = Annotated[
 SettlementName = Annotated[
     str | None,
     typer.Option(
-        help="Bill at the average cost (average, the default), the posted price (posted), or that "
-        "with uplift. For one day, also say what homes would gain by ignoring the plan."
+        help="Bill at the average cost (average, the default), the posted price (posted), that "
+        "with uplift (uplift), or the utility's one price (common). For one day, also say what "
+        "homes would gain by ignoring the plan."
     ),
 ]
 Control = Annotated[

@@ -108,6 +108,7 @@ def _run_once(
 ) -> "Result":
     from gridparley.report import terminal
     from gridparley.report.folder import prepare_folder, write_run
+    from gridparley.testbed.grid.location import cost_of_location
     from gridparley.testbed.run import prepare
     from gridparley.testbed.settlement import Settlement, settle
 
@@ -129,6 +130,7 @@ def _run_once(
         f"Broker {run.broker_name}, topics {wiring.prefix}/#; {wiring.layout}.", aside=as_json
     )
     result = settle(scenario, run.run(), rule) if rule else run.run()
+    result = cost_of_location(scenario, result)
     (terminal.show_json if as_json else terminal.show_result)(result)
     if out is not None:
         write_run(out, result, scenario, tables=table_format)

@@ -46,6 +46,7 @@ def show_days(result: DaysResult) -> None:
     real, free = (dict(_meter_rows(each)) for each in (result.realised, result.no_control))
     rows = [[label, figure, free[label]] for label, figure in real.items()]
     terminal.show_table(["at the meters", "realised", "no control"], rows)
+    terminal.show_network(result)
     for heading, items in wording.faults(result):
         if heading == wording.CURTAILMENTS:
             terminal.say("\n".join(f"{item}." for item in items))

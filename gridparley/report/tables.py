@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gridparley.output_files import TableFormat
+from gridparley.report.grid.tables import NETWORK_TABLES
 from gridparley.report.storage.formats import remove_table, table_files, write_table
 from gridparley.report.storage.pieces import is_large
 from gridparley.result import DeviceResult, Result
@@ -95,6 +96,7 @@ _TABLES: dict[str, tuple[str, Callable[[Result], Rows]]] = {
     "home_slots": ("home slot_start load_kw", _home_slots),
     "devices": ("home device kind name energy_kwh shortfall_kwh", _devices),
     "device_slots": ("home device slot_start power_kw", _device_slots),
+    **NETWORK_TABLES,
 }
 TABLE_FILES = table_files("plans", *_TABLES)
 _IN_PIECES = ("home_slots", "device_slots")
@@ -115,7 +117,8 @@ def write_tables(
     form = table_format, results[0].timezone
     write_table(folder / "plans", ("plan", *PLAN_COLUMNS), _plans(results, central), *form)
     for name, (headings, rows_of) in _TABLES.items():
-        if name in _IN_PIECES and all(has_pieces(each, table_format) for each in results):
+        is_in_pieces = name in _IN_PIECES and all(has_pieces(x, table_format) for x in results)
+        if is_in_pieces or (name in NETWORK_TABLES and results[0].network is None):
             remove_table(folder / name)
             continue
         rows = ((result.mechanism, *row) for result in results for row in rows_of(result))

@@ -62,7 +62,8 @@ def run_on_cluster(
         _check_workers(client, task, say)
         # As the result of a task, the files outlast the workers that hold them.
         files = client.submit(pickle.loads, pickle.dumps(packer.files), pure=False)
-        waiting, submitted = iter(runs), {}
+        waiting = iter(runs)
+        submitted: dict[str, tuple[Any, str]] = {}
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for _ in runs:
             for cell, seed in islice(waiting, _MOST_SUBMITTED - len(submitted)):

@@ -46,7 +46,9 @@ def spelled(resolved: Resolved, written: Mapping[str, Any]) -> str:
     """The text to hash for a resolved scenario, whose file has the `written` tables."""
     tables = _in_version_1(resolved.tables, "scenario")
     del tables["name"]  # it decides nothing
-    return replace(resolved, tables=tables).text + "".join(_later_keys(written, "scenario"))
+    network: str = resolved.tables.get("network", {}).get("file", "")  # its path holds its digest
+    later = "".join(_later_keys(written, "scenario"))
+    return replace(resolved, tables=tables).text + later + network
 
 
 def _in_version_1(value: Any, place: str) -> Any:

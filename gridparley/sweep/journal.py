@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from gridparley.experiments.figures import MeteredFigures
+from gridparley.experiments.figures import MeteredFigures, NetworkFigures
 from gridparley.output_files import write_text, writing
 from gridparley.report.folder import REPORT
 from gridparley.result import Result
@@ -42,13 +42,14 @@ class RunFigures(BaseModel):
     bytes: int
     seconds: float
     metered: MeteredFigures | None = None  # of a run of several days
+    network: NetworkFigures | None = None  # of the plan
 
     @classmethod
     def of(cls, cell: int, seed: int, result: Result) -> "RunFigures":
         """The figures of the run of cell number `cell` with `seed`."""
         devices = (device for home in result.homes.values() for device in home.devices)
         fields = {name: getattr(result, name, None) for name in cls.model_fields}
-        fields |= {"cell": cell, "seed": seed}
+        fields |= {"cell": cell, "seed": seed, "network": NetworkFigures.of(result)}
         fields["shortfall_kwh"] = sum(device.shortfall_kwh for device in devices)
         for name, plan in result.baselines.items():
             fields |= {f"{name}_objective": plan.objective, f"{name}_peak_kw": plan.peak_kw}
@@ -59,7 +60,8 @@ class RunFigures(BaseModel):
     def columns(self) -> dict[str, object]:
         """The run's part of its row in the table."""
         metered = self.metered.model_dump() if self.metered else {}
-        own = self.model_dump(exclude={"cell", "metered"})
+        own = self.model_dump(exclude={"cell", "metered", "network"})
+        own |= self.network.model_dump() if self.network else {}
         return own | {f"metered_{name}": value for name, value in metered.items()}
 
 

@@ -69,14 +69,18 @@ def _figures(runs: list[RunFigures], currency: str) -> dict[str, list[float]]:
     """Each run's figures by heading: the cost first, and the peak second."""
     if metered := [run.metered.by_heading(currency) for run in runs if run.metered]:
         return {heading: [each[heading] for each in metered] for heading in metered[0]}
+    kept = [run.network.by_heading() for run in runs if run.network]
     certified = [run.gap for run in runs if run.gap is not None and not run.overload_kw]
-    return {
+    figures: dict[str, list[float]] = {
         cost_heading(currency): [run.objective for run in runs],
         "peak (kW)": [run.peak_kw for run in runs],
         "over limit (kW)": [run.overload_kw for run in runs],
         _UNCONTROLLED: [run.no_control_peak_kw for run in runs],
         "rounds": [run.rounds for run in runs],
         "gap (%)": [100 * gap for gap in certified if len(certified) == len(runs)],
+    }
+    return figures | {
+        heading: [each[heading] for each in kept] for heading in (kept[0] if kept else ())
     }
 
 

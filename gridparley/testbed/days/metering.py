@@ -9,6 +9,7 @@ import numpy as np
 from gridparley.result import Baseline, DeviceResult, HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import HOMES, Bill, Day, LimitExcess, Metered
+from gridparley.testbed.grid.checks import with_metered_checks
 from gridparley.testbed.summary import finite_limits
 from home_node.devices.thermal import Heater
 from home_node.home import Home
@@ -68,7 +69,7 @@ def metered_day(
     if "no_control" not in plan.baselines:
         figures = no_control.model_dump(include={"peak_kw", "load_kw", "overload_kw"})
         update["baselines"] = {"no_control": Baseline(objective=no_control.cost, **figures)}
-    plan = plan.model_copy(update=update)
+    plan = with_metered_checks(real, plan.model_copy(update=update), controlled, uncontrolled)
     bills = {}
     for name, home in homes.items():
         bill, no_control_bill = home.bill or 0.0, free_homes[name].bill or 0.0

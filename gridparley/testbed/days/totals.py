@@ -12,6 +12,7 @@ from gridparley.result import Baseline, DeviceResult, HomeResult, LimitFault, Re
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.metering import joined_excess, limit_excess
 from gridparley.testbed.days.result import Bill, Day, DaysResult, EventOutcome, Metered
+from gridparley.testbed.grid.checks import joined_network
 from gridparley.testbed.layout import ControlMode
 from protocol.messages import Status
 from protocol.topics import UTILITY
@@ -44,6 +45,7 @@ def total_of(
         "slot_starts": [start for plan in plans for start in plan.slot_starts],
         "peak_kw": max(plan.peak_kw for plan in plans),
         "overloads": _overloads(plans),
+        "network": joined_network(plans),
         "homes": {name: _home([homes[name] for homes in followed]) for name in followed[0]},
         "baselines": {
             name: Baseline(**_end_to_end([plan.baselines[name] for plan in plans], "objective"))
