@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from gridparley.result import HomeResult
+from gridparley.testbed.batch.member import BatchMember, GroupOutcome
 from gridparley.testbed.faults.injector import NodeSet
 from gridparley.testbed.layout import Connection
 from home_node.controller import HomeController
@@ -68,16 +70,30 @@ class HomeOutcome:
 class FleetOutcome:
     """A fleet's homes after a run, its message counts and the faults that it was given."""
 
-    homes: dict[str, HomeOutcome]
+    singles: dict[str, HomeOutcome]  # the homes that have a controller each
+    groups: list[GroupOutcome]  # those in batches, as arrays
     traffic: Traffic
     injected: Counter[str]
+
+    @cached_property
+    def homes(self) -> dict[str, HomeOutcome]:
+        """All of the homes, by id."""
+        homes = dict(self.singles)
+        for group in self.groups:
+            baselines = [
+                [(name, each) for each in zip(loads_kw, own_costs.tolist(), strict=True)]
+                for name, (loads_kw, own_costs) in group.baselines.items()
+            ]
+            for (name, plan), *own in zip(group.plans.results().items(), *baselines, strict=True):
+                homes[name] = HomeOutcome(plan, group.is_agreed, dict(own))
+        return homes
 
 
 @dataclass(frozen=True)
 class Fleet:
     """The simulated homes of one process, with the nodes that stand for them."""
 
-    homes: list[Home]
+    homes: list[Home]  # those that have a controller each
     node_set: NodeSet
     connection: Connection
 
@@ -86,13 +102,18 @@ class Fleet:
         """The running controller of each home, in the order of `homes`."""
         return self.node_set.running(HomeController)
 
+    @property
+    def batches(self) -> list[BatchMember]:
+        """The nodes that stand for the other homes."""
+        return self.node_set.running(BatchMember)
+
     def nodes(self) -> list[Node]:
         """The nodes to connect to a broker: one for each connection."""
         if self.connection is Connection.HOME:
             return self.node_set.nodes
         aggregators = self.node_set.running(Aggregator)
         private = tuple(f"{each.group.topics.root}/" for each in aggregators)
-        for member in (*self.controllers, *aggregators):
+        for member in (*self.controllers, *self.batches, *aggregators):
             member.traffic.private = private
         return [Shard(self.node_set.nodes, private=private)]
 
@@ -101,19 +122,28 @@ class Fleet:
         controllers = self.node_set.instances(HomeController)
         aggregators = self.node_set.instances(Aggregator)
         traffic = Traffic()
-        for member in (*controllers, *aggregators):
+        for member in (*controllers, *self.batches, *aggregators):
             traffic.add(member.traffic)
         makers = {(each.name, each.instance): each for each in controllers}
+        committed = plans_below(request.committed, aggregators)
         agreed = {
             plan.member: maker.schedules[plan.round].describe()
-            for plan in plans_below(request.committed, aggregators)
+            for plan in committed
             if (maker := makers.get((plan.member, plan.instance)))
         }
         homes = {
             home.id: _outcome(home, controller, agreed.get(home.id), request)
             for home, controller in zip(self.homes, self.controllers, strict=True)
         }
-        return FleetOutcome(homes, traffic, self.node_set.injected())
+        rounds = {(plan.member, plan.instance): plan.round for plan in committed}
+        groups = [
+            group
+            for batch in self.batches
+            for group in batch.outcomes(
+                rounds.get((batch.name, batch.instance)), request.wholesale_per_kwh
+            )
+        ]
+        return FleetOutcome(homes, groups, traffic, self.node_set.injected())
 
 
 def _outcome(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
 from gridparley.runtime.links import allow_connections, alongside, linked, wait_until_online
+from gridparley.testbed.batch.solver.solve import load_kernel
 from gridparley.testbed.fleet import Fleet, FleetOutcome
 from gridparley.testbed.layout import Connection
 from gridparley.testbed.run_state import RunOutcome, RunState
@@ -24,6 +25,8 @@ async def run_over_mqtt(state: RunState, broker: Broker | None) -> RunOutcome:
     state.on_over = lambda: loop.call_soon_threadsafe(is_over.set)
     if wiring.layout.connection is Connection.HOME:
         allow_connections(len(wiring.scenario.homes) + len(wiring.scenario.tiers) + 1)
+    if wiring.layout.connection is Connection.BATCH:
+        load_kernel()
     async with AsyncExitStack() as stack:
         # Workers come first, so that they inherit no socket and no thread.
         workers = []

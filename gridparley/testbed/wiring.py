@@ -6,10 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import numpy as np
+
 from gridparley.mechanism import Mechanism
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tiers import Tier
+from gridparley.testbed.batch.choice import is_batched
+from gridparley.testbed.batch.member import BatchMember, RecalledLoads
 from gridparley.testbed.faults.injector import NodeSet
 from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.fleet import Fleet
@@ -91,22 +95,27 @@ class Wiring:
         memories: Mapping[str, PlanStore] | None = None,
     ) -> Fleet:
         """The homes at these places in the scenario, each under the leader given."""
-        node_set, homes = (
-            NodeSet(self.fault_plan),
-            [self.scenario.homes[place] for place in leaders],
-        )
+        node_set, homes = NodeSet(self.fault_plan), []
         for shard_leader in shard_leaders:
             node_set.add(partial(self._shard_aggregator, shard_leader))
-        for home, (place, leader) in zip(homes, leaders.items(), strict=True):
+        batches = defaultdict(list)
+        for place, leader in leaders.items():
+            home = self.scenario.homes[place]
+            if self.layout.connection is Connection.BATCH and is_batched(home, self.scenario):
+                batches[leader].append(place)
+                continue
+            homes.append(home)
             memory = (memories or {}).get(home.id) or PlanStore(self.last_plans.get(home.id))
             node_set.add(partial(self._controller, place, leader, memory))
+        for leader, places in batches.items():
+            node_set.add(partial(self._batch, places, leader))
         return Fleet(homes, node_set, self.layout.connection)
 
     def _placement(self, worker: int) -> tuple[dict[int, str], list[ShardLeader]]:
         scenario = self.scenario
         places = range(worker, len(scenario.homes), self.layout.workers)
         leaders = {place: scenario.leaders[scenario.homes[place].id] for place in places}
-        if self.layout.connection is not Connection.AGGREGATOR:
+        if not self.layout.connection.is_summed:
             return leaders, []
         between = {
             leader: ShardLeader(self._free_name(f"shard-{worker + 1}-{number}"), leader, count)
@@ -141,6 +150,20 @@ class Wiring:
             must_plan=self.must_plan,
         )
 
+    def _batch(self, places: list[int], leader: str) -> BatchMember:
+        ids = (self.scenario.homes[place].id for place in places)
+        last = {name: self.last_plans[name] for name in ids if name in self.last_plans}
+        loads_kw = {name: np.array(each.plan.load_kw) for name, each in last.items()}
+        return BatchMember(
+            self._free_name("batch"),
+            Topics(self.prefix, leader),
+            partial(self._homes_over, places),
+            len(places),
+            recalled=RecalledLoads(next(iter(last.values())).horizon, loads_kw) if last else None,
+            threads=self.layout.threads,
+            must_plan=self.must_plan,
+        )
+
     def _shard_aggregator(self, leader: ShardLeader) -> Aggregator:
         above, roster = Topics(self.prefix, leader.parent), self._roster(leader.id)
         return Aggregator(leader.id, above, roster, self.timing, homes_expected=leader.homes)
@@ -151,11 +174,15 @@ class Wiring:
         return name
 
     def _home_over(self, place: int, horizon: Horizon) -> Home:
+        return self._homes_over([place], horizon)[0]
+
+    def _homes_over(self, places: list[int], horizon: Horizon) -> list[Home]:
         """A utility in another process may announce other days than the scenario's."""
         if horizon not in self._announced:
             self._announced.clear()
             self._announced[horizon] = self.scenario.over(horizon)
-        return self._announced[horizon].homes[place]
+        homes = self._announced[horizon].homes
+        return [homes[place] for place in places]
 
 
 def warm_start(earlier: Result, horizon: Horizon) -> WarmStart:

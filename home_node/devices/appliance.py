@@ -1,7 +1,7 @@
 """An appliance whose programme runs without a break."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -90,19 +90,29 @@ class Appliance(Scheduled):
         return SimulatedAppliance(self, horizon)
 
     def build(self, model: Model) -> None:
-        slot_minutes = model.horizon.slot_minutes
-        free_from = 0.0
         if self.minutes_run:
-            model.draw_fixed(self.run_kw(self.minutes_run, slot_minutes, model.slots))
-            free_from = math.ceil((self.minutes - self.minutes_run) / slot_minutes - _ROUNDING)
+            model.draw_fixed(self.run_kw(self.minutes_run, model.horizon.slot_minutes, model.slots))
         if not self.is_loaded:
             model.note("it is not loaded, so no run is planned")
             return
-        for number, job in enumerate(self._planned_jobs(model)):
+        self._note_jobs(model)
+        for positions, runs in self.runs_due(model.horizon):
+            self._plan_runs(model, positions, runs)
+
+    def runs_due(self, horizon: Horizon) -> Iterator[tuple[Floats, int]]:
+        """For each job with runs in this horizon: where one may start, in slots, and how many."""
+        left_slots = (self.minutes - self.minutes_run) / horizon.slot_minutes
+        free_from = math.ceil(left_slots - _ROUNDING) if self.minutes_run else 0.0
+        for number, job in enumerate(self.jobs_in(horizon) if self.is_loaded else ()):
             done = (self.runs_done + bool(self.minutes_run)) * (number == 0)
-            later = sum(int(60 * hours / self.minutes) for hours in job.hours_later(model.horizon))
+            later = sum(int(60 * hours / self.minutes) for hours in job.hours_later(horizon))
             if (runs := self.runs - done - later) > 0:
-                self._plan_runs(model, self._positions(model, job, free_from), runs)
+                yield self._positions(horizon, job, free_from), runs
+
+    def started_kw(self, late: float, slot_minutes: float) -> Floats:
+        """The mean power in each slot of a run that starts `late`, a share of its first slot."""
+        used = max(1, math.ceil(late + self.minutes / slot_minutes - _ROUNDING))
+        return self.run_kw(-late * slot_minutes, slot_minutes, used)
 
     def run_kw(self, minutes_in: float, slot_minutes: float, slots: int) -> Floats:
         """The mean power in each of some slots, the first of which begins so far into the run."""
@@ -113,10 +123,10 @@ class Appliance(Scheduled):
         run_kw: Floats = np.diff(np.interp(edges, step_ends, kw_minutes)) / slot_minutes
         return run_kw
 
-    def _positions(self, model: Model, job: Job, free_from: float) -> Floats:
+    def _positions(self, horizon: Horizon, job: Job, free_from: float) -> Floats:
         """Where a run may start, counted in slots."""
-        length, found = self.minutes / model.horizon.slot_minutes, [np.zeros(0)]
-        for opens, closes in job.positions(model.horizon):
+        length, found = self.minutes / horizon.slot_minutes, [np.zeros(0)]
+        for opens, closes in job.positions(horizon):
             opens = max(opens, free_from)
             starts = np.arange(math.ceil(opens), math.floor(closes - length + _ROUNDING) + 1.0)
             if not len(starts) and opens + length <= closes + _ROUNDING:
@@ -153,8 +163,7 @@ class Appliance(Scheduled):
         starts = model.variables(len(positions), upper=1.0, cost=delay_cost, uncontrolled=is_first)
         for late in np.unique(positions % 1).tolist():
             alike = positions % 1 == late
-            used = max(1, math.ceil(late + self.minutes / slot_minutes - _ROUNDING))
-            run_kw = self.run_kw(-late * slot_minutes, slot_minutes, used)
+            used = len(run_kw := self.started_kw(late, slot_minutes))
             slots = positions[alike].astype(int)[:, None] + np.arange(used)
             model.draw(
                 np.minimum(slots, model.slots - 1).ravel(),

@@ -165,7 +165,7 @@ def _device(table: Any) -> Any:
 AnyDevice = Annotated[SerializeAsAny[Device], BeforeValidator(_device)]
 
 
-def at_once(amount: float, most_per_slot: float | Floats, slots: int) -> Floats:
+def at_once(amount: float | Floats, most_per_slot: float | Floats, slots: int) -> Floats:
     """Spread an amount over the earliest slots: what a device does with no control."""
     most = most_per_slot * np.ones(slots)
-    return np.clip(amount - (np.cumsum(most) - most), 0, most)
+    return np.clip(amount - (np.cumsum(most, axis=-1) - most), 0, most)

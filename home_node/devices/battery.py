@@ -72,6 +72,17 @@ class Battery(Stateful):
         wanted_kwh = max(self.wanted_final_kwh, float(np.max(self.min_kwh)))
         return min(wanted_kwh, self.ceiling_kwh) * self.grid_charging
 
+    @property
+    def is_lossless(self) -> bool:
+        """Whether cycling it costs nothing, in energy or in wear."""
+        return self.efficiency == 1 and self.wear_per_kwh == 0
+
+    @property
+    def is_unrestricted(self) -> bool:
+        """Whether only its powers and its levels limit when it charges and discharges."""
+        is_free = self.grid_charging and self.export and self.feed_car
+        return is_free and self.initial_kwh <= self.ceiling_kwh
+
     @classmethod
     def drawn(cls, draw: Draw) -> dict[str, Any]:
         capacity_kwh = draw.among(5.0, 7.5, 10.0, 13.5)
@@ -123,8 +134,7 @@ class Battery(Stateful):
         """The terms by which the level changes in each slot."""
         slots, hours = np.arange(model.slots), model.slot_hours
         over_kwh = self.initial_kwh - self.ceiling_kwh
-        is_free = self.grid_charging and self.export and self.feed_car and over_kwh <= 0
-        if self.efficiency == 1 and self.wear_per_kwh == 0 and is_free:
+        if self.is_lossless and self.is_unrestricted:
             # With nothing lost either way, one signed power says it all.
             power = model.variables(
                 model.slots, lower=-self.most_discharge_kw, upper=self.max_kw, uncontrolled=eager_kw

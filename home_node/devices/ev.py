@@ -135,16 +135,27 @@ class ElectricVehicle(Scheduled, Switchable):
     def restated(self, state: DeviceState) -> Self:
         return self._with(delivered_kwh=state.delivered_kwh)._switched_as(state)
 
+    def chargings(self, horizon: Horizon) -> list[Charging]:
+        """Its jobs laid on a horizon, less any that can be left to a later one."""
+        jobs = self.jobs_in(horizon)
+        laid = [Charging.of(self, horizon, job, is_first=job is jobs[0]) for job in jobs]
+        return [
+            each for each, job in zip(laid, jobs, strict=True) if each.due_kwh or not job.runs_on
+        ]
+
+    def stranded_kwh(self, horizon: Horizon) -> float:
+        """What it is still owed, if it has no job in this horizon in which to get it."""
+        is_owed = self.delivered_kwh < 0 and self.carried_shortfalls
+        return -self.delivered_kwh if is_owed and not self.jobs_in(horizon) else 0.0
+
     def build(self, model: Model) -> None:
-        jobs = self._planned_jobs(model)
+        self._note_jobs(model)
         if self.spare_kwh and "discharge_kw" not in self.model_fields_set:
             model.note("spare_kwh has no effect without discharge_kw")
-        for number, job in enumerate(jobs):
-            charging = Charging.of(self, model.horizon, job, is_first=number == 0)
-            if charging.due_kwh or not job.runs_on:
-                charging.build(model)
-        if not jobs and self.delivered_kwh < 0 and self.carried_shortfalls:
-            model.wish("energy_kwh", model.variables(1, upper=0.0), at_least=-self.delivered_kwh)
+        for charging in self.chargings(model.horizon):
+            charging.build(model)
+        if owed_kwh := self.stranded_kwh(model.horizon):
+            model.wish("energy_kwh", model.variables(1, upper=0.0), at_least=owed_kwh)
 
     def end_state(
         self,

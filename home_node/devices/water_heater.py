@@ -1,5 +1,6 @@
 """An electric hot-water tank."""
 
+from functools import lru_cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -67,6 +68,7 @@ class WaterHeater(Heater):
         return daily_kwh * _shares_of_a_day(horizon) / horizon.slot_hours
 
 
+@lru_cache(maxsize=4)  # every tank of a fleet asks the same
 def _shares_of_a_day(horizon: Horizon) -> Floats:
     starts = np.array([start.hour + start.minute / 60 for start in horizon.local_starts()])
     # Two days of it, for slots that run past midnight.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
 from itertools import takewhile
 from typing import Annotated, Any, NamedTuple, Self
 from zoneinfo import ZoneInfo
@@ -97,9 +98,7 @@ class Job(NamedTuple):
 
     def shares(self, horizon: Horizon) -> Floats:
         """The share of each slot that lies in its spans."""
-        edges = np.arange(horizon.slots + 1.0)
-        shares: Floats = np.sum([np.diff(np.clip(edges, *at)) for at in self.positions(horizon)], 0)
-        return shares
+        return _shares(self.spans, horizon).copy()
 
     def hours_later(self, horizon: Horizon) -> list[float]:
         """The hours of each span after the horizon that it may count on."""
@@ -169,7 +168,7 @@ class Scheduled(Stateful):
         is_plain = isinstance(opens, time | None) and isinstance(closes, time | None)
         if is_plain and not self.repeats:
             assert isinstance(opens, time | None) and isinstance(closes, time | None)
-            return [Job((horizon.window(opens, closes),))]
+            return [_plain_job(horizon, opens, closes)]
         if closes is None:
             return [self._dated_job(horizon.timezone, horizon.start, horizon.end)]
         jobs = touching(self.jobs(horizon.timezone, horizon.start), horizon)
@@ -189,8 +188,8 @@ class Scheduled(Stateful):
             return self
         return self.within(self._dated_job(horizon.timezone, horizon.start, horizon.end).spans)
 
-    def _planned_jobs(self, model: Model) -> list[Job]:
-        """`jobs_in`, with a note on whatever the plan leaves out."""
+    def _note_jobs(self, model: Model) -> None:
+        """Tell the owner of whatever the plan leaves out."""
         horizon, zone = model.horizon, ZoneInfo(model.horizon.timezone)
         jobs = self.jobs_in(horizon)
         if jobs and jobs[-1].runs_on:
@@ -205,7 +204,6 @@ class Scheduled(Stateful):
             model.note("its dated window lies outside the horizon, so nothing is planned for it")
         if jobs and self.repeat is None and self._leaves_one_out(horizon, jobs[0]):
             model.note("only its first window is planned; add repeat = true to plan each day's")
-        return jobs
 
     def _leaves_one_out(self, horizon: Horizon, first: Job) -> bool:
         """Whether a second window opens in a horizon that is longer than any day."""
@@ -241,6 +239,18 @@ class Scheduled(Stateful):
             spans.append((begins if begins <= ends else min(before, ends), ends))
             before = ends
         return Job(merged(spans, max(ends for _, ends in spans)))
+
+
+@lru_cache(maxsize=1024)  # many homes of a fleet have the same window
+def _plain_job(horizon: Horizon, opens: time | None, closes: time | None) -> Job:
+    return Job((horizon.window(opens, closes),))
+
+
+@lru_cache(maxsize=256)
+def _shares(spans: tuple[Span, ...], horizon: Horizon) -> Floats:
+    edges, positions = np.arange(horizon.slots + 1.0), Job(spans).positions(horizon)
+    shares: Floats = np.sum([np.diff(np.clip(edges, *at)) for at in positions], 0)
+    return shares
 
 
 def touching(jobs: Iterable[Job], horizon: Horizon) -> list[Job]:

@@ -23,7 +23,7 @@ from home_node.optimisation.run_search import round_runs
 from home_node.planning.planner import Planner
 from protocol.common.arrays import Bools, Floats
 
-_FREE_DRAWS, _SOLVED_DRAWS, _PARTIAL_PASSES = 4, 3, 2
+FREE_DRAWS, _SOLVED_DRAWS, _PARTIAL_PASSES = 4, 3, 2
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Consolidator:
         `alternate` it takes turns, which keeps what the relaxed plan gained by wasting energy.
         """
         planner, program = self.planner, self.planner.program
-        for attempt in range(_FREE_DRAWS + _SOLVED_DRAWS):
+        for attempt in range(FREE_DRAWS + _SOLVED_DRAWS):
             values, box = self._draw(relaxed, within)
             if program.switching.runs:
                 if (rounded := round_runs(program, values, box, self.rng.random())) is None:
@@ -50,7 +50,7 @@ class Consolidator:
                 values = rounded
             if program.allows(values, box) and not program.switching.broken_by(values):
                 return values
-            if attempt >= _FREE_DRAWS or not program.switching.one_of:
+            if attempt >= FREE_DRAWS or not program.switching.one_of:
                 self._narrow(
                     box, values, alternate=alternate, phase=self.rng.random() / (1 + attempt)
                 )

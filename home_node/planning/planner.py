@@ -19,8 +19,14 @@ from home_node.optimisation.solvers.quadratic import QuadraticSolver, solve_with
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 
-_EXACT_GAP = 1e-4  # of the value of a plan's energy: nearer its bound, a dive's plan is the best
+EXACT_GAP = 1e-4  # of the value of a plan's energy: nearer its bound, a dive's plan is the best
 _MOST_EXACT_RUN_SLOTS = 24  # with more, branch and bound takes seconds and gains nothing
+
+
+def tilted(price_per_kwh: Floats) -> Floats:
+    """With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties."""
+    tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
+    return price_per_kwh + tilt
 
 
 class Planner:
@@ -78,10 +84,8 @@ class Planner:
 
         `extra_cost` is as in `cheapest`.
         """
-        # With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties.
-        tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
         try:
-            return self.cheapest(price_per_kwh + tilt, switched=True, extra_cost=extra_cost).values
+            return self.cheapest(tilted(price_per_kwh), switched=True, extra_cost=extra_cost).values
         except SolverError:
             return self.fallback
 
@@ -178,7 +182,7 @@ class Planner:
         bound = bound_with_runs(self._rows, program, self.box, cost, relaxed.values)
         values = dive(self._linear, program, self.box, cost)
         if values is not None:
-            tolerance = _EXACT_GAP * float(np.abs(cost[:slots]) @ np.abs(values[:slots]))
+            tolerance = EXACT_GAP * float(np.abs(cost[:slots]) @ np.abs(values[:slots]))
             run_slots = max((len(rule.variables) for rule in program.switching.runs), default=0)
             if cost @ values - bound <= tolerance or run_slots > _MOST_EXACT_RUN_SLOTS:
                 return Solution(values, bound)

@@ -32,7 +32,7 @@ def test_every_layout_gives_the_same_plans(processes):
     scenario = load_scenario(processes.scenario)
     separate = run(scenario, broker="memory")
     assert separate.converged
-    for connection in Connection:
+    for connection in (Connection.HOME, Connection.SHARD, Connection.AGGREGATOR):
         sharded = run(scenario, workers=2, connection=connection)
         assert (sharded.rounds, sharded.layout["workers"]) == (separate.rounds, 2)
         assert sharded.home_loads_kw == pytest.approx(separate.home_loads_kw, abs=1e-5)

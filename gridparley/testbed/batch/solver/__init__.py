@@ -1,0 +1,1 @@
+"""One interior-point method for many homes at once, run by NumPy or compiled by numba."""
