@@ -57,10 +57,18 @@ def forecast_kw(
     history: Iterable[SlotMean], horizon: Horizon, *, usual_kw: float = USUAL_KW
 ) -> Floats:
     """One value in kW for each slot. `usual_kw` is the mean load to assume with no history."""
-    days_kw = _usual_days_kw(_as_columns(history), horizon, usual_kw)
-    return _means_kw(
-        days_kw, _slot_starts_s(horizon), 60.0 * horizon.slot_minutes, horizon.timezone
-    )
+    load_kw: Floats = forecasts_kw(_as_columns(history), horizon, usual_kw=usual_kw)[0]
+    return load_kw
+
+
+def forecasts_kw(past: Floats, horizon: Horizon, *, usual_kw: float = USUAL_KW) -> Floats:
+    """As `forecast_kw`, with a row for each of several homes whose histories have the same spans.
+
+    `past` has a column for each span. Its rows are the start in seconds since 1970, the length in
+    seconds, and then each home's load in kW, which is NaN where it is not known.
+    """
+    days_kw = _usual_days_kw(past, horizon, usual_kw)
+    return _means_kw(days_kw, slot_starts_s(horizon), 60.0 * horizon.slot_minutes, horizon.timezone)
 
 
 def live_forecast_kw(
@@ -76,10 +84,11 @@ def live_forecast_kw(
     A departure that has lasted two hours fades with a time constant of four hours, and the rest of
     the present one with half an hour. `history` is by quarter-hour.
     """
-    past, zone, starts_s = _as_columns(history), horizon.timezone, _slot_starts_s(horizon)
+    past, zone, starts_s = _as_columns(history), horizon.timezone, slot_starts_s(horizon)
     slot_s = 60.0 * horizon.slot_minutes
     spike_kw = _SPIKE * max(usual_kw, USUAL_KW)
-    load_kw = _means_kw(_usual_days_kw(past, horizon, usual_kw, spike_kw), starts_s, slot_s, zone)
+    days_kw = _usual_days_kw(past, horizon, usual_kw, spike_kw)
+    load_kw: Floats = _means_kw(days_kw, starts_s, slot_s, zone)[0]
     is_recent = past[0] >= at_s - 900 * (_RECENT_QUARTERS + 1)
     times_s, loads_kw = past[0, is_recent], past[2, is_recent]
     if now_kw is not None:
@@ -87,7 +96,7 @@ def live_forecast_kw(
     if not len(times_s) or times_s[-1] < at_s - 1800:
         return load_kw
     earlier_days_kw = _usual_days_kw(past[:, ~is_recent], horizon, usual_kw, spike_kw)
-    errors_kw = loads_kw - _means_kw(earlier_days_kw, times_s, 900.0, zone)
+    errors_kw = loads_kw - _means_kw(earlier_days_kw, times_s, 900.0, zone)[0]
     present_kw = np.sign(errors_kw[-1]) * max(abs(errors_kw[-1]) - _NOISE_KW, 0.0)
     lasting_kw = np.clip(np.median(errors_kw), min(present_kw, 0), max(present_kw, 0))
     lasting_kw *= min(len(errors_kw) / _RECENT_QUARTERS, 1.0)
@@ -105,46 +114,55 @@ def _as_columns(history: Iterable[SlotMean]) -> Floats:
     return np.array(spans, dtype=float).reshape(-1, 3).T
 
 
-def _slot_starts_s(horizon: Horizon) -> Floats:
+def slot_starts_s(horizon: Horizon) -> Floats:
+    """Each slot's start, in seconds since 1970."""
     return horizon.start.timestamp() + 60.0 * horizon.slot_minutes * np.arange(horizon.slots)
 
 
 def _usual_days_kw(
     past: Floats, horizon: Horizon, usual_kw: float, spike_kw: float = np.inf
 ) -> Floats:
-    """The forecast for each quarter-hour of a working day, and then of a weekend day.
+    """Each home's forecast for each quarter-hour of a working day, and then of a weekend day.
 
     A load above `spike_kw` says no more than that of the times that were never measured.
     """
     age_days = (horizon.start.timestamp() - past[0]) / 86400
-    is_used = (age_days <= DAYS_USED) & np.isfinite(past[2])
-    (starts_s, lengths_s, loads_kw), age_days = past[:, is_used], age_days[is_used]
-    spans, quarters, shares = _quarters(starts_s, lengths_s, horizon.timezone)
-    weight = shares * 0.5 ** (np.maximum(age_days[spans], 0) / _HALF_LIFE_DAYS)
+    is_used = (age_days <= DAYS_USED) & np.isfinite(past[2:]).any(axis=0)
+    past, age_days = past[:, is_used], age_days[is_used]
+    spans, quarters, shares = _quarters(past[0], past[1], horizon.timezone)
+    is_known = np.isfinite(loads_kw := past[2:].take(spans, axis=1))
+    loads_kw[~is_known] = 0.0
+    weight = is_known * (shares * 0.5 ** (np.maximum(age_days[spans], 0) / _HALF_LIFE_DAYS))
     weights, sums = (
-        np.bincount(quarters, each, 2 * _QUARTERS).astype(float).reshape(2, _QUARTERS)
-        for each in (weight, weight * loads_kw[spans])
+        _binned(quarters, each, 2 * _QUARTERS).reshape(-1, 2, _QUARTERS)
+        for each in (weight, weight * loads_kw)
     )
-    spikes = float(weight @ np.maximum(loads_kw[spans] - spike_kw, 0))
-    days = _unmeasured_day(weights, sums.sum() - spikes, usual_kw) * np.ones((2, 1))
-    weights, sums = (each + _OTHER_DAY_WEIGHT * each[::-1] for each in (weights, sums))
+    total_kw = sums.sum(axis=(1, 2))
+    if np.isfinite(spike_kw):
+        total_kw -= np.vecdot(weight, np.maximum(loads_kw - spike_kw, 0))
+    days = _unmeasured_day(weights, total_kw, usual_kw)[:, None] * np.ones((2, 1))
+    weights, sums = (each + _OTHER_DAY_WEIGHT * each[:, ::-1] for each in (weights, sums))
     np.divide(sums, weights, out=days, where=weights > 0)
-    return days.ravel()
+    return days.reshape(len(days), -1)
 
 
 def _means_kw(days_kw: Floats, starts_s: Floats, length_s: float, timezone: str) -> Floats:
     spans, quarters, shares = _quarters(starts_s, np.full(len(starts_s), length_s), timezone)
-    means_kw: Floats = np.bincount(spans, shares * days_kw[quarters]) * 15 / (length_s / 60)
-    return means_kw
+    return _binned(spans, shares * days_kw[:, quarters], len(starts_s)) * 15 / (length_s / 60)
 
 
-def _unmeasured_day(weights: Floats, total_kw: float, usual_kw: float) -> Floats:
-    measured = (weights * _USUAL_DAY).sum()
+def _binned(bins: Ints, rows: Floats, count: int) -> Floats:
+    """Each row's sums by bin."""
+    return np.array([np.bincount(bins, row, count) for row in rows], dtype=float)
+
+
+def _unmeasured_day(weights: Floats, total_kw: Floats, usual_kw: float) -> Floats:
+    measured = (weights * _USUAL_DAY).sum(axis=(1, 2))
     level_kw = (total_kw + _QUARTERS_TO_TRUST_LEVEL * usual_kw) / (
         measured + _QUARTERS_TO_TRUST_LEVEL
     )
     # A sunny afternoon says nothing about the night.
-    day_kw: Floats = _USUAL_DAY * (level_kw if level_kw > 0 else usual_kw)
+    day_kw: Floats = _USUAL_DAY * np.where(level_kw > 0, level_kw, usual_kw)[:, None]
     return day_kw
 
 
