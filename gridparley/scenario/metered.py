@@ -78,21 +78,24 @@ class MeteredLoads:
 
     def past(self, meter: int, now: datetime) -> list[SlotMean]:
         """What a meter had reported by then. Gaps stay open, as filling them looks ahead."""
+        start, span, means_kw = self.pasts(slice(meter, meter + 1), now)
+        return [
+            SlotMean(start + number * span, span.total_seconds() / 60, mean_kw)
+            for number, mean_kw in enumerate(means_kw[0].tolist())
+        ]
+
+    def pasts(self, meters: slice, now: datetime) -> tuple[datetime, timedelta, Floats]:
+        """As `past`: the first span's start, each one's length, and a row in kW for each meter."""
         table = self.table
         step = timedelta(seconds=table.step_seconds)
         joined = math.ceil(_FORECAST_STEP_SECONDS / table.step_seconds)
         end = (now + self.shift - table.start) // step
         spans = min(end, DAYS_USED * _DAY // step) // joined
         if spans <= 0:
-            return []
+            return now, joined * step, table.values[meters, :0]
         first = end - spans * joined
-        edges = joined * np.arange(spans + 1.0)
-        means_kw = slot_means(table.values[meter : meter + 1, first:end], edges)[0]
-        start, span = table.start - self.shift + first * step, joined * step
-        return [
-            SlotMean(start + number * span, span.total_seconds() / 60, mean_kw)
-            for number, mean_kw in enumerate(means_kw.tolist())
-        ]
+        means_kw = slot_means(table.values[meters, first:end], joined * np.arange(spans + 1.0))
+        return table.start - self.shift + first * step, joined * step, means_kw
 
 
 def _stand_in(table: LoadTable, horizon: Horizon, length: timedelta) -> datetime:
