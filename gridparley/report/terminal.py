@@ -100,9 +100,7 @@ def show_network(result: Result) -> None:
     """Print what the AC power flow found and what the network costs, if there is one."""
     if result.network is not None:
         say(limits_text(result))
-        headings, rows = check_table(result)
-        # Two lines to a heading keep the table within 100 columns.
-        show_table(["\n".join(heading.rsplit(" ", 1)) for heading in headings], rows)
+        show_table(*check_table(result))
         if text := location_text(result):
             say(text)
 

@@ -34,7 +34,7 @@ const shareText = (share) => `${(100 * share).toFixed(0)}%`;
 function slotText(check, slot) {
   if (check.lowest_pu[slot] === null) return "No solution: the voltage collapses.";
   const transformer = check.transformer_loading[slot] ? `, transformer ${shareText(check.transformer_loading[slot])}` : "";
-  return `${check.lowest_pu[slot].toFixed(3)} to ${check.highest_pu[slot].toFixed(3)} pu, `
+  return `${check.lowest_pu[slot].toFixed(3)} to ${check.highest_pu[slot].toFixed(3)} pu\n`
     + `lines ${shareText(check.line_loading[slot])}${transformer}`;
 }
 
@@ -174,11 +174,11 @@ function showVoltages(view, { checks, band }) {
   const isMetered = checks.some(({ name }) => name === "metered");
   const traces = checks.flatMap((check) => ["lowest_pu", "highest_pu"].map((key, n) => steps(
     view, check.label, check[key], { color: colour(tints[check.name] ?? (isMetered ? "ink" : "plan")) },
-    { legendgroup: check.name, showlegend: !n },
+    { showlegend: !n },
   )));
   const edges = [-band, band].map((side, n) => steps(
     view, "Band", checks[0].lowest_pu.map(() => 1 + side), { color: colour("limit"), dash: "dash" },
-    { legendgroup: "band", showlegend: !n, hoverinfo: "skip" },
+    { showlegend: !n, hoverinfo: "skip" },
   ));
   return drawOverTime("voltages", view, [...traces, ...edges], "Lowest and highest (pu)", { hoverformat: ".3f" });
 }

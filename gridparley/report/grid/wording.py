@@ -46,26 +46,27 @@ def network_clause(result: Result, name: str = "plan") -> str:
 
 
 def check_table(result: Result) -> tuple[list[str], list[list[str]]]:
-    """Headings, and a row of extremes for each check. Slots with no solution have no part."""
-    headings = ["AC power flow", "lowest (pu)", "highest (pu)", "line (A)", "line", "transformer"]
-    headings += ["losses (kWh)", "unsafe slots", "home-slots outside"]
-    rows = []
-    for name, check in checks_of(result).items():
-        collapses = int(np.isnan(check.lowest_pu).sum())
-        rows.append(
-            [
-                CHECK_LABELS[name],
-                _extreme(-check.lowest_pu, "{:.3f}").removeprefix("-") or "-",
-                _extreme(check.highest_pu, "{:.3f}"),
-                _extreme(check.line_a, "{:,.0f}"),
-                _extreme(check.line_loading, "{:.0%}"),
-                _extreme(check.transformer_loading, "{:.0%}"),
-                f"{np.nansum(check.losses_kw) * result.slot_minutes / 60:,.1f}",
-                f"{unsafe_slots(result, name):,}" + f" ({collapses:,} collapse)" * bool(collapses),
-                f"{check.outside_share:.2%}",
-            ]
-        )
-    return headings, rows
+    """Headings, with a column for each check, and a row for each figure."""
+    columns = {CHECK_LABELS[name]: dict(_figures(result, name)) for name in checks_of(result)}
+    labels = dict.fromkeys(label for column in columns.values() for label in column)
+    rows = [[label, *(column.get(label, "0") for column in columns.values())] for label in labels]
+    return ["AC power flow", *columns], rows
+
+
+def _figures(result: Result, name: str) -> Iterator[tuple[str, str]]:
+    """A slot with no solution has no part in the extremes or the losses."""
+    check = checks_of(result)[name]
+    yield "lowest voltage (pu)", _extreme(np.fmin, check.lowest_pu, "{:.3f}")
+    yield "highest voltage (pu)", _extreme(np.fmax, check.highest_pu, "{:.3f}")
+    yield "highest line current (A)", _extreme(np.fmax, check.line_a, "{:,.0f}")
+    yield "highest line loading", _extreme(np.fmax, check.line_loading, "{:.0%}")
+    if result.network and any(each.is_transformer for each in result.network.sections):
+        yield "transformer loading", _extreme(np.fmax, check.transformer_loading, "{:.0%}")
+    yield "losses (kWh)", f"{np.nansum(check.losses_kw) * result.slot_minutes / 60:,.1f}"
+    yield "home-slots outside the band", f"{check.outside_share:.2%}"
+    yield "slots that break a limit", f"{unsafe_slots(result, name):,}"
+    if collapses := int(np.isnan(check.lowest_pu).sum()):
+        yield "of which have no solution", f"{collapses:,}"
 
 
 def limits_text(result: Result) -> str:
@@ -114,8 +115,8 @@ def signed(money: float) -> str:
     return f"{round(money, 2) + 0.0:+,.2f}"
 
 
-def _extreme(values: Floats, form: str) -> str:
-    return "-" if np.isnan(values).all() else form.format(np.nanmax(values))
+def _extreme(choose: np.ufunc, values: Floats, form: str) -> str:
+    return "-" if np.isnan(values).all() else form.format(choose.reduce(values))
 
 
 def _breach(result: Result, breach: NetworkBreach) -> str:

@@ -5,7 +5,8 @@ terms in an integer program, whose choices are then held while the rest is solve
 """
 
 import time
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -15,12 +16,14 @@ from gridparley.result import HomeResult
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.central.dive import with_runs_held
 from gridparley.testbed.central.stack import Stack, joined, stack_of
+from gridparley.testbed.central.tangents import UnsettledError, keeping_network
 from home_node.optimisation.program import Box, IntegerRules, Rows
 from home_node.optimisation.solvers.linear import Solution, SolverError, solve_switched
 from home_node.optimisation.solvers.quadratic import QuadraticSolver, solve_with_utility
 from home_node.planning.consolidation import choices_of
 from home_node.planning.schedule import schedule_of
 from protocol.common.arrays import Floats, Ints
+from utility_node.network.feeder import FeederNetwork
 
 _AT_LIMIT_KW = 1e-3
 _OPTIMAL_GAP = 2e-4
@@ -35,6 +38,7 @@ class CentralStatus(StrEnum):
     FEASIBLE = "feasible"  # a real plan, with the optimum between it and the bound
     RELAXED = "relaxed"  # no real plan was found in time; the load breaks on/off rules
     INFEASIBLE = "limit_infeasible"
+    UNSETTLED = "unsettled"  # no plan was found that passes a network's AC check
 
 
 @dataclass(frozen=True)
@@ -81,17 +85,30 @@ class CentralSolution:
 def solve_central(scenario: Scenario, *, max_seconds: float = 20) -> CentralSolution:
     """Solve a whole scenario in one place, as a reference for the negotiation.
 
+    It keeps the limits of a network that is enforced, with no margin for forecast error. The
+    bound then holds for the last linearisation of the power flow.
+
     Args:
         scenario: The homes and the supply.
         max_seconds: The most wall time for the search among on/off choices.
     """
     began = time.perf_counter()
-    stack = stack_of(scenario)
-    rows, relaxed = stack.rows, _convex(stack, stack.rows, stack.box)
+    stack = free = stack_of(scenario)
+    relaxed = safe = _relaxed(stack)
+    network = scenario.network if scenario.network and scenario.network.enforce else None
+    if network and relaxed is not None:
+        try:
+            stack, safe = keeping_network(network, free, relaxed, _relaxed)
+        except UnsettledError:
+            return CentralSolution(CentralStatus.UNSETTLED, time.perf_counter() - began)
+        relaxed = relaxed if stack is free else _relaxed(stack)
+    rows, searching = stack.rows, time.perf_counter() if network else began
     if relaxed is not None and (cuts := joined(_overlapping(stack, relaxed)).cuts):
         rows = Rows.stack([rows, *cuts])
         relaxed = _convex(stack, rows, stack.box)
-    status, values, bound = _solve_with_relays(stack, relaxed, began + max_seconds)
+    status, values, bound = _solve_with_relays(stack, relaxed, searching + max_seconds)
+    if network and values is not None:
+        status, values = _passing(network, free, status, values, safe)
     seconds = time.perf_counter() - began
     if values is None or relaxed is None:
         return CentralSolution(status, seconds)
@@ -104,6 +121,28 @@ def solve_central(scenario: Scenario, *, max_seconds: float = 20) -> CentralSolu
     return CentralSolution(
         status, seconds, *figures, price_per_kwh, _plans(scenario, stack, values)
     )
+
+
+def _relaxed(stack: Stack) -> Floats | None:
+    return _convex(stack, stack.rows, stack.box)
+
+
+def _passing(
+    network: FeederNetwork, stack: Stack, status: CentralStatus, values: Floats, safe: Floats | None
+) -> tuple[CentralStatus, Floats | None]:
+    """A plan that passes the AC check, from `values` that keep only its tangents.
+
+    `safe` passes it, but may break on/off rules.
+    """
+    rules = joined(stack.switchings)
+    if safe is not None and not rules.broken_by(safe):
+        return CentralStatus.FEASIBLE, safe
+    if status is not CentralStatus.RELAXED:
+        held = replace(stack, box=choices_of(values, stack.box, rules))
+        with suppress(UnsettledError):
+            if (mended := keeping_network(network, held, values, _relaxed)[1]) is not None:
+                return CentralStatus.FEASIBLE, mended
+    return (CentralStatus.UNSETTLED if safe is None else CentralStatus.RELAXED), safe
 
 
 def _feeder_costs(stack: Stack, rows: Rows, relaxed: Floats) -> Floats:
