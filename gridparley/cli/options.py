@@ -36,7 +36,10 @@ Gap = Annotated[
 ]
 ConnectionKind = Annotated[
     Connection | None,
-    typer.Option(help="A connection for each home, each shard, or each shard's aggregator."),
+    typer.Option(
+        help="A connection for each home, shard or aggregator; batch also solves the homes as "
+        "arrays."
+    ),
 ]
 Days = Annotated[
     int | None,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from gridparley.output_files import TableFormat, draft_of, write_text, writing
 from gridparley.report.page import page_html
 from gridparley.report.resolved import Resolved, resolve
+from gridparley.report.storage.envelope_events import ENVELOPES, write_envelopes
 from gridparley.report.storage.pieces import remove_pieces, write_result
 from gridparley.report.tables import TABLE_FILES, has_pieces, write_tables
 from gridparley.report.view import comparison_view, run_view
@@ -30,7 +31,8 @@ def prepare_folder(folder: Path) -> None:
             raise InputError(f"{folder}: this is a file; give --out a folder")
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-        taken = [name for name in (RESULT, REPORT, *TABLE_FILES) if (folder / name).exists()]
+        names = (RESULT, REPORT, ENVELOPES, *TABLE_FILES)
+        taken = [name for name in names if (folder / name).exists()]
         if taken and not _holds_result(folder / RESULT):
             raise InputError(
                 f"{folder / taken[0]}: it is not from an earlier run and would be overwritten; "
@@ -66,6 +68,7 @@ def write_run(
         folder / RESULT, result, table_format if has_pieces(result, table_format) else None
     )
     write_tables(folder, [result], table_format=table_format)
+    write_envelopes(folder, result)
     write_text(folder / REPORT, page_html(run_view(result)))
     if scenario is not None:
         days = len(getattr(result, "days", ()))

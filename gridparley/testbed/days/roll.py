@@ -24,6 +24,7 @@ from home_node.home import Home
 from protocol.common.arrays import Floats
 from protocol.horizon import Horizon
 from protocol.settings import per_slot
+from utility_node.live.network.margin import NetworkErrors, errors_of
 
 
 class RollingRun:
@@ -43,10 +44,13 @@ class RollingRun:
         controlled: dict[str, FollowedPlan] = {}
         # The same homes with no control live their own days, from their own states.
         uncontrolled: dict[str, FollowedPlan] = {}
+        table = self.scenario.tables.network
+        errors = NetworkErrors(table.margin_pu, table.margin_loading) if table else NetworkErrors()
         for horizon in self._horizons:
             real = self.scenario.over(horizon)
             expected = [resumed(home, controlled.get(home.id)) for home in forecasts.expected(real)]
-            result = run(replace(real, homes=expected), **options)
+            network = real.network and errors.with_margins(real.network, horizon)
+            result = run(replace(real, homes=expected, network=network), **options)
             plans = {
                 home.id: result.homes.get(home.id)
                 or lone_plan(home, horizon, real.supply.price_per_kwh)
@@ -54,6 +58,11 @@ class RollingRun:
             }
             controlled = _follow(real, plans, controlled)
             uncontrolled = _follow(real, {}, uncontrolled)
+            if network is not None and network.enforce:
+                planned_kw = np.array([plans[name].load_kw for name in network.home_ids])
+                real_kw = np.array([controlled[name].metered.load_kw for name in network.home_ids])
+                for slot, each in enumerate(errors_of(network, planned_kw, real_kw).tolist()):
+                    errors.add(horizon.slot_start(slot), *each)
             day = metered_day(
                 real,
                 result,

@@ -14,7 +14,8 @@ from gridparley.testbed.days.metering import joined_excess, limit_excess
 from gridparley.testbed.days.result import Bill, Day, DaysResult, EventOutcome, Metered
 from gridparley.testbed.grid.checks import joined_network
 from gridparley.testbed.layout import ControlMode
-from protocol.messages import Status
+from protocol.common.arrays import Floats
+from protocol.messages import NO_LIMIT_KW, Status
 from protocol.topics import UTILITY
 from utility_node.market.limits import Limits
 from utility_node.rounds.negotiation import NegotiationDecision, StopCause
@@ -122,6 +123,19 @@ def _home(days: Sequence[HomeResult]) -> HomeResult:
         over_limit_kwh=_added(day.over_limit_kwh for day in days),
         **_joined(days, "load_kw"),
         **_sums(days, "own_cost", "bill", "no_control_bill"),
+        import_envelope_kw=_envelope_kw(days, "import_envelope_kw"),
+        export_envelope_kw=_envelope_kw(days, "export_envelope_kw"),
+    )
+
+
+def _envelope_kw(days: Sequence[HomeResult], key: str) -> Floats | None:
+    """A home's envelope over all the days. On a day that gave it none, it had no limit."""
+    if all(getattr(day, key) is None for day in days):
+        return None
+    unlimited_kw = [np.full(len(day.load_kw), NO_LIMIT_KW) for day in days]
+    own_kw = [getattr(day, key) for day in days]
+    return np.concatenate(
+        [a if b is None else b for a, b in zip(unlimited_kw, own_kw, strict=True)]
     )
 
 
