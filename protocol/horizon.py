@@ -1,7 +1,7 @@
 """Slots are equal spans between UTC instants; clock times matter only at the edges."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from typing import Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -74,8 +74,7 @@ class Horizon(BaseModel):
 
     def local_starts(self) -> list[datetime]:
         """Each slot's start on the homes' clock."""
-        zone = ZoneInfo(self.timezone)
-        return [self.slot_start(slot).astimezone(zone) for slot in range(self.slots)]
+        return list(_local_starts(self))
 
     def position(self, instant: datetime) -> float:
         """How many slots after the start an instant lies; it may lie outside the horizon."""
@@ -105,12 +104,21 @@ class Horizon(BaseModel):
         """An earlier horizon's values on these slots, by `same_slots`."""
         return np.asarray(values, dtype=float)[same_slots(self, earlier)]
 
-    def _around(self, instant: datetime, clock: time) -> list[datetime]:
+    def _around(self, instant: datetime, clock: time) -> tuple[datetime, ...]:
         day = instant.astimezone(ZoneInfo(self.timezone)).date()
-        return [
-            instant_of(datetime.combine(day + timedelta(days=shift), clock), self.timezone)
-            for shift in (-1, 0, 1)
-        ]
+        return _on_days_around(day, clock, self.timezone)
+
+
+@lru_cache(maxsize=8)  # every home of a fleet asks the same
+def _local_starts(horizon: Horizon) -> tuple[datetime, ...]:
+    zone = ZoneInfo(horizon.timezone)
+    return tuple(horizon.slot_start(slot).astimezone(zone) for slot in range(horizon.slots))
+
+
+@lru_cache(maxsize=256)
+def _on_days_around(day: date, clock: time, timezone: str) -> tuple[datetime, ...]:
+    days = (day + timedelta(days=shift) for shift in (-1, 0, 1))
+    return tuple(instant_of(datetime.combine(each, clock), timezone) for each in days)
 
 
 def same_time_on(days_later: int, instant: datetime, timezone: str) -> datetime:

@@ -1,5 +1,6 @@
 """Carry out a home's plan on the day's real base load, and see what state that leaves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,10 +48,23 @@ def resumed(home: Home, yesterday: FollowedPlan | None) -> Home:
     return continued(home, yesterday.metered).model_copy(update={"devices": devices})
 
 
-def uncontrolled_plan(home: Home, horizon: Horizon) -> HomeResult:
-    """What a home does when every device starts at once."""
-    program = home.program(horizon)
-    plan = HomeResult.model_validate(schedule_of(program, program.uncontrolled).describe())
+def no_control_plans(
+    homes: Sequence[Home], horizon: Horizon, wholesale_per_kwh: Floats, *, is_batched: bool
+) -> dict[str, HomeResult]:
+    """What each home does when every device starts at once, by its id."""
+    modelled = {}
+    if is_batched:
+        from gridparley.testbed.batch.results import uncontrolled_plans
+
+        modelled = uncontrolled_plans(homes, horizon, wholesale_per_kwh)
+    return {home.id: uncontrolled_plan(home, horizon, modelled.get(home.id)) for home in homes}
+
+
+def uncontrolled_plan(home: Home, horizon: Horizon, plan: HomeResult | None = None) -> HomeResult:
+    """What one home does then. `plan` is what its model says, if that is known already."""
+    if plan is None:
+        program = home.program(horizon)
+        plan = HomeResult.model_validate(schedule_of(program, program.uncontrolled).describe())
     devices = list(plan.devices)
     for number, device in enumerate(home.devices):
         # A model leaves to later days what fits there, but a device left to itself does not wait.

@@ -13,12 +13,12 @@ from gridparley.testbed.days.realise import (
     FollowedPlan,
     carry_out,
     lone_plan,
+    no_control_plans,
     resumed,
-    uncontrolled_plan,
 )
 from gridparley.testbed.days.result import Day, DaysResult
 from gridparley.testbed.days.totals import total_of
-from gridparley.testbed.layout import ControlMode
+from gridparley.testbed.layout import Connection, ControlMode
 from gridparley.testbed.run import RunOptions, prepare, run
 from home_node.home import Home
 from protocol.common.arrays import Floats
@@ -57,7 +57,8 @@ class RollingRun:
                 for home in expected
             }
             controlled = _follow(real, plans, controlled)
-            uncontrolled = _follow(real, {}, uncontrolled)
+            is_batched = result.layout["connection"] == Connection.BATCH
+            uncontrolled = _follow(real, None, uncontrolled, is_batched=is_batched)
             if network is not None and network.enforce:
                 planned_kw = np.array([plans[name].load_kw for name in network.home_ids])
                 real_kw = np.array([controlled[name].metered.load_kw for name in network.home_ids])
@@ -82,16 +83,21 @@ class RollingRun:
 
 
 def _follow(
-    real: Scenario, plans: Mapping[str, HomeResult], yesterday: Mapping[str, FollowedPlan]
+    real: Scenario,
+    plans: Mapping[str, HomeResult] | None,
+    yesterday: Mapping[str, FollowedPlan],
+    *,
+    is_batched: bool = False,
 ) -> dict[str, FollowedPlan]:
-    """Each home's day. One without a plan is not controlled."""
-    followed = {}
-    for fresh in real.homes:
-        before = yesterday.get(fresh.id)
-        home = resumed(fresh, before)
-        plan = plans.get(home.id) or uncontrolled_plan(home, real.horizon)
-        followed[home.id] = carry_out(home, plan, real.horizon, real.supply.price_per_kwh, before)
-    return followed
+    """Each home's day. With no plans, none is controlled."""
+    horizon, wholesale_per_kwh = real.horizon, real.supply.price_per_kwh
+    homes = [resumed(home, yesterday.get(home.id)) for home in real.homes]
+    if plans is None:
+        plans = no_control_plans(homes, horizon, wholesale_per_kwh, is_batched=is_batched)
+    return {
+        home.id: carry_out(home, plans[home.id], horizon, wholesale_per_kwh, yesterday.get(home.id))
+        for home in homes
+    }
 
 
 def _base_kw(homes: list[Home], horizon: Horizon) -> Floats:

@@ -8,6 +8,8 @@ from pytest import approx
 from gridparley.result import Result
 from gridparley.scenario.resolve import build_scenario
 from gridparley.services.simulation.days import prepare_days, run_days
+from gridparley.testbed.days.forecasts import BaseLoadForecasts
+from home_node.planning.forecast import forecast_kw
 from protocol.common.errors import InputError
 from tests.support.data_files import write_loads, write_prices
 from tests.support.environment import run_cli
@@ -204,3 +206,40 @@ def test_a_plugin_s_shortfalls_are_summed_even_under_the_name_of_a_car_s(tmp_pat
     result = roll(3, [{"kind": f"{tmp_path}/pump.py:Pump"}])
     assert result.homes["a"].devices[0].shortfalls_kwh == approx({"energy_kwh": 9}, abs=1e-4)
     assert result.realised.missed_kwh == approx(9, abs=1e-3)
+
+
+def test_days_in_a_batch_are_those_of_separate_homes():
+    kinds = {"ev": 0.6, "battery": 0.4, "pv": 0.4, "heat_pump": 0.4, "appliance": 0.2}
+    scenario = build_scenario(
+        {
+            "horizon": {
+                "start": "2025-03-29T03:00",
+                "timezone": "Europe/Berlin",
+                "slot_minutes": 60,
+            },
+            "supply": {"synthetic_prices": True, "slope": 0.01},
+            "population": {"count": 5, "import_fee_per_kwh": 0.05, **kinds},
+        }
+    )
+    apart, batched = (
+        run_days(scenario, 2, broker="memory", connection=each) for each in ("home", "batch")
+    )
+    assert batched.layout["connection"] == "batch"
+    assert batched.no_control.load_kw == approx(apart.no_control.load_kw, abs=1e-6)
+    assert batched.no_control.cost == approx(apart.no_control.cost)
+    assert batched.objective == approx(apart.objective, rel=2 * apart.gap_target)
+
+
+@pytest.mark.parametrize("has_file", [False, True])
+def test_the_forecasts_of_all_homes_at_once_are_each_one_s_own(tmp_path, monkeypatch, has_file):
+    monkeypatch.setattr("gridparley.testbed.days.forecasts._HOMES_AT_ONCE", 2)
+    readings = np.random.default_rng(1).random((3, 48)).round(3).tolist()
+    readings[1][5:8] = [None] * 3
+    scenario = metered(tmp_path, dict(zip("abc", readings, strict=True)), count=5)
+    if not has_file:
+        tables = {"horizon": HORIZON, "supply": {"price_per_kwh": 0.2}, "population": {"count": 5}}
+        scenario = build_scenario(tables)
+    forecasts = BaseLoadForecasts(scenario)
+    for place, home in enumerate(forecasts.expected(scenario)):
+        alone_kw = forecast_kw(forecasts.past(scenario, place), scenario.horizon)
+        assert home.base_load_kw == approx(alone_kw, abs=1e-12)
