@@ -31,6 +31,13 @@ STEPPED_KW: Final = "stepped_kw"  # the part of the swing that cannot be modulat
 FLEXIBLE: Final = "flexible"  # 1 from each home that can move load, and knows mixing and repair
 FLEXIBLE_KW: Final = "flexible_kw"  # the swing of the same homes
 
+# `proximal` on a network whose limits are enforced: from the utility, and then from homes.
+LOCATE: Final = "locate"  # 1: send `range_kw`, to be given a price of your own
+ANCHOR_KW: Final = "anchor_kw"  # by slot: the load to stay near, in place of the last plan's
+STIFFNESS: Final = "stiffness"  # by slot: the ADMM penalty, per kWh and kW
+RANGE_KW: Final = "range_kw"  # by slot: the most that the home's load can vary
+SETTLED_RANGE_KW: Final = "settled_range_kw"  # the same while it keeps its on/off choices
+
 # Mixing, from the utility. Homes answer with `plan_names`.
 COHORTS: Final = "cohorts"  # a home's cohort is a random ticket of its own, modulo this
 OWN_COHORTS: Final = 10**6  # among so many, each of a few homes has a cohort to itself

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from home_node.home import Home
+from home_node.optimisation.power_range import PowerRange
 from home_node.optimisation.program import Box
 from home_node.optimisation.solvers.linear import SolverError
 from home_node.planning.consolidation import Consolidator, held
@@ -53,6 +54,19 @@ class ProximalResponse(Response):
 
     def respond(self, offer: Offer) -> Answer:
         """Answer as the stage asks: with a proximal step, or with proposals."""
+        answer = self._answer(offer)
+        if not offer.numbers.get(signals.LOCATE):
+            return answer
+        program = self.planner.program
+        ranges_kw = {signals.RANGE_KW: program.swing_kw}
+        if self._settled is not None:
+            bounds = np.array([self._settled.box.lower, self._settled.box.upper])
+            reach = PowerRange.of(program.power, program.fixed_kw, bounds)
+            free_kw = np.minimum(reach.most_kw() - reach.least_kw(), program.swing_kw)
+            ranges_kw[signals.SETTLED_RANGE_KW] = free_kw * self._repairer.response.can_modulate
+        return replace(answer, profiles={**answer.profiles, **ranges_kw})
+
+    def _answer(self, offer: Offer) -> Answer:
         if self._swing_kw == 0:
             values = self.planner.cheapest(offer.price_per_kwh).values
             return Answer(self.schedule(values, offer.price_per_kwh))
@@ -113,6 +127,7 @@ class ProximalResponse(Response):
             1e-30,
         )
         by_slot = np.full(self.horizon.slots, stiffness)
+        by_slot = np.maximum(by_slot, offer.profiles.get(signals.STIFFNESS, 0))
         return Consolidator(self.planner, self.rng, offer.price_per_kwh, by_slot)
 
     def _step(self, course: _Course, offer: Offer) -> Answer:
@@ -125,6 +140,7 @@ class ProximalResponse(Response):
         cohort = self._ticket % max(int(offer.numbers.get(signals.COHORTS, 1)), 1)
         mixed = course.memory.mixture(offer, cohort)
         anchor_kw = course.anchor_kw if mixed is None else planner.load_kw(mixed)
+        anchor_kw = offer.profiles.get(signals.ANCHOR_KW, anchor_kw)
         question = (offer.price_per_kwh, anchor_kw, consolidator.stiffness, course.box)
         stepped = planner.cheapest_near(*question)
         if stepped is not None and planner.tighten_for(stepped):

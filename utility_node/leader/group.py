@@ -95,7 +95,10 @@ class Group:
     @property
     def wake_at(self) -> float | None:
         """When `tick` is next due, if a request is out."""
-        return self._wait.wake_at if self._wait else None
+        if self._wait is None:
+            return None
+        # Where every plan stands as it is, a round waits for no one.
+        return 0.0 if self._wait.is_over else self._wait.wake_at
 
     @property
     def is_answered(self) -> bool:

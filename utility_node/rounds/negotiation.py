@@ -144,11 +144,11 @@ class Negotiation:
         if self.task.gap is None and totals.on_off and totals.roster != self._roster:
             self._gap_target = ON_OFF_GAP
         self._roster = totals.roster
-        self._certificate.add(totals, self.price)
+        self._learn(totals)
         proof = self._proof()
         self._requests.note(proof.gap, self._gap_target)
         self.history.append(self._demand(totals, proof, seconds))
-        if proof.certifies(self._gap_target):
+        if self._is_certified(proof):
             reason = f"certified within {self._gap_target:.2%}"
             return self._decide(Status.CONVERGED, StopCause.CERTIFICATE, reason)
         if self._overload_is_least():
@@ -157,16 +157,25 @@ class Negotiation:
         standing = Standing(
             proof.lower_bound, self._gap_target, plan.scale, plan.objective, plan.overload_kw
         )
-        quote = self._rule.next(totals, standing)
-        if quote is None:
+        if not self._quote_again(totals, standing):
             return self._with_no_more_quotes(proof)
         if totals.round >= self.task.max_rounds:
             return self._give_up(
                 StopCause.MAX_ROUNDS, f"stopped at the limit of {totals.round} rounds"
             )
-        self._quote = quote
         self.price = self._price(totals.round + 1, totals.rounds_used)
         return None
+
+    def _learn(self, totals: Totals) -> None:
+        self._certificate.add(totals, self.price)
+
+    def _is_certified(self, proof: Proof) -> bool:
+        return proof.certifies(self._gap_target)
+
+    def _quote_again(self, totals: Totals, standing: Standing) -> bool:
+        quote = self._rule.next(totals, standing)
+        self._quote = quote or self._quote
+        return quote is not None
 
     def _with_no_more_quotes(self, proof: Proof) -> NegotiationDecision:
         if self._rule.is_stalled and proof.plan.overloads:

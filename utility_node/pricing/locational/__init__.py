@@ -1,0 +1,1 @@
+"""`proximal` on a network whose limits are enforced: a price for each home."""
