@@ -14,8 +14,9 @@ from gridparley.result import Result
 from gridparley.runtime.links import run_loop
 from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tables import MechanismTable
+from gridparley.testbed.batch.choice import layout_for
 from gridparley.testbed.faults.plan import FaultPlan
-from gridparley.testbed.layout import EMBEDDED, MEMORY, Connection, Layout
+from gridparley.testbed.layout import EMBEDDED, MEMORY, Connection
 from gridparley.testbed.networks import run_over_memory, run_over_mqtt
 from gridparley.testbed.run_state import RunOutcome, RunState
 from gridparley.testbed.summary import result_of
@@ -55,7 +56,8 @@ def run(scenario: Scenario, **options: Unpack[RunOptions]) -> Result:
             max_rounds: The most rounds to run, usually 200.
             gap: The certified gap to stop at, as a share of the cost: 0.001 is 0.1%.
             workers: The number of processes that host homes; by default, one for each core.
-            connection: `home`, `shard` or `aggregator`: which homes share a connection.
+            connection: `home`, `shard` or `aggregator`: which homes share a connection. With
+                `batch`, the default among many homes, they are also solved together as arrays.
             after: An earlier result of the same homes, to start warm from.
             on_round: Called with each round's total load and gap as the round closes.
             metrics_port: A loopback port that serves /metrics while the run lasts.
@@ -124,12 +126,8 @@ def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
         broker = validated(Broker, {"url": name}, "--broker (or embedded, or memory)")
         # Others may use this broker, and a pilot's homes must never answer a simulation.
         prefix = f"{DEFAULT_PREFIX}/run-{secrets.token_hex(4)}"
-    connection = options.get("connection")
-    layout = Layout.choose(
-        len(scenario.homes),
-        name,
-        options.get("workers"),
-        Connection(connection) if connection else None,
+    layout = layout_for(
+        scenario, mechanism, name, options.get("workers"), options.get("connection")
     )
     wiring = Wiring(
         scenario, mechanism, layout, prefix, fault_plan=fault_plan_of(scenario), must_plan=True
