@@ -94,9 +94,13 @@ class Price(RoundMessage):
         default=None, description="For an aggregator: the own price of each home below it."
     )
 
+    def questions(self) -> "list[Price | HomePrice]":
+        """The common question, and then each home's own."""
+        return [self, *(self.home_prices or {}).values()]
+
     def per_slot_lists(self) -> list[list[float]]:
         lists = []
-        for each in (self, *(self.home_prices or {}).values()):
+        for each in self.questions():
             optional = filter(None, (each.bound_price_per_kwh, each.probe_weights))
             lists += [each.price_per_kwh, *optional, *each.profiles.values()]
         return lists

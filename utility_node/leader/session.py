@@ -68,7 +68,7 @@ class Session:
         """Note the price of a new round, and its deadline."""
         self.price = price
         self._deadlines.append((price.round, now + price.deadline_s))
-        for each in (price, *(price.home_prices or {}).values()):
+        for each in price.questions():
             self._most_per_kwh = max(self._most_per_kwh, *map(abs, each.price_per_kwh))
 
     def asks_for(self, reading: Reading) -> bool:
