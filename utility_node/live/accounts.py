@@ -68,8 +68,8 @@ class LiveStore:
     def keep_error(self, start_s: int, error_kw: float) -> None:
         """Keep the forecast error of the slot that began at this Unix time."""
 
-    def keep_home_plans(self, plans: Mapping[str, MemberPlan]) -> None:
-        """Replace the plans and envelopes of a network's homes, before any hears of them."""
+    def keep_home_plans(self, plans: Mapping[str, MemberPlan], fingerprint: int) -> None:
+        """Replace the homes' plans and envelopes on the network that has this `fingerprint`."""
 
     def keep_network_errors(self, start_s: int, voltage_pu: float, loading: float) -> None:
         """Keep a network's forecast errors in the slot that began at this Unix time."""

@@ -146,6 +146,8 @@ class Scheduler(Node):
             end = self.triggers.timetable.horizon(plan.opened).end
             published = {start: price for start, price in prices.items() if start < end}
             self._differences = _differences(plan, live.limits.over(plan.horizon), published, now)
+        if live.network and live.network.planned_for != live.network.fingerprint:
+            return [Cause.LIMITS_CHANGED]
         need = live.need()
         return [*self._differences, Cause.of(need)] if need else self._differences
 

@@ -39,6 +39,8 @@ _NETWORK_SCHEMA = Schema(
     [
         """
         CREATE TABLE home_plans (member TEXT PRIMARY KEY, plan TEXT NOT NULL);
+        CREATE TABLE planned_network (fingerprint INTEGER);
+        INSERT INTO planned_network VALUES (NULL);
         CREATE TABLE network_errors (
             start_s INTEGER PRIMARY KEY, voltage_pu REAL NOT NULL, loading REAL NOT NULL)
         """
@@ -72,8 +74,10 @@ class ControlStore(LiveStore):
     def keep_plans(self, plans: Mapping[str, MemberPlan]) -> None:
         self._replace_plans("member_plans", plans)
 
-    def keep_home_plans(self, plans: Mapping[str, MemberPlan]) -> None:
+    def keep_home_plans(self, plans: Mapping[str, MemberPlan], fingerprint: int) -> None:
         self._replace_plans("home_plans", plans)
+        with self._database.writing(durable=False) as sql:  # its loss costs only a negotiation
+            sql.execute("UPDATE planned_network SET fingerprint = ?", (fingerprint,))
 
     def keep_network_errors(self, start_s: int, voltage_pu: float, loading: float) -> None:
         row = start_s, voltage_pu, loading
@@ -118,6 +122,7 @@ class ControlStore(LiveStore):
         self._database.adopt(_NETWORK_SCHEMA)
         rows = self._database.rows
         with self._database.reading():
+            control.planned_for = rows("SELECT fingerprint FROM planned_network")[0][0]
             for home, plan in rows("SELECT member, plan FROM home_plans"):
                 if home in control.network.home_ids:
                     control.plans.by_member[home] = _PLAN.validate_json(plan)

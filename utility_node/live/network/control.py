@@ -9,6 +9,7 @@ The rules:
 """
 
 import logging
+import zlib
 from collections.abc import Container, Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -27,10 +28,11 @@ from utility_node.live.shares import CHARGING_HOME_KW, PEAK_KEPT, MemberPlan, Me
 from utility_node.live.shedding import Allotment
 from utility_node.network.feeder import FeederNetwork
 from utility_node.network.linear import Linearisation, linearise
+from utility_node.network.transfer import transfer_of
 
 _log = logging.getLogger("gridparley.control")
 _UNKNOWN_HOME_KW = 1.0
-_STALE_KW = 8.0  # of the homes' changes in all, after which the tangents are taken anew
+_STALE_PU, _STALE_LOADING = 0.008, 0.15  # after such a change the tangents are taken anew
 
 
 class NetworkState(NamedTuple):
@@ -48,6 +50,8 @@ class NetworkControl:
     def __init__(self, network: FeederNetwork, errors: NetworkErrors, store: LiveStore) -> None:
         self.network, self.errors, self._store = network, errors, store
         self.plans = MemberPlans()  # by home, with the envelope alone as its shares
+        self.planned_for: int | None = None  # the fingerprint of the network that those were for
+        self.fingerprint = _fingerprint(network)
         self.state: NetworkState | None = None
         self.outside_since: datetime | None = None
         self._shedder = NetworkShedder(network.home_ids)
@@ -81,7 +85,8 @@ class NetworkControl:
                 self.plans.by_member[name] = MemberPlan(
                     report.negotiation, horizon, report.load_kw, envelopes.get(name), *peak_kw
                 )
-        self._store.keep_home_plans(self.plans.by_member)
+        self._store.keep_home_plans(self.plans.by_member, self.fingerprint)
+        self.planned_for = self.fingerprint
         self._shedder.note_new_plan()
         self._slot_s = 60 * horizon.slot_minutes
         return envelopes
@@ -118,12 +123,18 @@ class NetworkControl:
         ]
         load_kw, wanted_kw = np.array([each[:2] for each in own]).T
         self._learn(at.timestamp(), np.array([planned_kw, wanted_kw]))
-        if self._linear is None or np.abs(load_kw - self._linear.about_kw[:, 0]).sum() > _STALE_KW:
-            self._linear = linearise(self.network, load_kw[:, None])
-        self._watch(self._linear, load_kw, at)
+        linear = self._linear = self._tangents(load_kw[:, None])
+        self._watch(linear, load_kw, at)
         if at_s is None or not self.network.enforce:
             return caps
-        return self._shedder.allot(self._linear, own, caps, deaf, at_s)
+        return self._shedder.allot(linear, own, caps, deaf, at_s)
+
+    def _tangents(self, load_kw: Floats) -> Linearisation:
+        if (last := self._linear) is not None:
+            moved = np.abs(last.at(load_kw) - last.value)[0]
+            if (moved < np.where(last.is_voltage, _STALE_PU, _STALE_LOADING)).all():
+                return last
+        return linearise(self.network, load_kw)
 
     def _held_kw(self, horizon: Horizon, present: Container[str]) -> dict[str, Floats]:
         """The import (row 0) and export (row 1) that each home not `present` may take."""
@@ -177,3 +188,11 @@ class NetworkControl:
         elif self._is_told and not is_lasting:
             _log.info("the network is within its limits again")
         self._is_told = is_lasting
+
+
+def _fingerprint(network: FeederNetwork) -> int:
+    """A number that changes with the network's cables, limits, fixed loads or homes."""
+    transfer = transfer_of(network)
+    arrays = (transfer.open_rows, transfer.rows_per_a, transfer.fixed_va)
+    terms = repr((network.points, network.voltage_band, network.enforce)).encode()
+    return zlib.crc32(terms + b"".join((each.round(6) + 0).tobytes() for each in arrays))

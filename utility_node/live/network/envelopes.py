@@ -20,6 +20,7 @@ import numpy as np
 from protocol.common.arrays import Bools, Floats
 from utility_node.network.feeder import FeederNetwork
 from utility_node.network.linear import Linearisation, linearise, row_values
+from utility_node.network.transfer import transfer_of
 
 _USED = 0.95  # of each slack; the rest is for corners that are not solved
 _USED_TO_REACH_ZERO = 0.8
@@ -72,10 +73,14 @@ def operating_envelopes(
         is_free[row] = False
     found = Envelopes(centre_kw + half_kw, half_kw - centre_kw, np.zeros(slots, bool))
     for share in _PLAN_SHARES:
-        left = np.flatnonzero(~found.is_safe)
+        anchors_kw, left = (
+            centre_kw * np.where(is_free, share, 1.0)[:, None],
+            np.flatnonzero(~found.is_safe),
+        )
+        left = left[_is_inside(network, anchors_kw[:, left])] if len(left) else left
         for first in range(0, len(left), _SLOTS_AT_ONCE):
             part = left[first : first + _SLOTS_AT_ONCE]
-            anchor_kw = centre_kw[:, part] * np.where(is_free, share, 1.0)[:, None]
+            anchor_kw = anchors_kw[:, part]
             box = _Box(network, anchor_kw, half_kw[:, part])
             rooms_kw, is_safe = box.widest((weights * is_free).ravel())
             done, rooms_kw = part[is_safe], rooms_kw[is_safe].T
@@ -83,6 +88,13 @@ def operating_envelopes(
             found.export_kw[:, done] = rooms_kw[homes:] - anchor_kw[:, is_safe]
             found.is_safe[done] = True
     return Envelopes(found.import_kw.round(6) + 0.0, found.export_kw.round(6) + 0.0, found.is_safe)
+
+
+def _is_inside(network: FeederNetwork, load_kw: Floats) -> Bools:
+    """Whether each slot keeps the limits, which costs far less to tell than its tangents do."""
+    is_voltage = transfer_of(network).is_voltage
+    strain = np.abs(row_values(network, load_kw) - is_voltage)
+    return np.asarray((strain <= np.where(is_voltage, network.voltage_band, 1)).all(axis=1))
 
 
 class _Box:
@@ -99,12 +111,11 @@ class _Box:
         rising, falling = np.maximum(slope, 0), np.maximum(-slope, 0)
         self._per_kw = np.block([[rising, falling], [falling, rising]])
         self._slack = np.hstack([linear.highest - linear.value, linear.value - linear.lowest])
-        self._is_solved = (linear.about_kw == anchor_kw).all(axis=0)
 
     def widest(self, weights: Floats) -> tuple[Floats, Bools]:
         """The rooms, and in which slots they are safe."""
         left = _USED * self._slack - self._moved(self._held_kw)
-        is_possible = self._is_solved & (left >= 0).all(axis=1)
+        is_possible = np.asarray((left >= 0).all(axis=1))
         if not is_possible.any():
             return self._held_kw, is_possible
         to_zero_kw = np.maximum(np.hstack([-self._anchor_kw, self._anchor_kw]), 0) * (weights > 0)

@@ -55,10 +55,15 @@ def errors_of(network: FeederNetwork, planned_kw: Floats, real_kw: Floats) -> Fl
     is_voltage = transfer_of(network).is_voltage
 
     def strain(load_kw: Floats) -> Floats:
-        values = np.abs(row_values(network, load_kw) - is_voltage)
-        return np.column_stack(
-            [values[:, x].max(axis=1, initial=0) for x in (is_voltage, ~is_voltage)]
+        """By slot: the deepest fall of a voltage, its highest rise, and the highest loading."""
+        values = row_values(network, load_kw)
+        rises_pu, loadings = values[:, is_voltage] - 1, values[:, ~is_voltage]
+        return np.array(
+            [-rises_pu.min(axis=1), rises_pu.max(axis=1), loadings.max(axis=1, initial=0)]
         )
 
-    errors = strain(real_kw) - strain(planned_kw)
+    real = strain(real_kw)
+    with np.errstate(invalid="ignore"):
+        fall_pu, rise_pu, loading = real - strain(planned_kw)
+    errors = np.column_stack([np.where(real[0] > real[1], fall_pu, rise_pu), loading])
     return np.where(np.isfinite(errors), errors, 1.0)
