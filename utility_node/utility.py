@@ -33,6 +33,7 @@ from utility_node.leader.group import Group, HomeData, Timing
 from utility_node.leader.roster import Roster
 from utility_node.live.control import LiveControl
 from utility_node.live.network.commitments import envelopes_for, with_envelopes
+from utility_node.rounds.locational import negotiation_for
 from utility_node.rounds.negotiation import (
     CONVEX_GAP,
     Negotiation,
@@ -252,7 +253,7 @@ class Utility(Node):
             sum(member.homes for member in roster.members.values()) if roster.is_closed else 0
         )
         homes = self.homes_expected or enrolled or roster.homes_online
-        self.negotiation = Negotiation(task, announcement, self.group.timing, homes)
+        self.negotiation = negotiation_for(task, announcement, self.group.timing, homes)
         self.phase = Phase.NEGOTIATING
         for observer in self._observers:
             observer.opened(announcement, task)
