@@ -5,7 +5,7 @@ import pytest
 
 from gridparley import build_scenario, run, run_days
 from gridparley.services.simulation.days import prepare_days
-from tests.support.village import is_every_corner_safe, village_table
+from tests.support.placed_homes import is_every_corner_safe, village_table
 from utility_node.network.power_flow import power_flow
 
 HORIZON = {"start": "2025-01-15T12:00", "timezone": "Europe/Berlin", "slot_minutes": 60}

@@ -16,7 +16,7 @@ from protocol.common.errors import InputError
 from tests.support.compose import eventually, fetch
 from tests.support.environment import GRIDPARLEY, free_port
 from tests.support.field_utility import berlin, write_config
-from tests.support.village import is_every_corner_safe, village, village_table
+from tests.support.placed_homes import is_every_corner_safe, village, village_table
 from tests.support.vtn import Vtn
 
 SUPPLY = {"price_file": None, "synthetic_prices": True}

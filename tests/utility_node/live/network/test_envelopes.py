@@ -8,7 +8,7 @@ import pytest
 from gridparley import load_scenario
 from protocol.horizon import Horizon
 from tests.support.environment import ROOT, shared_file
-from tests.support.village import is_every_corner_safe, village
+from tests.support.placed_homes import is_every_corner_safe, village
 from utility_node.live.network.envelopes import operating_envelopes
 from utility_node.live.network.margin import NetworkErrors, errors_of
 from utility_node.network.power_flow import power_flow
@@ -35,7 +35,7 @@ def test_every_corner_is_safe_and_a_safe_plan_is_covered(keys):
     assert found.is_safe.all()
     assert is_every_corner_safe(network, *found[:2])
     assert (covers(found, load_kw) == is_safe).all()
-    assert 3 < is_safe.sum()
+    assert is_safe.sum() > 3
     assert min(found.import_kw[:, 0].min(), found.export_kw[:, 0].min()) > 0
 
 

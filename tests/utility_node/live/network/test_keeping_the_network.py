@@ -5,7 +5,7 @@ import pytest
 
 from gridparley.services.utility.monitoring.live_status import status_of
 from tests.support.live_feeder import Feeder
-from tests.support.village import is_every_corner_safe, village_table
+from tests.support.placed_homes import is_every_corner_safe, village_table
 from utility_node.network.power_flow import power_flow
 
 QUIET = {"renegotiate_minutes": 0}
