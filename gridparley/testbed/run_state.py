@@ -161,4 +161,4 @@ def _with_envelopes(fleet: FleetOutcome, envelopes: Mapping[str, Shares]) -> Fle
             "export_envelope_kw": np.array(envelopes[name].export_kw),
         }
         homes[name] = replace(homes[name], plan=homes[name].plan.model_copy(update=update))
-    return replace(fleet, homes=homes)
+    return replace(fleet, singles=homes, groups=[])

@@ -133,7 +133,9 @@ class UtilityService(Observer):
 
     def node(self) -> Node:
         """The core for a link to drive."""
-        pause_s, topic = self.site.config.rounds.pause_s, self.utility.group.topics.broadcast
+        pause_s, topics = self.site.config.rounds.pause_s, self.utility.group.topics
+        # Prices for each home are not broadcast, but a round's total always is.
+        topic = topics.demand if self.site.network else topics.broadcast
         return Paced(self.scheduler, topic, pause_s) if pause_s else self.scheduler
 
     def curtail(
