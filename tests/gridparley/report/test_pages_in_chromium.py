@@ -1,3 +1,4 @@
+import json
 import urllib.error
 import urllib.request
 from contextlib import ExitStack
@@ -14,6 +15,7 @@ from gridparley.runtime.http_server import monitoring_pages, serving
 from tests.support.browser import chromium, opened, traces
 from tests.support.environment import free_port
 from tests.support.small_street import StepByStep, street_tables
+from tests.support.village import village, village_document
 from utility_node.metrics import utility_metrics
 
 MARKUP = '</script><img src=x onerror=alert(1)><a href="//x">&amp;</a> {{7*7}} <!--'
@@ -159,3 +161,23 @@ def test_the_live_page_follows_a_negotiation_beside_the_metrics(browser):
                 urllib.request.urlopen(url, data=b"")
             server.close()
             expect(page.locator("#live")).to_have_text("no answer from the utility")
+
+
+def test_the_feeder_is_drawn_for_each_plan_and_follows_the_slider(browser, tmp_path):
+    document = village_document()
+    document["data"]["node"][9]["name"] = name = MARKUP[:60]
+    (tmp_path / "net.json").write_text(json.dumps(document))
+    result = gp.run(village(file=tmp_path / "net.json", enforce=False), broker="memory")
+    with opened(browser, page_file(tmp_path, run_view(result)), **PHONE) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        figures = page.locator("#feeders figure").all()
+        for figure, key in zip(figures, ("no_control", "price_only", "plan"), strict=True):
+            check = result.network.checks[key]
+            for slot in (int(check.lowest_pu.argmin()), int(check.lowest_pu.argmax())):
+                page.fill("#network-slot", str(slot))
+                fills = figure.locator(".bus").evaluate_all("all => all.map(x => x.style.fill)")
+                is_low = check.voltage_pu[:, :, slot].min(axis=1) < 0.94
+                assert [fill == "rgb(216, 27, 60)" for fill in fills] == is_low.tolist()
+                assert f"{result.slot_starts[slot]:%H:%M}" in page.inner_text("#network-time")
+        figures[0].locator(".bus").nth(9).tap()
+        assert f"Bus {name} (" in page.inner_text("#network-picked")
