@@ -1,7 +1,6 @@
 """The data that the page draws, as JSON. Stored and live pages take the same."""
 
 import base64
-import json
 import zlib
 from collections.abc import Iterator, Sequence
 from datetime import UTC, timedelta
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from pydantic_core import to_json
 
 from gridparley.formatting import counted
 from gridparley.progress import Progress
@@ -278,8 +278,7 @@ def _home(home: HomeResult) -> View:
 
 def _packed(homes: list[View]) -> str:
     """The browser unpacks only the homes that are looked at, so 10,000 open as fast as 10."""
-    text = json.dumps(homes, separators=(",", ":"))
-    return base64.b64encode(zlib.compress(text.encode(), 4)).decode()
+    return base64.b64encode(zlib.compress(to_json(homes), 4)).decode()
 
 
 def _thinned(items: Sequence[Item], most: int) -> list[Item]:

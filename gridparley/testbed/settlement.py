@@ -12,7 +12,7 @@ Under each rule the bills add up to the whole cost. The uplift is the lost-oppor
 convex hull pricing. It is paid out of the surplus, and only to a home that follows its plan.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import Self
 
@@ -23,9 +23,11 @@ from gridparley.result import HomeResult, Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.days.result import Bill, DaysResult
 from gridparley.testbed.grid.checks import load_matrix, loads_of
+from gridparley.testbed.ignoring import SelfishPlan, at_average_cost, at_posted_prices
+from gridparley.testbed.layout import Connection
 from home_node.home import Home
 from home_node.planning.planner import Planner
-from home_node.planning.schedule import schedule_of
+from home_node.planning.schedule import HomeSchedule, schedule_of
 from protocol import signals
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
@@ -84,7 +86,10 @@ def settle(scenario: Scenario, result: Result, rule: Settlement | str = "average
     if unknown := result.homes.keys() - homes.keys():
         raise InputError(f"{scenario.source} has no home {min(unknown)!r}; give the run's scenario")
     ignoring, progress = {}, Progress("Settling", len(result.homes))
-    for name in result.homes:
+    for found in _found_in_batches(scenario, result, rule):
+        ignoring[found.home] = _ignoring(homes[found.home], scenario, result, rule, found)
+        progress.advance()
+    for name in [name for name in result.homes if name not in ignoring]:
         ignoring[name] = _ignoring(homes[name], scenario, result, rule)
         progress.advance()
     if rule is Settlement.AVERAGE:
@@ -179,10 +184,25 @@ def _at_posted_prices(
     return {name: amount - rebate for name, amount in charged.items()}
 
 
+def _found_in_batches(
+    scenario: Scenario, result: Result, rule: Settlement
+) -> Iterable[SelfishPlan]:
+    """Homes that negotiated in batches are settled in them too, as far as they can be."""
+    if result.layout.get("connection") != Connection.BATCH:
+        return ()
+    if rule is Settlement.AVERAGE:
+        return at_average_cost(scenario, result)
+    return at_posted_prices(scenario, {x: _posted_per_kwh(result, x, rule) for x in result.homes})
+
+
 def _ignoring(
-    home: Home, scenario: Scenario, result: Result, rule: Settlement
+    home: Home,
+    scenario: Scenario,
+    result: Result,
+    rule: Settlement,
+    found: SelfishPlan | None = None,
 ) -> tuple[float, Floats]:
-    """What the home would save by ignoring its plan, and its load then."""
+    """What the home would save by ignoring its plan, and its load then: the `found` one, if any."""
     plan, supply = result.homes[home.id], scenario.supply
     others_kw, is_average = result.load_kw - plan.load_kw, rule is Settlement.AVERAGE
     # Under average cost its own load raises its price, so this is the cost of one more kWh.
@@ -194,14 +214,17 @@ def _ignoring(
             return supply.share_of_cost(load_kw, others_kw + load_kw)
         return _posted_charge(result, home.id, load_kw, rule)
 
-    planner = Planner(home, scenario.horizon)
-    tried = [schedule_of(planner.program, planner.alone(price_per_kwh))]
-    if is_average and supply.slope.min() > 0:
-        # That bill is quadratic in its load, so the proximal step finds its least exactly.
-        relaxed = planner.cheapest_near(price_per_kwh, plan.load_kw, supply.slope)
-        if relaxed is not None and not planner.program.switching.broken_by(relaxed):
-            tried.append(schedule_of(planner.program, relaxed))
-    best = min(tried, key=lambda each: energy_cost(each.load_kw) + each.own_cost)
+    def cheapest() -> HomeSchedule:
+        planner = Planner(home, scenario.horizon)
+        tried = [schedule_of(planner.program, planner.alone(price_per_kwh))]
+        if is_average and supply.slope.min() > 0:
+            # That bill is quadratic in its load, so the proximal step finds its least exactly.
+            relaxed = planner.cheapest_near(price_per_kwh, plan.load_kw, supply.slope)
+            if relaxed is not None and not planner.program.switching.broken_by(relaxed):
+                tried.append(schedule_of(planner.program, relaxed))
+        return min(tried, key=lambda each: energy_cost(each.load_kw) + each.own_cost)
+
+    best = found or cheapest()
     gain = energy_cost(plan.load_kw) + plan.own_cost - energy_cost(best.load_kw) - best.own_cost
     if gain <= 1e-6 * supply.traded_value(plan.load_kw):
         return 0.0, plan.load_kw
