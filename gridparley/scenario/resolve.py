@@ -234,7 +234,7 @@ def resolve_scenario(
     network = None
     if file.network is not None:
         with naming(f"{source}: [network]"):
-            network, assumed = file.network.attach(folder, list(leaders))
+            network, assumed = file.network.attach(folder, list(leaders), horizon.slots)
         notes += assumed
     scenario = Scenario(
         source=source,

@@ -244,7 +244,7 @@ def _shared_limits(scenario: Scenario, result: Result) -> dict[str, list[tuple[L
 
 def _network_room(scenario: Scenario, result: Result) -> dict[str, Limits]:
     """How far each home alone may stray from its plan before it worsens a limit of the network."""
-    if (network := scenario.network) is None:
+    if (network := scenario.network) is None or not network.enforce:
         return {}
     tangents = linearise(network, load_matrix(network, loads_of(result.homes)))
     up = np.maximum(tangents.highest - tangents.value, 0)

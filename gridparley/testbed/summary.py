@@ -18,7 +18,7 @@ from protocol.messages import Overload, Status, in_milliwatts, listed
 from protocol.node import Traffic
 from protocol.topics import UTILITY
 from utility_node.market.supply import Supply
-from utility_node.rounds.negotiation import NegotiationDecision
+from utility_node.rounds.negotiation import NegotiationDecision, StopCause
 
 
 def result_of(
@@ -81,9 +81,8 @@ def _refused(decision: NegotiationDecision) -> NegotiationDecision:
     if decision.status is not Status.CONVERGED:
         return decision
     reason = "the homes' plans break the network's limits in the AC power flow"
-    return replace(
-        decision, status=Status.LIMIT_INFEASIBLE, reason=reason, lower_bound=None, gap=None
-    )
+    ended = replace(decision, status=Status.ROUND_LIMIT, stopped_by=StopCause.MECHANISM)
+    return replace(ended, reason=reason, lower_bound=None, gap=None)
 
 
 def _planned_alone(

@@ -18,10 +18,14 @@ from utility_node.network.feeder import FeederNetwork, ServicePoint
 from utility_node.network.power_flow import power_flow
 
 ANYWHERE = HomePlace()
+# Enforcing takes the slope of every voltage to every home in every slot, at about 60 bytes for
+# each pair of homes. Measuring those slopes takes a power flow of all buses for each load.
+MAX_ENFORCED_HOMES, MAX_PAIR_SLOTS = 300, 10_000_000
+MAX_LOADED_BUSES, MAX_PROBED_BUSES = 500, 1_000_000
 
 
 def connect(
-    table: NetworkTable, path: Path, home_ids: Sequence[str]
+    table: NetworkTable, path: Path, home_ids: Sequence[str], slots: int
 ) -> tuple[FeederNetwork, list[str]]:
     """The network in `path` with the homes on it, and notes of what was assumed."""
     library()  # a missing package is not the file's fault
@@ -48,7 +52,24 @@ def connect(
     with naming(path):
         notes = [*found.notes, *_assumptions(table, found, network, others, generators)]
         notes += _check_idle(network)
+    _check_size(network, slots)
     return network, [f"{path.name}: {note}" for note in notes]
+
+
+def _check_size(network: FeederNetwork, slots: int) -> None:
+    """Refuse to enforce a network whose tangents would not fit in memory."""
+    homes, loaded = len(network.points), len(network.loaded_buses)
+    for count, most, what in (
+        (homes, MAX_ENFORCED_HOMES, "homes"),
+        (homes**2 * slots, MAX_PAIR_SLOTS, "homes squared times slots"),
+        (loaded, MAX_LOADED_BUSES, "buses with a load"),
+        (loaded * len(network.circuit.bus_names), MAX_PROBED_BUSES, "loaded buses times buses"),
+    ):
+        if network.enforce and count > most:
+            raise InputError(
+                f"{count:,} {what} are too many to enforce a network, and the limit is {most:,}; "
+                "take one feeder at a time, or only check the plans with enforce = false"
+            )
 
 
 def _loads_taken(

@@ -53,12 +53,14 @@ class NetworkTable(Settings):
             raise ValueError("margin_pu leaves nothing of voltage_band; lower it, as in 0.005")
         return self
 
-    def attach(self, folder: Path, home_ids: Sequence[str]) -> tuple["FeederNetwork", list[str]]:
+    def attach(
+        self, folder: Path, home_ids: Sequence[str], slots: int = 96
+    ) -> tuple["FeederNetwork", list[str]]:
         """Read the file, whose path starts at `folder`, and connect the homes to it.
 
-        It returns the network, and notes of what was assumed.
+        It returns the network, and notes of what was assumed. `slots` are those of a negotiation.
         """
         # Imported late, because a scenario with no network needs none of this.
         from gridparley.scenario.network.connections import connect
 
-        return connect(self, beside(folder, self.file), home_ids)
+        return connect(self, beside(folder, self.file), home_ids, slots)

@@ -102,6 +102,7 @@ def test_loads_and_generators_that_no_home_takes_are_scaled(tmp_path):
         (3, {}, "more homes than loads: 3 homes need one, and net.json has 2 free"),
         (1, {"h0": {"load": "house 2"}}, "home 'h0': .* did you mean 'House 2'"),
         (1, {"h0": {"bus": 7}}, "home 'h0': the network has no bus 7"),
+        (301, {f"h{n}": {"bus": 1} for n in range(301)}, "301 homes are too many to enforce"),
         (1, {"h9": {"bus": 1}}, "there is no home 'h9'"),
     ],
 )
