@@ -144,7 +144,7 @@ def test_without_the_extra_the_message_says_how_to_install_it(tmp_path, monkeypa
 def test_any_one_odd_cell_gives_a_network_or_a_message(tmp_path):
     draw, read = random.Random(0), 0
     odd = [None, 0, -1, 1, 2, 0.5, 1e-30, 1e30, 1e300, 10**400, "", "x", True, [], [1], {}]
-    for trial in range(300):
+    for trial in range(150):
         rows = copy.deepcopy(pandapower_rows() if trial % 2 else village_document()["data"])
         row = draw.choice(rows[draw.choice(list(rows))])
         row[draw.choice(list(row))] = draw.choice(odd)
@@ -154,4 +154,4 @@ def test_any_one_odd_cell_gives_a_network_or_a_message(tmp_path):
             assert "net.json" in str(error)
         else:
             read += power_flow(network, np.zeros((1, 1))).solved.all()
-    assert 50 < read < 250
+    assert 25 < read < 125

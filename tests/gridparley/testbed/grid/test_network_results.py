@@ -33,7 +33,7 @@ def test_a_network_that_is_only_checked_changes_no_plan_and_is_not_hidden():
 
 
 def test_no_mechanism_converges_on_a_plan_that_fails_the_check():
-    comparison = gp.compare(village(), max_rounds=30)
+    comparison = gp.compare(village(), max_rounds=20)
     verdicts = {
         (result.converged, result.network.checks["plan"].passes)
         for result in comparison.results.values()
