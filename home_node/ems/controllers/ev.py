@@ -67,6 +67,8 @@ class EvController(CarJobs):
 
     def check_against_meter(self, base_kw: float, usual_kw: float) -> None:
         """With no power sensor, only the meter can tell that the car is absent or full."""
+        if self.actuator.power_kw is None:
+            return  # as after a restart: the base load may hold the car, so it is no reference
         expected_kw = self.power.expected_kw or 0.0
         if expected_kw <= 0 or not self.is_plugged_in or self.power.measured_kw is not None:
             self._detector.note_off(base_kw)

@@ -320,3 +320,20 @@ def test_what_a_car_took_while_the_home_was_down_is_read_off_its_chargers_total(
     bench.wait(hours=2)
     bench.boot().until("2026-01-15 07:00")
     assert plug.got_kwh == pytest.approx(12, abs=0.1)
+
+
+def test_a_car_with_no_sensor_is_still_counted_after_a_restart_that_its_relay_answers_late(
+    bench_for,
+):
+    plug = Plug("car", 3.7)
+    bench = bench_for([car()], plug).boot()
+    bench.negotiate()
+    bench.until("2026-01-15 02:00")
+    assert plug.drawn_kw == 3.7
+    bench.kill()
+    plug.is_reachable = False
+    bench.boot().wait(minutes=3)
+    plug.is_reachable = True
+    bench.until("2026-01-15 12:00")
+    # It may give again what it had not yet saved, and what flowed while the relay was silent.
+    assert 11.9 < plug.got_kwh < 12 + 3.7 * (5 + 5) / 60
