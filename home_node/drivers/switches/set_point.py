@@ -149,6 +149,8 @@ class SetPointActuator(SteppedActuator):
         if was_kw is not None and not is_due:
             is_fine_tuning = 0 < abs(power_kw) < self.most_kw and was_kw != 0
             slack_kw = _SMALLEST_CHANGE * self.most_kw if is_fine_tuning else 0.0
+            if abs(power_kw) < abs(was_kw):
+                slack_kw /= 10  # a small cut may be what keeps a limit
             if abs(power_kw - was_kw) <= slack_kw:
                 return []
         if was_kw is None or bool(was_kw) != bool(power_kw):

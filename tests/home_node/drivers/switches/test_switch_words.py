@@ -80,6 +80,12 @@ def test_a_set_point_stays_under_its_most_and_is_repeated():
     assert sent == [[Packet("t", b"30")], [], [Packet("t", b"30")]]
 
 
+def test_a_set_point_skips_a_small_rise_but_sends_a_small_cut():
+    point = actuator_for("p", SetPoint(topic="t", payload="{kw}"), 10, SwitchState(), is_live=True)
+    sent = [point.drive(kw, now) for now, kw in enumerate((5, 5.1, 4.9))]
+    assert sent == [[Packet("t", b"5.0")], [], [Packet("t", b"4.9")]]
+
+
 @pytest.mark.parametrize(
     ("read", "payload", "value"),
     [
