@@ -16,6 +16,7 @@ _MOST_OVERLOAD_FACTOR = 1e3
 _OVERLOAD_PRICE, _NOISE = 10.0, 0.3  # in spreads of the price
 _SHARED_EXPLORING = 0.3  # the chance of it in a shared cohort, where it may spoil others' proposals
 _FEW_RUN_SLOTS = 20  # with more, each answer is a long dynamic programme, and fewer are tried
+_AT_RANDOM = 1000  # noise that drowns the price, so that a home with few plans offers them all
 _HEEDING = 0.5  # the chance that the devices which modulate make room for an explored step
 
 
@@ -82,9 +83,12 @@ class Repairer:
         The utility can combine plans that no home would choose by itself, as when two swap slots.
         """
         explores = is_alone or self._rng.random() < _SHARED_EXPLORING
-        steps = (0, 1, 3, 10)[attempt > 0 : (3 + (attempt > 0)) if explores else 1]
+        steps: tuple[int, ...] = (0, 1, 3, 10)
+        steps = steps[attempt > 0 : (3 + (attempt > 0)) if explores else 1]
         if self._is_slow and steps:
             steps = (steps[0] if self._rng.random() < 0.6 else steps[-1],)
+        elif is_alone and attempt > 0:
+            steps += (_AT_RANDOM,)
         for boldness in steps:
             if boldness:
                 shaken = self._shaken(around, boldness)
