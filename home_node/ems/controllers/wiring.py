@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from home_node.drivers.switches.sensors import Power, Sensor
 from home_node.drivers.switches.settings import Charger, Relay, SwitchSettings
 from home_node.ems.forecasts import ForecastSource, forecast_keys
-from protocol.common.plugins import suggestion
+from protocol.common.key_hints import key_hint
 from protocol.settings import Id, Settings, by_clock
 
 
@@ -39,7 +39,7 @@ class Wired(Settings):
         known = forecast_keys(type(self))
         for key in self.forecast:
             if key not in known:
-                remedy = suggestion(key, known) if known else "remove it"
+                remedy = key_hint(key, known) if known else "remove it"
                 raise ValueError(f"forecast: {key!r} is no setting that varies in time; {remedy}")
         if isinstance(self.switch, Charger) and self.kind != "ev":
             raise ValueError(

@@ -29,7 +29,7 @@ class Pump(gp.Device):
 '''
 OWN_CONTROLLER = """
 from home_node.ems.controllers.plugin import PluginController
-from home_node.ems.controllers.request import Reason, Request
+from home_node.ems.controllers.request import ControlReason, PowerRequest
 from home_node.ems.controllers.wiring import Wired
 
 class WiredPump(Wired, Pump):
@@ -39,7 +39,7 @@ class PumpController(PluginController):
     settings = WiredPump
 
     def request(self, moment):
-        return Request(self.device.night_kw, Reason.PLAN)
+        return PowerRequest(self.device.night_kw, ControlReason.PLAN)
 
 Pump.controller = PumpController
 """

@@ -30,6 +30,10 @@ def kwh(power_kw):
     return power_kw.sum() / 2
 
 
+def extremes(values):
+    return values.min(), values.max()
+
+
 def runs(power_kw):
     return np.count_nonzero(np.diff(power_kw > NEAR_KW, prepend=False, append=False)) / 2
 
@@ -64,7 +68,7 @@ CASES = {
         {}, [PANELS, BATTERY | {"export": False}],
         lambda load, pv, battery: load[battery < -NEAR_KW].min() > -NEAR_KW),
     "no feeding the car": (
-        {"export_limit_kw": 0}, [CAR | {"by": "21:00"}, BATTERY | {"feed_car": False}],
+        {"export_limit_kw": 0}, [CAR | {"by": "20:00"}, BATTERY | {"feed_car": False}],
         lambda load, car, battery: battery[car > NEAR_KW].min() > -0.5 - NEAR_KW),
     "shared inverter": (
         {"inverter_kw": 3}, [PANELS, BATTERY],
@@ -105,7 +109,8 @@ CASES = {
         lambda load, unit: kwh(unit[(HOURS >= 1) & (HOURS < 5)]) > 10),
     "plugin": (
         {}, [FREEZER | {"kwh_per_degree": 0.5}],
-        lambda load, freezer: kwh(freezer) == approx(24, abs=0.3)),
+        lambda load, freezer: extremes(-18 - np.cumsum(freezer - 0.5))
+        == approx((-26, -18), abs=0.1)),
 }
 # fmt: on
 
@@ -131,6 +136,6 @@ def test_both_controls_keep_the_rule_at_about_the_same_cost(name):
         assert (result.realised.comfort_lost_c_hours or 0) < 1
     assert planned.realised.cost == approx(planned.objective, abs=1e-3)
     assert live.realised.cost == approx(live.objective, rel=0.02, abs=0.1)
-    # The field's days begin at midnight, so a battery ends the run with another charge.
-    if not any(device["kind"] == "battery" for device in CASES[name][1]):
+    # The field's days begin at midnight, so a store ends the run with another charge.
+    if not any(device["kind"] in ("battery", FREEZER["kind"]) for device in CASES[name][1]):
         assert live.realised.cost == approx(planned.realised.cost, rel=0.02)
