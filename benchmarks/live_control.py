@@ -55,7 +55,8 @@ def report(label, result, cpu_s, plan_cost):
         f"starts {real.relay_starts} ({free.relay_starts}); "
         f"cost {real.cost:.2f} ({free.cost:.2f})"
         + (f", {real.cost / plan_cost - 1:+.2%} against plan" if plan_cost else "")
-        + f"; {result.negotiations} negotiations, {result.rounds} rounds; {cpu_s:.0f} s of CPU",
+        + f"; {result.negotiations} negotiations, {result.rounds} rounds; {cpu_s:.0f} s of CPU, "
+        f"{len(result.homes) * len(result.days) / cpu_s:.2f} home-days a second",
         flush=True,
     )
 

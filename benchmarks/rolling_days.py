@@ -1,17 +1,40 @@
 """Roll a scenario over every day that its files cover, starting warm and then cold.
 
-Example: python benchmarks/rolling_days.py ../shared/scenarios/london.toml
+Example: python -m benchmarks.rolling_days ../shared/scenarios/london.toml
+
+With --year, it times the whole command for 365 days of 100 synthetic homes instead.
 """
 
 import argparse
 import os
+import tempfile
 import time
 from datetime import timedelta
+from pathlib import Path
 from statistics import mean
 
+from benchmarks.measured import measure
 from gridparley.report import terminal
 from gridparley.scenario.resolve import load_scenario
 from gridparley.services.simulation.days import run_days
+
+YEAR = """
+horizon = {start = 2025-01-01T12:00:00, timezone = "Europe/Berlin"}
+supply = {synthetic_prices = true, slope = 0.0005}
+population = {count = 100, seed = 1, ev = 0.6, battery = 0.4, pv = 0.4}
+"""
+
+
+def year(broker):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "year.toml").write_text(YEAR)
+        run = measure("-m", "gridparley", "run", path, "--days", 365, "--json", "--broker", broker)
+    result = run.printed
+    print(
+        f"{len(result['days'])} days of {len(result['homes'])} homes: {run}; {result['status']} "
+        f"after {result['rounds']:,} rounds, connection {result['layout']['connection']}; "
+        f"{365 * 100 / run.seconds:,.0f} home-days a second"
+    )
 
 
 def covered_days(scenario):
@@ -35,7 +58,10 @@ def main():
     parser.add_argument("scenario", nargs="?", default="../shared/scenarios/london.toml")
     parser.add_argument("--broker", default="embedded")
     parser.add_argument("--gap", type=float)
+    parser.add_argument("--year", action="store_true")
     options = vars(parser.parse_args())
+    if options.pop("year"):
+        return year(options["broker"])
     scenario = load_scenario(options.pop("scenario"))
     warm, cold = (timed_roll(scenario, covered_days(scenario), w, options) for w in (True, False))
     rows = [
@@ -55,6 +81,7 @@ def main():
         f"cost: planned {warm.objective:.2f}, realised {warm.realised.cost:.2f}, "
         f"no control {warm.no_control.cost:.2f} {warm.currency}"
     )
+    return None
 
 
 def metered_peaks_kw(lived):
