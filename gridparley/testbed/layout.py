@@ -53,7 +53,7 @@ class Layout:
         connection: Connection | None,
         batched: int = 0,
     ) -> "Layout":
-        """Fill in what the user left open. Of the homes, a batch can hold `batched`."""
+        """Fill in what the user left open. A compiled batch can hold `batched` of the homes."""
         if workers is not None and not 1 <= workers <= _MOST_WORKERS:
             raise InputError(f"{workers} workers is out of range; use 1 to {_MOST_WORKERS}")
         if broker == MEMORY:

@@ -9,7 +9,7 @@ from home_node.home import Home
 from home_node.responses.proximal import ProximalResponse
 
 # The fewest homes for which it pays: in all, and on average under each leader.
-_LEAST_HOMES_COMPILED, _LEAST_HOMES_NUMPY = (60, 10), (1000, 500)
+_LEAST_HOMES_COMPILED, _LEAST_HOMES_NUMPY = (60, 10), (5000, 2500)
 
 
 def may_batch(scenario: Scenario, mechanism: Mechanism) -> bool:
@@ -40,4 +40,4 @@ def layout_for(
         chosen = Connection.BATCH if batched else Connection.AGGREGATOR
     elif batched >= max(in_all, per_leader * len(set(scenario.leaders.values()))):
         chosen = Connection.BATCH
-    return Layout.choose(len(scenario.homes), broker, workers, chosen, batched)
+    return Layout.choose(len(scenario.homes), broker, workers, chosen, batched * has_numba())

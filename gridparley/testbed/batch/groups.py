@@ -17,9 +17,9 @@ from protocol.common.errors import InputError
 from protocol.horizon import Horizon
 from protocol.settings import ProfileValue, per_slot
 
-_MOST_HOME_SLOTS = 512 * 96  # in a group, so that its arrays stay in the cache
-# What a group costs in itself, in homes' worth of its own work and in units of `work_of`.
-_COMPILED_OVERHEAD, _NUMPY_OVERHEAD = (0, 80), (150, 80)
+_IDLE_WORK = 80  # what a group costs in itself, in the units of `work_of`
+# The most homes in a group at 96 slots. NumPy needs many, to outweigh the cost of each call.
+_MOST_COMPILED, _MOST_BY_NUMPY, _IDLE_HOMES_BY_NUMPY = 512, 1280, 400
 
 
 def home_fits(home: Home, horizon: Horizon, wholesale_per_kwh: Floats) -> bool:
@@ -45,12 +45,10 @@ def grouped(homes: Sequence[Home], horizon: Horizon) -> list[list[Home]]:
     for home in homes:
         alike[tuple(sorted(map(form_of, home.devices)))].append(home)
     kernel = compiled_kernel()
-    lanes, (idle_homes, idle_work) = (
-        (kernel[1], _COMPILED_OVERHEAD) if kernel else (1, _NUMPY_OVERHEAD)
-    )
+    lanes, idle_homes = (kernel[1], 0) if kernel else (1, _IDLE_HOMES_BY_NUMPY)
 
     def effort(work: float, count: int) -> float:
-        return idle_work + work * (idle_homes + lanes * math.ceil(count / lanes))
+        return _IDLE_WORK + work * (idle_homes + lanes * math.ceil(count / lanes))
 
     groups: list[_Group] = []
     for forms in sorted(alike, key=lambda forms: (-len(forms), forms)):
@@ -65,8 +63,12 @@ def grouped(homes: Sequence[Home], horizon: Horizon) -> list[list[Home]]:
             groups.append(own)
         else:
             host.homes += own.homes
-    size = lanes * math.ceil(_MOST_HOME_SLOTS / horizon.slots / lanes)
-    return [each.homes[at : at + size] for each in groups for at in range(0, len(each.homes), size)]
+    most = (_MOST_COMPILED if kernel else _MOST_BY_NUMPY) * 96 / horizon.slots
+    parts = []
+    for own_homes in (group.homes for group in groups):
+        size = lanes * math.ceil(len(own_homes) / math.ceil(len(own_homes) / most) / lanes)
+        parts += [own_homes[at : at + size] for at in range(0, len(own_homes), size)]
+    return parts
 
 
 def program_of(homes: Sequence[Home], horizon: Horizon, wholesale_per_kwh: Floats) -> BatchProgram:
@@ -81,7 +83,8 @@ def program_of(homes: Sequence[Home], horizon: Horizon, wholesale_per_kwh: Float
         for number, form in enumerate(forms):
             places[form, forms[:number].count(form)].append((row, number))
     try:
-        model = BatchModel(horizon, _meters(homes, horizon, wholesale_per_kwh))
+        base_kw = np.array([per_slot(h.base_load_kw, horizon, "base_load_kw") for h in homes])
+        model = BatchModel(horizon, base_kw, _meters(homes, horizon, wholesale_per_kwh))
         for _, owned in sorted(places.items()):
             devices, (rows, numbers) = [homes[r].devices[n] for r, n in owned], np.array(owned).T
             model.begin_device(rows, numbers, devices)
@@ -109,9 +112,11 @@ def _meters(homes: Sequence[Home], horizon: Horizon, wholesale_per_kwh: Floats) 
             return np.broadcast_to(distinct[0], (len(homes), *distinct[0].shape))
         return np.array(distinct)[places]
 
-    def limit_kw(key: str) -> Floats:
+    def limit_kw(key: str, sign: float) -> Floats:
         def laid(home: Home) -> Floats:
-            return per_slot(np.inf if (kw := getattr(home, key)) is None else kw, horizon, key)
+            return sign * per_slot(
+                np.inf if (kw := getattr(home, key)) is None else kw, horizon, key
+            )
 
         return stacked((key,), laid)
 
@@ -121,9 +126,8 @@ def _meters(homes: Sequence[Home], horizon: Horizon, wholesale_per_kwh: Floats) 
 
     per_kwh = stacked(("import_fee_per_kwh", "vat", "export_price_per_kwh"), retail)
     return Meters(
-        np.array([per_slot(home.base_load_kw, horizon, "base_load_kw") for home in homes]),
-        -limit_kw("export_limit_kw"),
-        limit_kw("import_limit_kw"),
+        limit_kw("export_limit_kw", -1.0),
+        limit_kw("import_limit_kw", 1.0),
         per_kwh[:, 0],
         per_kwh[:, 1],
     )

@@ -15,6 +15,7 @@ from gridparley.testbed.batch.groups import grouped, home_fits
 from gridparley.testbed.batch.planner import BatchPlanner
 from gridparley.testbed.batch.response import BatchResponse
 from gridparley.testbed.batch.results import described
+from gridparley.testbed.batch.solver.solve import has_numba
 from gridparley.testbed.batch.sums import SignalSums
 from gridparley.testbed.plan_arrays import PlanArrays
 from home_node.home import Home
@@ -91,7 +92,7 @@ class BatchMember(Member):
         super().__init__(name, topics)
         self.homes, self.solve_seconds = homes, 0.0
         self._homes_for, self._recalled, self._must_plan = homes_for, recalled, must_plan
-        self._threads = min(threads, homes // _LEAST_HOMES_PER_THREAD)
+        self._threads = min(threads, homes // _LEAST_HOMES_PER_THREAD) if has_numba() else 1
         self._responses: list[BatchResponse] = []
         # By round, those that may yet be committed: each group's plans, and the load of all.
         self._offered: dict[int, tuple[list[Floats], list[float]]] = {}
@@ -158,22 +159,27 @@ class BatchMember(Member):
         return [self.send("ack", Ack(negotiation=commitment.negotiation, round=commitment.round))]
 
     def outcomes(self, agreed_round: int | None, wholesale_per_kwh: Floats) -> list[GroupOutcome]:
-        """The plans of the round that was agreed on, or else those that the homes make alone."""
-        agreed = None if agreed_round is None else self._offered[agreed_round][0]
+        """The plans of the round that was agreed on, or else those that the homes make alone.
+
+        This is the batch's end: it lets go of each group's arrays, to make room for the results.
+        """
+        agreed = {} if agreed_round is None else dict(enumerate(self._offered[agreed_round][0]))
+        planners = {number: each.planner for number, each in enumerate(self._responses)}
+        self._responses, self._offered = [], {}
         price_per_kwh = np.array(self.commitment.price_per_kwh) if self.commitment else None
 
         def outcome(number: int) -> GroupOutcome:
-            planner = self._responses[number].planner
+            planner = planners.pop(number)
             program, alone = planner.program, planner.alone(planner.everyone, wholesale_per_kwh)
             baselines = {
                 name: (load_kw := program.load_kw(plans), program.own_cost(plans, load_kw))
                 for name, plans in (("no_control", program.uncontrolled), ("price_only", alone))
             }
-            plans = alone if agreed is None else agreed[number]
+            plans = agreed.pop(number, alone)
             arrays = described(planner.homes, program, plans, price_per_kwh)
-            return GroupOutcome(arrays, agreed is not None, baselines)
+            return GroupOutcome(arrays, agreed_round is not None, baselines)
 
-        return self._each(outcome, range(len(self._responses)))
+        return self._each(outcome, range(len(planners)))
 
     def _built(self, announcement: Announcement) -> list[BatchResponse]:
         horizon, homes = announcement.horizon, self._homes_for(announcement.horizon)

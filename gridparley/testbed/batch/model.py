@@ -38,11 +38,11 @@ class BatchModel:
     home's plan passes between the batch and the home's own planner.
     """
 
-    def __init__(self, horizon: Horizon, meters: Meters) -> None:
+    def __init__(self, horizon: Horizon, base_load_kw: Floats, meters: Meters) -> None:
         self.horizon, self.slots, self.slot_hours = horizon, horizon.slots, horizon.slot_hours
         self.choices: list[StartChoice] = []
         self.never_both: list[tuple[Ints, Ints]] = []
-        self._meters, self._homes = meters, len(meters.base_load_kw)
+        self._base_load_kw, self._meters, self._homes = base_load_kw, meters, len(base_load_kw)
         self._devices: list[DeviceColumns] = []
         self._discomforts: list[Discomfort] = []
         self._width = self._height = 0
@@ -133,7 +133,7 @@ class BatchModel:
         """Tie the devices to the homes' loads, and return the problems."""
         meters, devices, hours = self._meters, self._devices, self.slot_hours
         lower, upper, cost, uncontrolled = np.concatenate(self._tables, axis=2)
-        fixed_kw = meters.base_load_kw + sum(device.fixed_kw for device in devices)
+        fixed_kw = self._base_load_kw + sum(device.fixed_kw for device in devices)
         least_kw, most_kw = reach_kw(devices, Box(lower, upper), fixed_kw)
         for wish in (wish for device in devices for wish in device.wishes):
             lower[:, wish.columns] = np.maximum(lower[:, wish.columns], wish.at_least)
@@ -152,7 +152,7 @@ class BatchModel:
         program = BatchProgram(
             slot_hours=hours,
             meters=meters,
-            limits=Box(*map(np.array, limits_kw)),
+            limits=Box(*limits_kw),
             fixed_kw=fixed_kw,
             devices=devices,
             box=Box(np.hstack([lower, added]), np.hstack([upper, added])),

@@ -6,7 +6,7 @@ kernel fails on, is passed to its own `Planner` for that one question.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -201,16 +201,11 @@ class BatchPlanner:
         solved.values[np.abs(solved.values) < TOLERANCE / 100] = 0.0
         program.complete(solved.values, at)
         if stiffness is None:
-            still_kw, still_cost = self._still
-            solved.bounds[:] += hours * still_kw[at] @ per_kwh + is_own * still_cost[at]
+            still_kw = np.array(program.fixed_kw[at])  # in the slots that the solver leaves out
+            still_kw[:, program.moving] = 0.0
+            still_cost = program.retail_cost(still_kw, at).sum(axis=1)
+            solved.bounds[:] += hours * still_kw @ per_kwh + is_own * still_cost
         return solved
-
-    @cached_property
-    def _still(self) -> tuple[Floats, Floats]:
-        """The load in the slots that the solver leaves out, and its retail cost."""
-        still_kw = self.program.fixed_kw.copy()
-        still_kw[:, self.program.moving] = 0.0
-        return still_kw, self.program.retail_cost(still_kw).sum(axis=1)
 
     def _shared(self, row: int) -> tuple[Ints, Ints]:
         """The home's columns in the batch, and the same variables in its own program."""
@@ -237,6 +232,7 @@ class BatchPlanner:
         fits[doubtful] = False
         if not len(rows := np.setdiff1d(rows, may_fit[fits])):
             return
+        self.program = program = replace(program, limits=program.limits.copy())
         for row in rows.tolist():
             own, (columns, variables) = self.single(row).box, self._shared(row)
             box.lower[row, columns], box.upper[row, columns] = (

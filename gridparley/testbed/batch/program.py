@@ -72,7 +72,6 @@ class DeviceColumns:
 class Meters:
     """Each home's connection by slot: its limits, and what it pays beyond the price."""
 
-    base_load_kw: Floats
     lowest_kw: Floats
     highest_kw: Floats
     import_per_kwh: Floats

@@ -6,8 +6,10 @@ process may fork after it has run, and it releases the GIL, so threads may run i
 
 import inspect
 import operator
+import zlib
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -42,12 +44,17 @@ def kernel() -> Callable[..., None]:
         for _, function in inspect.getmembers(module, inspect.isfunction):
             if function.__module__ == module.__name__:
                 register_jitable(_nrt=False)(function)
+    # numba notices changes to one file only, so the name that it caches under stands for all.
+    entry = interior_point.solve_blocks
+    files = (lanes.__file__, interior_point.__file__, normal_equations.__file__, __file__)
+    digest = zlib.crc32(b"".join(Path(file).read_bytes() for file in files))
+    entry.__qualname__ = f"solve_blocks_{digest:08x}"
     options = {"nogil": True, "error_model": "numpy", "_nrt": False}
     compiled: Callable[..., None]
     try:
-        compiled = numba.njit(cache=True, **options)(interior_point.solve_blocks)
+        compiled = numba.njit(cache=True, **options)(entry)
     except RuntimeError:  # there is no folder that it may write to
-        compiled = numba.njit(**options)(interior_point.solve_blocks)
+        compiled = numba.njit(**options)(entry)
     return compiled
 
 

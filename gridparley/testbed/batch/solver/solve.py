@@ -1,6 +1,7 @@
 """Run the kernel on a stack of problems: compiled if numba is installed, and else by NumPy."""
 
 import math
+import os
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
@@ -26,16 +27,18 @@ class StackedSolutions(NamedTuple):
 
 
 def has_numba() -> bool:
-    """Whether the extra `fast` is installed. Asking does not import it."""
-    return find_spec("numba") is not None
+    """Whether the extra `fast` is installed, and not switched off. Asking does not import it."""
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") == "0" and find_spec("numba") is not None
 
 
 @cache
 def compiled_kernel() -> tuple[Callable[..., None], int] | None:
     """The compiled kernel and its number of lanes; None if numba cannot be imported."""
+    if not has_numba():
+        return None
     try:
         from gridparley.testbed.batch.solver import compiled
-    except ImportError:
+    except ImportError:  # as when NumPy is newer than numba allows
         return None
     return compiled.kernel(), compiled.WIDTH
 
