@@ -17,13 +17,13 @@ class Measured:
     seconds: float
     cpu_seconds: float
     memory_gb: float  # the peak of the proportional set sizes' sum, so shared pages count once
-    printed: Any  # its last line, as JSON
+    printed: Any  # its last line as JSON, or else all of its text
 
     def __str__(self):
         return f"{self.seconds:.1f} s, {self.cpu_seconds:.1f} s of CPU, {self.memory_gb:.2f} GB"
 
 
-def measure(*arguments):
+def measure(*arguments, is_json=True):
     """`arguments` follow `python`."""
     began, cpu_s, peak_kb, sampled = time.perf_counter(), sum(os.times()[2:4]), 0, 0.0
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
@@ -38,7 +38,7 @@ def measure(*arguments):
             raise RuntimeError(
                 f"{arguments} ended with {process.returncode}:\n{log.read()[-2000:]}"
             )
-        printed = json.loads(out.read().splitlines()[-1])
+        printed = json.loads(out.read().splitlines()[-1]) if is_json else out.read()
     return Measured(seconds, sum(os.times()[2:4]) - cpu_s, peak_kb * 1024 / 1e9, printed)
 
 

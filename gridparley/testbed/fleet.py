@@ -1,13 +1,12 @@
 """The simulated homes of one process, and what they report to the testbed afterwards."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gridparley.result import HomeResult
-from gridparley.testbed.batch.member import BatchMember, GroupOutcome
 from gridparley.testbed.faults.injector import NodeSet
 from gridparley.testbed.layout import Connection
 from home_node.controller import HomeController
@@ -20,6 +19,9 @@ from protocol.messages import Report
 from protocol.node import Node, Traffic
 from protocol.transport.shard import Shard
 from utility_node.aggregator import Aggregator
+
+if TYPE_CHECKING:
+    from gridparley.testbed.batch.member import BatchMember, GroupOutcome
 
 
 class PlanId(NamedTuple):
@@ -71,7 +73,7 @@ class FleetOutcome:
     """A fleet's homes after a run, its message counts and the faults that it was given."""
 
     singles: dict[str, HomeOutcome]  # the homes that have a controller each
-    groups: list[GroupOutcome]  # those in batches, as arrays
+    groups: "list[GroupOutcome]"  # those in batches, as arrays
     traffic: Traffic
     injected: Counter[str]
 
@@ -96,16 +98,12 @@ class Fleet:
     homes: list[Home]  # those that have a controller each
     node_set: NodeSet
     connection: Connection
+    batches: "Sequence[BatchMember]" = ()  # the nodes that stand for the other homes
 
     @property
     def controllers(self) -> list[HomeController]:
         """The running controller of each home, in the order of `homes`."""
         return self.node_set.running(HomeController)
-
-    @property
-    def batches(self) -> list[BatchMember]:
-        """The nodes that stand for the other homes."""
-        return self.node_set.running(BatchMember)
 
     def nodes(self) -> list[Node]:
         """The nodes to connect to a broker: one for each connection."""

@@ -4,16 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
 from gridparley.mechanism import Mechanism
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from gridparley.scenario.tiers import Tier
-from gridparley.testbed.batch.choice import is_batched
-from gridparley.testbed.batch.member import BatchMember, RecalledLoads
 from gridparley.testbed.faults.injector import NodeSet
 from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.fleet import Fleet
@@ -29,6 +25,9 @@ from utility_node.leader.group import Timing
 from utility_node.leader.roster import Roster
 from utility_node.pricing.base import WarmStart
 from utility_node.utility import Observer, Utility
+
+if TYPE_CHECKING:
+    from gridparley.testbed.batch.member import BatchMember
 
 
 class ShardLeader(NamedTuple):
@@ -98,18 +97,13 @@ class Wiring:
         node_set, homes = NodeSet(self.fault_plan), []
         for shard_leader in shard_leaders:
             node_set.add(partial(self._shard_aggregator, shard_leader))
-        batches = defaultdict(list)
-        for place, leader in leaders.items():
-            home = self.scenario.homes[place]
-            if self.layout.connection is Connection.BATCH and is_batched(home, self.scenario):
-                batches[leader].append(place)
-                continue
-            homes.append(home)
+        batches, others = self._batches(leaders)
+        for place, leader in others.items():
+            homes.append(home := self.scenario.homes[place])
             memory = (memories or {}).get(home.id) or PlanStore(self.last_plans.get(home.id))
             node_set.add(partial(self._controller, place, leader, memory))
-        for leader, places in batches.items():
-            node_set.add(partial(self._batch, places, leader))
-        return Fleet(homes, node_set, self.layout.connection)
+        node_set.nodes.extend(batches)
+        return Fleet(homes, node_set, self.layout.connection, batches)
 
     def _placement(self, worker: int) -> tuple[dict[int, str], list[ShardLeader]]:
         scenario = self.scenario
@@ -150,19 +144,30 @@ class Wiring:
             must_plan=self.must_plan,
         )
 
-    def _batch(self, places: list[int], leader: str) -> BatchMember:
-        ids = (self.scenario.homes[place].id for place in places)
-        last = {name: self.last_plans[name] for name in ids if name in self.last_plans}
-        loads_kw = {name: np.array(each.plan.load_kw) for name, each in last.items()}
-        return BatchMember(
-            self._free_name("batch"),
-            Topics(self.prefix, leader),
-            partial(self._homes_over, places),
-            len(places),
-            recalled=RecalledLoads(next(iter(last.values())).horizon, loads_kw) if last else None,
-            threads=self.layout.threads,
-            must_plan=self.must_plan,
-        )
+    def _batches(self, leaders: Mapping[int, str]) -> "tuple[list[BatchMember], Mapping[int, str]]":
+        """A batch under each leader if the layout asks for that, and the homes that are left."""
+        if self.layout.connection is not Connection.BATCH:
+            return [], leaders
+        # A single home's process has no use for these imports.
+        from gridparley.testbed.batch.choice import batched_places
+        from gridparley.testbed.batch.member import BatchMember
+
+        by_leader, others = defaultdict(list), dict(leaders)
+        for place in batched_places(self.scenario, self.mechanism, leaders):
+            by_leader[others.pop(place)].append(place)
+        batches = [
+            BatchMember(
+                self._free_name("batch"),
+                Topics(self.prefix, leader),
+                partial(self._homes_over, places),
+                len(places),
+                last_plans=self.last_plans,
+                threads=self.layout.threads,
+                must_plan=self.must_plan,
+            )
+            for leader, places in by_leader.items()
+        ]
+        return batches, others
 
     def _shard_aggregator(self, leader: ShardLeader) -> Aggregator:
         above, roster = Topics(self.prefix, leader.parent), self._roster(leader.id)

@@ -43,8 +43,12 @@ def command(
     match = re.fullmatch(r"(\d{1,6})/(\d{1,6})", shard)
     if match is None or not 1 <= int(match[1]) <= int(match[2]):
         raise InputError(f"--shard {shard!r}: write it as K/N with K from 1 to N, such as 2/3")
-    if bundle and connection not in (None, Connection.AGGREGATOR):
-        raise InputError("a bundle is one identity, so it goes with --connection aggregator")
+    if bundle and connection and not connection.is_summed:
+        raise InputError(
+            "a bundle is one identity, so it goes with --connection aggregator or batch"
+        )
+    if connection is Connection.BATCH and control is ControlMode.LIVE:
+        raise InputError("live homes have a controller each; leave out --connection batch")
     if clock and control is not ControlMode.LIVE:
         raise InputError("only live homes keep time; add --control live, or leave out --clock")
     start_logging(as_json=json_logs)

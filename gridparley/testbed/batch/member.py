@@ -20,10 +20,11 @@ from gridparley.testbed.batch.sums import SignalSums
 from gridparley.testbed.plan_arrays import PlanArrays
 from home_node.home import Home
 from home_node.optimisation.solvers.linear import SolverError
+from home_node.planning.schedule import CommittedPlan
 from home_node.responses.base import Offer
 from protocol.common.arrays import Floats
 from protocol.common.errors import InputError
-from protocol.horizon import Horizon, same_slots
+from protocol.horizon import Horizon
 from protocol.member import Member
 from protocol.messages import (
     MAX_EXTRAS,
@@ -47,13 +48,6 @@ _Part = TypeVar("_Part")
 _Answer = TypeVar("_Answer")
 
 
-class RecalledLoads(NamedTuple):
-    """The loads that homes last committed to, by id, from which a warm start sets out."""
-
-    horizon: Horizon
-    load_kw: Mapping[str, Floats]
-
-
 @dataclass(frozen=True)
 class GroupOutcome:
     """A group's plans after a run, beside its baselines."""
@@ -75,6 +69,7 @@ class _GroupAnswer(NamedTuple):
 class BatchMember(Member):
     """Answers `proximal` for `homes` homes, which `homes_for` describes over a horizon.
 
+    A warm start sets out from `last_plans`, by id, and later from what the batch has committed to.
     It works on up to `threads` threads. If its homes `must_plan`, a failure is an InputError.
     """
 
@@ -85,13 +80,18 @@ class BatchMember(Member):
         homes_for: Callable[[Horizon], Sequence[Home]],
         homes: int,
         *,
-        recalled: RecalledLoads | None = None,
+        last_plans: Mapping[str, CommittedPlan] | None = None,
         threads: int = 1,
         must_plan: bool = False,
     ) -> None:
         super().__init__(name, topics)
-        self.homes, self.solve_seconds = homes, 0.0
-        self._homes_for, self._recalled, self._must_plan = homes_for, recalled, must_plan
+        self.homes, self.homes_committed, self.solve_seconds = homes, 0, 0.0
+        self.load_kw: list[float] = []  # of the latest round
+        self.price_change_per_kwh = 0.0  # the most that any slot's moved in the latest round
+        self._price_per_kwh: Floats | None = None
+        self._homes_for, self._must_plan = homes_for, must_plan
+        self._last_plans = last_plans or {}
+        self._last_loads_kw: dict[str, tuple[Floats, Horizon]] = {}
         self._threads = min(threads, homes // _LEAST_HOMES_PER_THREAD) if has_numba() else 1
         self._responses: list[BatchResponse] = []
         # By round, those that may yet be committed: each group's plans, and the load of all.
@@ -111,7 +111,8 @@ class BatchMember(Member):
                 raise InputError(f"a home cannot plan: {error}") from None
             _log.error("%s: stays out of the negotiation: %s", self.name, error)
             raise RejectedError(Reason.CANNOT_PLAN) from None
-        self._responses, self._offered, self.commitment = responses, {}, None
+        self._responses, self._offered = responses, {}
+        self.commitment = self._price_per_kwh = None
         return []
 
     def on_price(self, price: Price, now: float) -> list[Packet]:
@@ -120,7 +121,9 @@ class BatchMember(Member):
         answers = self._each(lambda each: _answer_of(each, price, offer), self._responses)
         for answer in answers:
             sums.add(answer.sums.numbers, answer.sums.profiles)
-        load_kw = listed(in_milliwatts(np.sum([each.load_kw for each in answers], axis=0)))
+        self.load_kw = load_kw = listed(
+            in_milliwatts(np.sum([each.load_kw for each in answers], axis=0))
+        )
         self._offered = {
             key: self._offered[key] for key in self._offered.keys() & price.keep_rounds
         }
@@ -145,6 +148,11 @@ class BatchMember(Member):
             answered=self.homes,
             roster=0,
         )
+        if self._price_per_kwh is not None:
+            self.price_change_per_kwh = float(
+                np.abs(offer.price_per_kwh - self._price_per_kwh).max()
+            )
+        self._price_per_kwh = offer.price_per_kwh
         self.solve_seconds = time.perf_counter() - began
         return [self.answer(aggregate)]
 
@@ -155,7 +163,7 @@ class BatchMember(Member):
             raise RejectedError(Reason.STALE)
         if self._offered.get(commitment.round, (None, None))[1] != commitment.load_kw:
             raise RejectedError(Reason.UNKNOWN_PLAN)
-        self.commitment = commitment
+        self.commitment, self.homes_committed = commitment, self.homes
         return [self.send("ack", Ack(negotiation=commitment.negotiation, round=commitment.round))]
 
     def outcomes(self, agreed_round: int | None, wholesale_per_kwh: Floats) -> list[GroupOutcome]:
@@ -204,20 +212,21 @@ class BatchMember(Member):
     def _recall_commitment(self) -> None:
         if self.commitment is None or self.announcement is None:
             return
-        loads_kw: dict[str, Floats] = {}
-        committed = self._offered[self.commitment.round][0]
+        committed, horizon = self._offered[self.commitment.round][0], self.announcement.horizon
         for planner, plans in zip((r.planner for r in self._responses), committed, strict=True):
-            ids = (home.id for home in planner.homes)
-            loads_kw.update(zip(ids, planner.program.load_kw(plans), strict=True))
-        self._recalled = RecalledLoads(self.announcement.horizon, loads_kw)
+            for home, load_kw in zip(planner.homes, planner.program.load_kw(plans), strict=True):
+                self._last_loads_kw[home.id] = load_kw, horizon
 
     def _recalled_kw(self, homes: list[Home], horizon: Horizon) -> Floats | None:
-        if self._recalled is None:
+        if not (self._last_plans or self._last_loads_kw):
             return None
-        before, loads_kw = self._recalled
-        none_kw = np.zeros(before.slots)
-        rows_kw = np.array([loads_kw.get(home.id, none_kw) for home in homes])
-        return rows_kw[:, same_slots(horizon, before)]
+        recalled_kw = np.zeros((len(homes), horizon.slots))
+        for row, home in enumerate(homes):
+            if home.id in self._last_loads_kw:
+                recalled_kw[row] = horizon.recalled(*self._last_loads_kw[home.id])
+            elif (last := self._last_plans.get(home.id)) is not None:
+                recalled_kw[row] = horizon.recalled(last.plan.load_kw, last.horizon)
+        return recalled_kw
 
     def _each(self, work: Callable[[_Part], _Answer], parts: Iterable[_Part]) -> list[_Answer]:
         """The threads end with the work, so that the process may still fork."""

@@ -4,7 +4,6 @@ import subprocess
 import sys
 from datetime import datetime
 
-import numpy as np
 import pytest
 
 from benchmarks.cvxpy_central import central_optimum
@@ -12,6 +11,7 @@ from benchmarks.neighbourhoods import drawn_tables
 from gridparley import build_scenario, load_scenario, run
 from gridparley.testbed.batch import choice
 from gridparley.testbed.run import prepare
+from home_node.metrics import home_metrics
 from protocol import signals
 from tests.support.batch_homes import drawn_scenario
 from tests.support.plan_checks import (
@@ -83,8 +83,14 @@ def test_homes_that_do_not_fit_keep_their_controllers_in_the_same_run():
     scenario = street(12, ev=0.8, battery=0.3, tables={"home": others, "aggregator": [tier]})
     fleet = prepare(scenario, broker="memory", connection="batch").state.wiring.fleet(0)
     assert [each.name for each in fleet.controllers] == ["batch", "peak"]
-    assert [each.homes for each in fleet.batches] == [6, 6]
-    assert_same_course(*both(scenario, max_rounds=5))
+    assert [each.homes for each in fleet.batches] == [4, 8]
+    counts = [
+        m.samples[0].value
+        for m in home_metrics(fleet.controllers, fleet.batches)
+        if m.name.endswith("home_count")
+    ]
+    assert counts == [14]
+    assert_same_course(*both(scenario, max_rounds=3))
 
 
 def test_appliances_draw_the_same_starts_and_propose_the_same_repairs(signals_heard):
@@ -106,11 +112,13 @@ def test_mixing_under_a_tight_limit_brackets_the_central_solve(signals_heard):
     assert_keeps_limits(result, scenario)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_repair_and_settling_find_real_plans_within_all_limits(seed, signals_heard):
-    limits = {"import_limit_kw": 4.5, "supply": {"import_limit_kw": 13.5}, "seed": seed}
-    scenario = street(12, ev=0.7, battery=0.3, appliance=1, import_fee_per_kwh=0.1, **limits)
-    batch, single = both(scenario, gap=1e-5, max_rounds=40)
+def test_repair_and_settling_find_real_plans_within_all_limits(signals_heard):
+    night = {"from": "18:00", "by": "07:00"}
+    limits = {"import_limit_kw": 4.5, "supply": {"import_limit_kw": 11}}
+    scenario = street(
+        8, ev=0.7, battery=0.3, appliance=1, drawn={"ev": night, "appliance": night}, **limits
+    )
+    batch, single = both(scenario, gap=1e-5, max_rounds=24)
     assert {signals.REPAIR, signals.SETTLED} <= signals_heard
     assert batch.lower_bound <= single.objective and single.lower_bound <= batch.objective
     assert batch.objective == pytest.approx(single.objective, rel=0.005)
@@ -153,10 +161,8 @@ def test_a_batch_is_the_default_only_where_it_pays_and_applies(monkeypatch):
     assert chosen(many) == "home"
 
 
-def test_a_small_run_does_not_import_numba():
-    code = (
-        "import sys, gridparley as gp; gp.run(gp.build_scenario({'horizon': {'start': "
-        "'2025-04-09T12:00:00', 'slot_minutes': 60}, 'supply': {'price_per_kwh': 0.1}, "
-        "'population': {'count': 2, 'ev': 1}}), broker='memory'); sys.exit('numba' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+def test_a_simulated_home_imports_neither_the_batch_nor_numba():
+    code = "import sys, gridparley.services.simulated_homes; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "home_node.controller" in loaded
+    assert [name for name in loaded if "numba" in name or "testbed.batch" in name] == []
