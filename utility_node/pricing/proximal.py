@@ -30,7 +30,7 @@ from utility_node.pricing.recovery.repair import Repair
 
 # The most rounds of the relaxed stage: before on/off devices are first repaired, cold and warm,
 # and at any other time. It ends sooner if its objective is known to a share of the gap target.
-_RELAXED_ROUNDS, _WARM_RELAXED_ROUNDS, _LATER_RELAXED_ROUNDS = 12, 4, 30
+_RELAXED_ROUNDS, _WARM_RELAXED_ROUNDS, _LATER_RELAXED_ROUNDS = 12, 6, 30
 _FIRST_PRECISION, _LATER_PRECISION = 0.3, 0.2
 # Shares of the swing that can be modulated: from the first there is a settled stage, and from the
 # second the first repair leaves small overloads to it.
@@ -217,7 +217,7 @@ class ProximalPricing(PricingRule):
         if not (is_over or repair.is_exhausted):
             return repair.quote(totals, takes_turns=self._has_hidden_limits)
         if self._is_warm and not progress.overload_kw:
-            return None
+            return self._after_warm_pass(standing)
         if can_adjust:
             return self._begin_settled(standing, repair.best_holds)
         return self._end_pass(standing)
@@ -254,7 +254,7 @@ class ProximalPricing(PricingRule):
     def _after_visit(self, totals: Totals, standing: Standing) -> Quote | None:
         """Repair again if the settled stage has opened new ways; else end the pass."""
         if self._is_warm and not standing.overload_kw:
-            return None
+            return self._after_warm_pass(standing)
         settled, repaired = self._progress, self._repaired
         self._visits.add(standing.overload_kw, standing.objective, 4 * _margin(standing))
         has_gained = settled.overload_kw < repaired.overload_kw or (
@@ -263,6 +263,13 @@ class ProximalPricing(PricingRule):
         repair = self._repair
         if repair is not None and (repair.is_tolerant or (has_gained and not self._visits.stalled)):
             return self._begin_repair(totals, standing)
+        return self._end_pass(standing)
+
+    def _after_warm_pass(self, standing: Standing) -> Quote | None:
+        """Stop, unless a certificate is in reach: that is worth the rounds of a cold start."""
+        if standing.objective - _bound(standing) > _GOOD_ENOUGH * standing.scale:
+            return None
+        self._is_warm = False
         return self._end_pass(standing)
 
     def _end_pass(self, standing: Standing) -> Quote:
