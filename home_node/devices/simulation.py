@@ -214,7 +214,10 @@ class SimulatedJobs(SimulatedDevice[Timed], ABC):
         if self.job is None:
             self.job = job
             self._open(job)
-        return next((span for span in spans if span[0] < to_s and span[1] > from_s), None)
+        for span in spans:
+            if span[0] < to_s and span[1] > from_s:
+                return span
+        return None
 
     def _pass(self, at_s: float) -> None:
         """Close each job whose deadline has come."""

@@ -84,33 +84,41 @@ def cheapest_runs(rule: Runs, cost: Floats, box: Box) -> Floats | None:
     states = np.arange(rested + 1)
     after_on = np.where(states < on_states, np.minimum(states + 1, on_states - 1), 0)
     after_off = np.minimum(states + 1, rested)
-    can_start, can_stop = states == rested, states >= on_states - 1
+    is_on, can_stop = states < on_states, states >= on_states - 1
+    on_or_rested, nobody = is_on | (states == rested), states[:0]
     level, paid = np.array([store.start]), np.zeros(1)
     state = np.array([on_states - 1 if rule.was_on else rested])
     history = []
+    # The arrays are short, so the time goes by the number of NumPy's calls, and its plainest serve.
     for slot in range(len(cost)):
         may_start = rule.may_run_on or slot + rule.min_on <= len(cost)
-        idle = store.kept * level + store.drift[slot]
-        power = np.full(len(level), course.upper[slot])
+        idle, power = store.kept * level + store.drift[slot], course.upper[slot]
+        goes_on = (on_or_rested if may_start else is_on)[state]
+        least = max(rule.last_least, course.lower[slot]) - _SLACK
         if store.fills and added[slot]:
             power = np.minimum(power, (course.full - idle) / store.gain[slot])
-        goes_on = (state < on_states) | (can_start[state] & may_start)
-        on = np.flatnonzero(goes_on & (power >= max(rule.last_least, course.lower[slot]) - _SLACK))
-        off = np.flatnonzero(can_stop[state] & (course.lower[slot] <= 0))
-        level = np.concatenate([idle[on] + store.gain[slot] * power[on], idle[off]])
-        paid = np.concatenate([paid[on] + cost[slot] * power[on], paid[off]])
-        state = np.concatenate([after_on[state[on]], after_off[state[off]]])
-        inside = np.flatnonzero((level >= course.lowest[slot]) & (level <= course.highest[slot]))
+            power = power[on := (goes_on & (power >= least)).nonzero()[0]]
+        else:
+            on = goes_on.nonzero()[0] if power >= least else nobody
+        off = can_stop[state].nonzero()[0] if course.lower[slot] <= 0 else nobody
+        source, drawn = np.concatenate((on, off)), np.zeros(len(on) + len(off))
+        drawn[: len(on)] = power
+        level, paid = idle[source] + store.gain[slot] * drawn, paid[source] + cost[slot] * drawn
+        state = np.concatenate((after_on[state[on]], after_off[state[off]]))
+        inside = ((level >= course.lowest[slot]) & (level <= course.highest[slot])).nonzero()[0]
         if not len(inside):
             return None
         # Of the plans in one state at about one level, only the best goes on.
-        heights = level[inside] - level[inside].min()
-        step = max(course.resolution, heights.max() / _MOST_LEVELS)
+        heights = level[inside]
+        heights -= heights[heights.argmin()]
+        step = max(course.resolution, heights[heights.argmax()] / _MOST_LEVELS)
         cells = np.rint(heights / step).astype(np.int64) * len(states) + state[inside]
         order = np.lexsort((paid[inside] - worth * heights, cells))
-        kept = inside[order[np.diff(cells[order], prepend=-1) > 0]]
+        cells, is_first = cells[order], np.empty(len(order), dtype=np.bool_)
+        is_first[0], is_first[1:] = True, cells[1:] != cells[:-1]
+        kept = inside[order[is_first]]
         level, paid, state = level[kept], paid[kept], state[kept]
-        history.append((np.concatenate([on, off])[kept], np.pad(power[on], (0, len(off)))[kept]))
+        history.append((source[kept], drawn[kept]))
     values, best = np.zeros(len(cost)), int(paid.argmin())
     for slot in reversed(range(len(cost))):
         values[slot], best = history[slot][1][best], history[slot][0][best]
