@@ -116,4 +116,6 @@ def _effort(result: DaysResult) -> tuple[str, str]:
 def _cell(heading: str, value: float) -> str:
     if isinstance(value, int):
         return f"{value:,}"
-    return amount(value) if heading.startswith(("cost", "spread", "outside")) else f"{value:,.1f}"
+    if heading.endswith("(%)"):
+        return f"{value:.2f}"
+    return amount(value) if heading.startswith(("cost", "spread")) else f"{value:,.1f}"

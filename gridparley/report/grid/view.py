@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gridparley.formatting import amount
 from gridparley.report.grid import wording
 from gridparley.result import NetworkCheck, Result
 from protocol.common.arrays import Floats
@@ -69,6 +68,6 @@ def _bills(result: Result) -> list[list[str]] | None:
         without = home.bill_without_network or 0.0
         more = [(x or 0.0) - without for x in (home.bill_at_own_price, home.bill_at_common_price)]
         place = f"{result.network.buses[home.bus].name} ({home.phases})"
-        rows.append((-more[0], [home_id, place, amount(without), *map(wording.signed, more)]))
+        rows.append((-more[0], [home_id, place, f"{without:,.2f}", *map(wording.signed, more)]))
     headings = ["home", "bus", "bill with no network", "at its own price", "at the common price"]
     return [headings, *(row for _, row in sorted(rows))] if rows else None

@@ -40,7 +40,7 @@ def connect(
             points.append(_service_point(table, home_id, number, load, found, places))
     used = set(taken.values())
     others = [load for number, load in enumerate(found.loads) if number not in used]
-    generators = [each for each in found.generators if each.bus in places]
+    generators = [each for each in found.generators if each.bus in places and any(each.kva)]
     fixed_kva = np.zeros((len(circuit.bus_names), 3), complex)
     for group, factor in ((others, table.other_loads), (generators, table.generators)):
         for each in group:

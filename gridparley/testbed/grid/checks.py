@@ -95,6 +95,14 @@ def network_result(
     )
 
 
+def reported_network(scenario: Scenario, reports: Mapping[str, Any]) -> NetworkResult | None:
+    """The check of the plans that a utility was told, unless an aggregator's total hides some."""
+    if not reports or not reports.keys() <= scenario.leaders.keys():
+        return None
+    loads_kw = {name: np.array(report.load_kw) for name, report in reports.items()}
+    return network_result(scenario, {"plan": loads_kw})
+
+
 def with_metered_checks(
     day: Scenario,
     plan: Result,
