@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gridparley import build_scenario, run_days
+from gridparley import build_scenario
 from gridparley.report.days import write_days
 from gridparley.runtime.links import collect_garbage_seldom
+from gridparley.services.simulation.days import prepare_days
 from gridparley.testbed.days.forecasts import BaseLoadForecasts
 from gridparley.testbed.days.realise import carry_out, lone_plan, resumed, uncontrolled_plan
 from gridparley.testbed.days.span import checked_days
@@ -94,9 +95,16 @@ def main():
     collect_garbage_seldom()  # as the command does
     scenario = scenario_of(asked.case, asked.band, asked.seed)
     controlled = scenario_of(asked.case, asked.band, asked.seed, not asked.no_network)
+
+    def show(day):
+        label = f"  {day.start:%d %b}, {day.negotiations} negotiations, {day.rounds} rounds"
+        report(label, scenario, np.array([x.load_kw for x in day.metered_homes.values()]), 0)
+
     for control in filter(None, asked.controls.split(",")):
         began_s = time.process_time()
-        result = run_days(controlled, asked.days, control=control, broker="memory")
+        result = prepare_days(controlled, asked.days, control=control, broker="memory").run(
+            on_day=show
+        )
         real, homes = result.realised, result.metered_homes.values()
         print(
             f"{control}: cost {real.cost:.2f} (no control {result.no_control.cost:.2f}); missed "

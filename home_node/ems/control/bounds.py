@@ -24,6 +24,7 @@ class Bounds(NamedTuple):
     peak_kw: float = math.inf  # what the rest of this quarter-hour may draw
     inverter_kw: float = math.inf
     is_emergency: bool = False  # devices whose owners allow it give up even what they need
+    least_kw: float = -math.inf  # the lower end of an envelope that asks the home to draw
 
     def under(self, cap: Cap) -> "Bounds":
         """These bounds, and the leader's cap."""

@@ -9,6 +9,8 @@ The rules:
   once the load that it pushes out has really stopped.
 - Stores come last, and charge or discharge to keep the home within its bounds.
 - A surplus goes to the stores, then to loads that can use it, and only then are panels turned down.
+- Below the lower end of an envelope, loads that are running get ahead of their plans. Without that,
+  errors of the forecast could only ever set a car back.
 """
 
 import math
@@ -69,7 +71,11 @@ class LoadManager:
         absorbs_all = home.is_export_cheap and home.planned_kw > -IDLE_KW
         floor_kw = max(-bounds.export_limit_kw, 0.0 if absorbs_all else -math.inf)
         if self.load_kw < floor_kw - IDLE_KW:
-            self._absorb(loads, floor_kw)
+            self._absorb(loads, floor_kw, ControlReason.SOLAR)
+        if self.load_kw < bounds.least_kw - IDLE_KW:
+            running = [pair for pair in loads if self.grants[pair[0]].power_kw]
+            least_kw = min(bounds.least_kw, bounds.cap_kw, bounds.peak_kw, bounds.import_limit_kw)
+            self._absorb(running, least_kw, None)
         for controller, request in sources:
             self._serve_source(controller, request)
 
@@ -183,8 +189,8 @@ class LoadManager:
         self.headroom_kw += highest_kw - power_kw
         self._storable_kw += max(request.highest_kw - max(power_kw, 0.0), 0.0)
 
-    def _absorb(self, loads: list[Asking], floor_kw: float) -> None:
-        """Give a surplus to the loads that can put it to use."""
+    def _absorb(self, loads: list[Asking], floor_kw: float, reason: ControlReason | None) -> None:
+        """Give a surplus to the loads that can use it. With no `reason`, each keeps its own."""
         for controller, request in loads:
             granted_kw, switch = self.grants[controller].power_kw or 0.0, controller.state.switch
             surplus_kw = floor_kw - self.load_kw
@@ -192,7 +198,7 @@ class LoadManager:
                 surplus_kw -= self._home.recent_base_kw - self._home.base_kw
             power_kw = min(granted_kw + surplus_kw, request.highest_kw)
             if power_kw > granted_kw and power_kw >= controller.power.least_kw:
-                self.grants[controller] = Grant(power_kw, ControlReason.SOLAR)
+                self.grants[controller] = Grant(power_kw, reason or self.grants[controller].reason)
                 more_kw = taken_kw(controller, power_kw) - taken_kw(controller, granted_kw)
                 self._count(controller, more_kw)
                 self.spare_kw += more_kw

@@ -157,4 +157,7 @@ class ControlLoop:
             self._metering.quarters, at_s, self._replanner.planned_peak_kw
         )
         import_kw, inverter_kw = self._import_limit.at(at_s), self._inverter_kw or math.inf
-        return Bounds(import_kw, export_kw, math.inf, share_kw, peak_kw, inverter_kw)
+        bounds = Bounds(import_kw, export_kw, math.inf, share_kw, peak_kw, inverter_kw)
+        if outlook.is_envelope and outlook.export_share_kw < 0:
+            return bounds._replace(least_kw=-outlook.export_share_kw)
+        return bounds

@@ -13,6 +13,7 @@ from utility_node.network.linear import row_values
 from utility_node.network.transfer import transfer_of
 
 _MOST_OF_BAND, _MOST_OF_RATING = 0.3, 0.2
+_A_DAY_S, _UNTIL_KNOWN = 86400, 2  # times the least margin, until a day of errors has been seen
 
 
 @dataclass
@@ -36,7 +37,10 @@ class NetworkErrors:
         """The network with each margin raised to the error that is exceeded one time in ten."""
 
         def sized(errors: ForecastErrors, least: float | Floats, most: float) -> Floats:
-            return np.maximum(np.minimum(errors.spread(horizon)[2], most), least)
+            starts_s = errors.by_start_s.keys() or [0]
+            is_known = max(starts_s) - min(starts_s) >= _A_DAY_S - 60 * horizon.slot_minutes
+            wanted = np.maximum(errors.spread(horizon)[2], 0 if is_known else _UNTIL_KNOWN * least)
+            return np.maximum(np.minimum(wanted, most), least)
 
         if self.fixed_pu is None:
             most_pu = _MOST_OF_BAND * network.voltage_band

@@ -88,7 +88,7 @@ def test_the_margin_follows_the_errors_unless_it_is_set():
     fall_pu = planned.home_voltage_pu.min() - real.home_voltage_pu.min()
     horizon = Horizon(start=start + timedelta(days=1), slot_minutes=60, slots=24, timezone="UTC")
     sized, fixed = NetworkErrors(), NetworkErrors(fixed_pu=network.margin_pu)
-    assert sized.with_margins(network, horizon).margin_pu == pytest.approx(network.margin_pu)
+    assert sized.with_margins(network, horizon).margin_pu == pytest.approx(2 * network.margin_pu)
     for hour in range(24):
         for errors in (sized, fixed):
             errors.add(start + timedelta(hours=hour), *errors_of(network, planned_kw, real_kw)[0])
