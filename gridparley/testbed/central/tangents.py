@@ -64,7 +64,7 @@ def keeping_network(
 def _load_variables(network: FeederNetwork, stack: Stack) -> Ints:
     """The variable of each home's load in each slot."""
     firsts = np.array([stack.homes[name][1] for name in network.home_ids])
-    return firsts[:, None] + np.arange(len(stack.feeder))
+    return np.asarray(firsts[:, None] + np.arange(len(stack.feeder)))
 
 
 def _worst_rows(tangents: Linearisation, load_kw: Floats) -> Bools:
