@@ -83,6 +83,9 @@ class HomeTerms(Settings):
 
     def retail_cost(self, load_kw: Floats, horizon: Horizon, wholesale_per_kwh: Floats) -> float:
         """What a metered load costs the home beyond its wholesale price."""
+        has_fee = not isinstance(self.import_fee_per_kwh, float) or self.import_fee_per_kwh
+        if not (has_fee or self.needs_wholesale or self.peak_cost_per_kw):
+            return 0.0
         return self.retail_terms(horizon, wholesale_per_kwh).cost(load_kw, horizon.slot_hours)
 
     def retail_per_kwh(

@@ -155,8 +155,10 @@ def _metered(day: Scenario, homes: Mapping[str, HomeDay]) -> tuple[Metered, dict
     results, own = {}, []
     for name, metered in homes.items():
         home = metered.home
-        limits = Limits.of(day.horizon, home.import_limit_kw, home.export_limit_kw)
-        excess = list(limit_excess(HOMES, limits, metered.load_kw, hours))
+        excess = []
+        if home.import_limit_kw is not None or home.export_limit_kw is not None:
+            limits = Limits.of(day.horizon, home.import_limit_kw, home.export_limit_kw)
+            excess = list(limit_excess(HOMES, limits, metered.load_kw, hours))
         own += excess
         retail_cost = home.retail_cost(metered.load_kw, day.horizon, day.supply.price_per_kwh)
         own_cost = metered.device_cost + retail_cost
