@@ -33,7 +33,7 @@ def test_the_snippets_of_a_page_run_in_turn(page, least, tmp_path, monkeypatch):
 
 
 def test_every_key_of_a_result_is_explained():
-    page = (ROOT / "docs" / "results.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("results.md", "network.md"))
     parts = [each for each in vars(result).values() if isinstance(each, type)]
     keys = {key for part in parts if issubclass(part, BaseModel) for key in part.model_fields}
     assert keys > gp.Result.model_fields.keys()

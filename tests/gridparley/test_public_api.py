@@ -13,8 +13,8 @@ from tests.support.small_street import street_tables
 PUBLIC = """
     Answer Comparison Device InputError Mechanism Model Offer PricingRule Quote Response Result
     Scenario Settings Standing Stateful Totals WindowedDevice build_scenario check_device
-    check_mechanism compare compare_days iterate_lp load_result load_scenario optar_equilibrium
-    run run_async run_days settle solve_central
+    check_mechanism compare compare_days cost_of_location iterate_lp load_result load_scenario
+    optar_equilibrium run run_async run_days settle solve_central
     synthetic_scenario write_run
 """
 
