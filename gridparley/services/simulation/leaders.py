@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TypeVar
 
@@ -43,6 +43,8 @@ class ScenarioPrices:
     """The scenario's prices as a market publishes them: none past the horizon that is asked for."""
 
     scenario: Scenario
+    # The utility asks for mostly the same slots every hour.
+    _read: dict[tuple[datetime, int], float | None] = field(default_factory=dict, init=False)
 
     def fetch(self, horizon: Horizon) -> PriceFetch:
         """The prices of the horizon and of the day before, as far as the scenario has them."""
@@ -57,10 +59,13 @@ class ScenarioPrices:
             return PriceFetch(dict(zip(starts, prices.tolist(), strict=True)))
         per_kwh = {}
         for start in starts:
-            try:
-                per_kwh[start] = float(file.per_kwh(start, span.slot_minutes, 1)[0])
-            except InputError:
-                continue  # before or after the run, whose own slots were checked
+            if (slot := (start, span.slot_minutes)) not in self._read:
+                try:
+                    self._read[slot] = float(file.per_kwh(*slot, 1)[0])
+                except InputError:
+                    self._read[slot] = None  # before or after the run, whose slots were checked
+            if (price := self._read[slot]) is not None:
+                per_kwh[start] = price
         return PriceFetch(per_kwh)
 
 
