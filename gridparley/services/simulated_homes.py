@@ -54,7 +54,7 @@ def one_shard(
 ) -> Fleet:
     """`shard` is (K, N): every Nth home, from the Kth on."""
     (number, shards), homes, places = shard, len(scenario.homes), _places(scenario, shard)
-    connection = Connection.AGGREGATOR if bundle else connection or default_connection(homes)
+    connection = connection or (Connection.AGGREGATOR if bundle else default_connection(homes))
     wiring = _wiring(scenario, mechanism, Layout(shards, connection), host)
     if bundle is None:
         return wiring.fleet(number - 1)
@@ -109,6 +109,9 @@ def _wiring(scenario: Scenario, mechanism: str | None, layout: Layout, host: Hos
 async def serve_fleet(fleet: Fleet, host: Host) -> None:
     """Runs until it is cancelled."""
     names = [controller.name for controller in fleet.controllers]
-    _log.info("%s on %s", names[0] if len(names) == 1 else f"{len(names)} homes", host.broker.url)
-    async with host.hosting(fleet.nodes(), lambda: home_metrics(fleet.controllers)):
+    count = len(names) + sum(batch.homes for batch in fleet.batches)
+    _log.info(
+        "%s on %s", names[0] if len(names) == count == 1 else f"{count} homes", host.broker.url
+    )
+    async with host.hosting(fleet.nodes(), lambda: home_metrics(fleet.controllers, fleet.batches)):
         await asyncio.Event().wait()

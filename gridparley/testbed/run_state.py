@@ -132,7 +132,7 @@ class RunState(Observer):
         def metrics() -> Iterator["Metric"]:
             yield from utility_metrics(self.utility)
             if fleet is not None:
-                yield from home_metrics(fleet.controllers)
+                yield from home_metrics(fleet.controllers, fleet.batches)
 
         return serving(monitoring_pages(metrics, lambda: None), port)
 
