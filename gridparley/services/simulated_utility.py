@@ -12,11 +12,13 @@ from gridparley.result import Result
 from gridparley.runtime.hosting import Host
 from gridparley.runtime.links import cores_thread
 from gridparley.scenario.resolve import Scenario
+from gridparley.testbed.grid.checks import reported_network
 from gridparley.testbed.summary import scenario_fields, traffic_fields
 from protocol.messages import Announcement, Demand
 from protocol.topics import Topics
 from utility_node.leader.group import Timing
 from utility_node.leader.roster import Roster
+from utility_node.live.network.commitments import envelopes_for
 from utility_node.metrics import utility_metrics
 from utility_node.rounds.negotiation import NegotiationTask
 from utility_node.store import UtilityStore
@@ -69,7 +71,9 @@ async def serve_scenario(
         observers=(store, progress) if store else (progress,),
         last_sequence=store.last_sequence if store else 0,
     )
-    if store and utility.resume_from(store):
+    record = store.in_force() if store and task.network else None
+    owed = record.decision.home_reports if record and record.decision and record.pending else {}
+    if store and utility.resume_from(store, envelopes_for(task.network, owed)):
         task = replace(task, warm_start=store.warm_start(task.horizon))
         progress.after_resuming = lambda: utility.open(task)
     else:
@@ -100,6 +104,7 @@ def _result(utility: Utility, scenario: Scenario, seconds: float) -> Result:
         decision,
         **scenario_fields(scenario),
         **traffic_fields(traffic),
+        network=reported_network(scenario, decision.home_reports),
         messages=traffic.sent + traffic.received,
         bytes=traffic.sent_bytes + traffic.received_bytes,
         seconds=round(seconds, 3),

@@ -9,7 +9,7 @@ The rules:
   once the load that it pushes out has really stopped.
 - Stores come last, and charge or discharge to keep the home within its bounds.
 - A surplus goes to the stores, then to loads that can use it, and only then are panels turned down.
-- Below the lower end of an envelope, loads that are running get ahead of their plans. Without that,
+- Below the lower end of an envelope, loads that were to run get ahead of their plans. Without that,
   errors of the forecast could only ever set a car back.
 """
 
@@ -73,9 +73,11 @@ class LoadManager:
         if self.load_kw < floor_kw - IDLE_KW:
             self._absorb(loads, floor_kw, ControlReason.SOLAR)
         if self.load_kw < bounds.least_kw - IDLE_KW:
-            running = [pair for pair in loads if self.grants[pair[0]].power_kw]
+            planned = [
+                (x, asked) for x, asked in loads if (x.plan.value_at(x.at_s or 0) or 0) > IDLE_KW
+            ]
             least_kw = min(bounds.least_kw, bounds.cap_kw, bounds.peak_kw, bounds.import_limit_kw)
-            self._absorb(running, least_kw, None)
+            self._absorb(planned, least_kw, ControlReason.PLAN)
         for controller, request in sources:
             self._serve_source(controller, request)
 
@@ -189,8 +191,8 @@ class LoadManager:
         self.headroom_kw += highest_kw - power_kw
         self._storable_kw += max(request.highest_kw - max(power_kw, 0.0), 0.0)
 
-    def _absorb(self, loads: list[Asking], floor_kw: float, reason: ControlReason | None) -> None:
-        """Give a surplus to the loads that can use it. With no `reason`, each keeps its own."""
+    def _absorb(self, loads: list[Asking], floor_kw: float, reason: ControlReason) -> None:
+        """Give a surplus to the loads that can put it to use."""
         for controller, request in loads:
             granted_kw, switch = self.grants[controller].power_kw or 0.0, controller.state.switch
             surplus_kw = floor_kw - self.load_kw
@@ -198,7 +200,7 @@ class LoadManager:
                 surplus_kw -= self._home.recent_base_kw - self._home.base_kw
             power_kw = min(granted_kw + surplus_kw, request.highest_kw)
             if power_kw > granted_kw and power_kw >= controller.power.least_kw:
-                self.grants[controller] = Grant(power_kw, reason or self.grants[controller].reason)
+                self.grants[controller] = Grant(power_kw, reason)
                 more_kw = taken_kw(controller, power_kw) - taken_kw(controller, granted_kw)
                 self._count(controller, more_kw)
                 self.spare_kw += more_kw
