@@ -6,7 +6,7 @@ import pytest
 from benchmarks.convergence import outcome_of
 from benchmarks.hard_cases import drawn_case
 from benchmarks.judge import judge, limited_tables
-from gridparley import build_scenario, load_scenario, run
+from gridparley import build_scenario, load_scenario, run, run_days
 from tests.support.environment import shared_file
 from tests.support.plan_checks import assert_keeps_limits
 
@@ -163,3 +163,9 @@ def test_a_few_large_relays_find_a_plan_far_from_the_relaxed_one():
         street([0.17, 0.06, 0.29, 0.05, 0.13, -0.03], homes, import_limit_kw=30.625)
     )
     assert not result.overloads and result.objective <= 1.015 * 11.165  # by enumeration
+
+
+def test_londons_warm_days_are_certified_in_the_rounds_that_the_release_took():
+    result = run_days(load_scenario(shared_file("scenarios/london.toml")), 3, broker="memory")
+    assert [day.status for day in result.days] == ["converged"] * 3
+    assert result.rounds <= 4 + 3 + 5
