@@ -37,7 +37,7 @@ def findings(site: UtilitySetup) -> Iterator[str]:
         is_known = site.enrolment is not None and not site.enrolment.aggregators
         enrolled = site.enrolment.connection_kw if site.enrolment and is_known else None
         yield from network_findings(site.network, enrolled)
-        yield from (f"Note: {note}." for note in site.network_notes)
+        yield from (f"Note: {note}." for note in site.network_doubts())
     source = f"a {config.meter.kind} meter (not read)" if config.meter else "the homes' reports"
     yield f"Live load: from {source}; {'shed' if config.control.shed else 'only watched'}."
     if config.secret_file.exists():

@@ -35,6 +35,8 @@ def main(config: Path, *, check: bool, json_logs: bool) -> None:
         return
     if expiring := expiry_warning(site.broker.cert_file):
         _log.warning("%s", expiring)
+    for doubt in site.network_doubts():
+        _log.warning("%s", doubt)
     with closing(UtilityStore(site.config.state_file, keep=site.config.keep_negotiations)) as store:
         run_until_stopped(_serve(site, store))
     _log.info("stopped")

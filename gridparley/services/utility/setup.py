@@ -57,15 +57,25 @@ class UtilitySetup:
             self.fetch_prices = fetch_prices or self.prices.fetch
             self._read_identity()
             self._check_folders()
-            self.network, self.network_notes = network, list[str]()
+            self.network, self._network_notes = network, list[str]()
             if network is None and self.config.network is not None:
-                self.network, self.network_notes = placed(self.config.network, self._homes())
+                self.network, self._network_notes = placed(self.config.network, self._homes())
         horizon = self.timetable.horizon(self.config.clock.now())
         if self.task(Priced(horizon, by_clock(0.0, horizon))).rule.simulates_time:
             raise InputError(
                 f"{path}: [mechanism]: {self.mechanism.name} plays simulated slots or days, so it "
                 "is for `gridparley run`; a service needs one that plans ahead, such as proximal"
             )
+
+    def network_doubts(self) -> list[str]:
+        """What was assumed of the network, and whether the mechanism can plan for it."""
+        if self.network and self.network.enforce and self.mechanism.name != DEFAULT_MECHANISM:
+            doubt = (
+                f"{self.mechanism.name} does not plan for the network, so only envelopes and caps "
+                f"keep it; use {DEFAULT_MECHANISM}"
+            )
+            return [*self._network_notes, doubt]
+        return self._network_notes
 
     def limits(self, horizon: Horizon) -> Limits:
         """The configured limits of these slots, with no event and no reserve."""

@@ -29,7 +29,8 @@ def checked(folder, enrolled, **tables):
 
 
 def test_the_check_describes_the_network_and_names_homes_that_are_not_enrolled(tmp_path):
-    said = checked(tmp_path, "abc", network=village_table())
+    said = checked(tmp_path, "abc", network=village_table(), mechanism={"name": "decentralized"})
+    assert "decentralized does not plan for the network" in said
     assert "Network: 12 buses and 4 homes, kept within ±6%" in said
     assert "not enrolled, so counted as a fixed load: d." in said
 
