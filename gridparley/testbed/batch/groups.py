@@ -17,7 +17,7 @@ from protocol.common.errors import InputError
 from protocol.horizon import Horizon
 from protocol.settings import ProfileValue, per_slot
 
-_IDLE_WORK = 80  # what a group costs in itself, in the units of `work_of`
+_IDLE_WORK = 40  # what a group costs in itself, in the units of `work_of`
 # The most homes in a group at 96 slots. NumPy needs many, to outweigh the cost of each call.
 _MOST_COMPILED, _MOST_BY_NUMPY, _IDLE_HOMES_BY_NUMPY = 512, 1280, 400
 

@@ -48,16 +48,19 @@ def modulating(
     max_kw: float, initial_c: float, physics: tuple[float, Floats, Floats, Floats], band: Band
 ) -> tuple[Floats, Floats]:
     """The power of a thermostat that modulates, negative while it cools, and the temperatures."""
-    kept, now_c, course = physics[0], initial_c, []
+    kept, now_c, power_kw, temperatures_c = physics[0], initial_c, [], []
     inputs = (each.tolist() for each in (*physics[1:], band.heat_to_c, band.cool_to_c))
     for up, down, drift_c, heat_to_c, cool_to_c in zip(*inputs, strict=True):
-        idle_c = kept * now_c + drift_c
-        heating_kw = min(max((heat_to_c - idle_c) / up, 0), max_kw)
-        cooling_kw = min(max((idle_c - cool_to_c) / down, 0), max_kw)
-        now_c = idle_c + up * heating_kw - down * cooling_kw
-        course.append((heating_kw - cooling_kw, now_c))
-    power_kw, temperatures_c = np.array(course).T
-    return power_kw, temperatures_c
+        now_c, kw = kept * now_c + drift_c, 0.0
+        if now_c < heat_to_c:
+            kw = min((heat_to_c - now_c) / up, max_kw)
+            now_c += up * kw
+        elif now_c > cool_to_c:
+            kw = -min((now_c - cool_to_c) / down, max_kw)
+            now_c += down * kw
+        power_kw.append(kw)
+        temperatures_c.append(now_c)
+    return np.array(power_kw), np.array(temperatures_c)
 
 
 class Cycling:

@@ -91,7 +91,7 @@ def test_turns_proposals_and_choices_by_chance():
     street.announce()
     street.ask({"pull": 1e-3})
     repair = {"settled": 1, "repair": 2, "cohorts": 2, "tries": 0.4}
-    assert any([street.ask(repair, **room).profiles for _ in range(3)])
+    assert sum(len(street.ask(repair, **room).profiles) for _ in range(3)) > 0
     street.ask({"settled": 1, "hold_0": 18, "hold_1": 24})
     assert street.ask({"settled": 1, "repair": 6, "turn_share": 0.5}, **room).numbers["movers"]
     street.ask({"settled": 1, "choose_share": 0.5}, **room)
