@@ -7,6 +7,7 @@ from gridparley.scenario.resolve import Scenario
 from gridparley.testbed.batch.groups import home_fits
 from gridparley.testbed.batch.solver.solve import has_numba
 from gridparley.testbed.layout import Connection, Layout
+from home_node.home import Home
 from home_node.responses.proximal import ProximalResponse
 
 # The fewest homes for which it pays: in all, and on average under each leader. Without numba it
@@ -23,8 +24,12 @@ def batched_places(scenario: Scenario, mechanism: Mechanism, places: Iterable[in
     has_own_prices = scenario.network is not None and scenario.network.enforce
     if not is_proximal or scenario.tables.faults is not None or has_own_prices:
         return []
-    homes, horizon, prices = scenario.homes, scenario.horizon, scenario.supply.price_per_kwh
-    return [place for place in places if home_fits(homes[place], horizon, prices)]
+    return [place for place in places if is_batched(scenario.homes[place], scenario)]
+
+
+def is_batched(home: Home, scenario: Scenario) -> bool:
+    """Whether a batch can hold this home, over the scenario's horizon and at its prices."""
+    return home_fits(home, scenario.horizon, scenario.supply.price_per_kwh)
 
 
 def layout_for(
