@@ -8,8 +8,7 @@ import numpy as np
 
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
-from gridparley.testbed.batch.choice import is_batched
-from gridparley.testbed.batch.groups import grouped
+from gridparley.testbed.batch.groups import grouped, home_fits
 from gridparley.testbed.batch.planner import BatchPlanner
 from home_node.home import Home
 from protocol.common.arrays import Floats, Ints
@@ -57,8 +56,9 @@ def at_average_cost(scenario: Scenario, result: Result) -> Iterator[SelfishPlan]
 
 
 def _planners(scenario: Scenario, homes: Sequence[Home]) -> Iterator[BatchPlanner]:
-    for group in grouped([home for home in homes if is_batched(home, scenario)], scenario.horizon):
-        yield BatchPlanner(group, scenario.horizon, scenario.supply.price_per_kwh)
+    day = scenario.horizon, scenario.supply.price_per_kwh
+    for group in grouped([home for home in homes if home_fits(home, *day)], scenario.horizon):
+        yield BatchPlanner(group, *day)
 
 
 def _described(planner: BatchPlanner, rows: Ints, plans: Floats) -> Iterator[SelfishPlan]:
