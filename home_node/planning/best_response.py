@@ -10,6 +10,7 @@ dynamic programme finds in about a millisecond, where an integer solve would tak
 devices that can modulate follow in a quadratic program. This is block coordinate descent.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -134,8 +135,7 @@ class BestResponse:
         for columns in (other.power.columns for other in self._stepped if other is not device):
             box.lower[columns] = box.upper[columns] = values[columns]
         rest_kw = planner.load_kw(values) - power.times(values)
-        fitted = self._fitted(box, power, values, around.highest_kw - _INSIDE_KW - rest_kw)
-        for bounds in (box,) if fitted is None else (fitted, box):
+        for bounds in self._boxes(box, power, values, around.highest_kw - _INSIDE_KW - rest_kw):
             cost = program.cost_at(around.price_per_kwh)
             cost += self._secants(power, bounds, rest_kw, around)
             if (found := planner.dive(cost, values, bounds)) is not None:
@@ -148,6 +148,17 @@ class BestResponse:
                 )
                 return kept if is_real else found
         return None
+
+    def _boxes(self, box: Box, power: Matrix, values: Floats, room_kw: Floats) -> Iterator[Box]:
+        """The boxes to try in turn: steps that fit the room, somewhat larger ones, and any."""
+        if (fitted := self._fitted(box, power, values, room_kw)) is not None:
+            yield fitted
+            # To leave a slot that is too small for it, it must crowd out others elsewhere.
+            power_kw = power.times(values)
+            if crowded_kw := power_kw[power_kw > room_kw + _AT_LIMIT_KW].sum():
+                extra_kw = 2 * crowded_kw / np.count_nonzero(power_kw > TOLERANCE)
+                yield self._fitted(box, power, values, room_kw + extra_kw) or box
+        yield box
 
     def _fitted(self, box: Box, power: Matrix, values: Floats, room_kw: Floats) -> Box | None:
         """For a device with a range of powers: the box in which it takes a step of a drawn size.

@@ -169,3 +169,9 @@ def test_londons_warm_days_are_certified_in_the_rounds_that_the_release_took():
     result = run_days(load_scenario(shared_file("scenarios/london.toml")), 3, broker="memory")
     assert [day.status for day in result.days] == ["converged"] * 3
     assert result.rounds <= 4 + 3 + 5
+
+
+def test_a_large_car_leaves_a_slot_that_is_too_small_for_its_least_power():
+    case = drawn_case("six_amp_cars", "one_huge_home", 2)
+    result = negotiated(limited_tables(case, {"utility": 59.6015}))
+    assert not result.overloads and result.objective <= 1.015 * 195.415  # by the judge
