@@ -5,7 +5,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from gridparley.data.options import ReadOptions
 from gridparley.scenario.behaviour.population import BehaviourKeys
@@ -22,6 +22,7 @@ from protocol.topics import UTILITY
 
 MAX_HOMES = 100_000
 MAX_HOME_SLOTS = 20_000_000  # homes times slots
+_NETWORK_KEYS = {"bus", "phases", "power_factor"}
 Seed = Annotated[int, Field(ge=0, lt=2**53)]
 
 
@@ -157,6 +158,18 @@ class ScenarioFile(Settings):
     faults: Faults | None = None
     live: LiveTable = Field(default_factory=LiveTable)
     mechanism: MechanismTable = Field(default_factory=MechanismTable)
+
+    @field_validator("homes", mode="before")
+    @classmethod
+    def _have_no_place(cls, homes: Any) -> Any:
+        for home in homes if isinstance(homes, list) else ():
+            if isinstance(home, dict) and (keys := _NETWORK_KEYS & home.keys()):
+                key, name = min(keys), str(home.get("id", "ID"))[:64]
+                raise ValueError(
+                    f"{key} says where a home is on the network; move it under "
+                    f"[network.homes], as {name} = {{ {key} = ... }}"
+                )
+        return homes
 
     @model_validator(mode="after")
     def _has_homes(self) -> Self:

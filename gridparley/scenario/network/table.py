@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
@@ -23,6 +23,15 @@ class HomePlace(Settings):
     bus: StrictStr | StrictInt | None = None
     phases: Literal["a", "b", "c", "ab", "ac", "bc", "abc"] | None = None
     power_factor: PowerFactor | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_table(cls, place: Any) -> Any:
+        if not isinstance(place, dict | HomePlace):
+            raise ValueError('give a table, such as { load = "LOAD1" } or { bus = 7 }')
+        if isinstance(place, dict) and isinstance(place.get("phases"), str):
+            return place | {"phases": "".join(sorted(place["phases"].lower()))}
+        return place
 
     @model_validator(mode="after")
     def _has_one_place(self) -> Self:

@@ -28,13 +28,15 @@ def cost_of_location(scenario: Scenario, result: Result, **options: Unpack[RunOp
     Returns:
         The result, whose `network` has its `objective_without_network`, and for each home its
         `bill_without_network`, `bill_at_own_price` and `bill_at_common_price`. It is unchanged
-        if no network was enforced, or if no plan was agreed.
+        if no network was enforced, or if no plan that keeps it was agreed.
     """
     if isinstance(result, MeteredResult):
         raise InputError("cost_of_location takes the result of `run`, for one horizon")
     network = result.network
     if network is None or not network.enforced or result.status is Status.NO_QUORUM:
         return result
+    if not network.checks["plan"].passes:
+        return result  # it has not paid what the limits cost
     # Faults are left out, so that the network alone makes the difference.
     changed = {"mechanism": MechanismTable(**result.mechanism_table), "faults": None}
     free = replace(scenario, network=None, tables=scenario.tables.model_copy(update=changed))

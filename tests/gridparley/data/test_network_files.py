@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gridparley import InputError
-from tests.support.village import attached, one_cable, village_document
+from tests.support.village import attached, one_cable, village, village_document
 from utility_node.network.engine import library
 from utility_node.network.power_flow import power_flow
 
@@ -79,7 +79,7 @@ def test_a_wrong_file_is_refused(tmp_path, text, message):
 
 
 def test_homes_take_what_they_name_and_then_the_free_loads_in_order(tmp_path):
-    homes = {"h1": {"load": "House 2", "phases": "c"}, "h2": {"bus": 1, "power_factor": 0.8}}
+    homes = {"h1": {"load": "House 2", "phases": "C"}, "h2": {"bus": 1, "power_factor": 0.8}}
     network, notes = attached(tmp_path, pandapower_file(pandapower_rows()), 3, homes=homes)
     names = [network.circuit.bus_names[bus] for bus in network.home_buses]
     assert names == ["C", "B", "A"] and not network.fixed_kva.any()
@@ -109,6 +109,13 @@ def test_loads_and_generators_that_no_home_takes_are_scaled(tmp_path):
 def test_a_home_without_a_place_is_refused(tmp_path, count, homes, message):
     with pytest.raises(InputError, match=message):
         attached(tmp_path, pandapower_file(pandapower_rows()), count, homes=homes)
+
+
+def test_a_place_that_is_written_wrongly_is_shown_the_right_way():
+    with pytest.raises(InputError, match=r"move it under \[network.homes\], as x = { bus ="):
+        village(tables={"home": [{"id": "x", "bus": "farm"}]})
+    with pytest.raises(InputError, match="home-001: give a table, such as"):
+        village(homes={"home-001": "house 3"})
 
 
 def test_nothing_that_a_file_names_is_imported(tmp_path, monkeypatch):
