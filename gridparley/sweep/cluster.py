@@ -100,9 +100,8 @@ def _connected(address: str) -> Iterator[Any]:
     from distributed import Client
 
     # Dask logs a traceback for each of the failures that are explained here.
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
+    level = logging.root.manager.disable
+    logging.disable()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -123,7 +122,7 @@ def _connected(address: str) -> Iterator[Any]:
                         raise
                     raise InputError(f"{address}: the scheduler was lost; {_GOES_ON}") from None
     finally:
-        log.setLevel(level)
+        logging.disable(level)
 
 
 async def _greet(address: str) -> None:

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from gridparley.scenario.faults import BROKER
 from gridparley.testbed.faults.lossy_link import LossyLink
-from gridparley.testbed.faults.plan import FaultPlan, NodeFaults, Progress
+from gridparley.testbed.faults.plan import FaultPlan, NodeFaults, RunStage
 from protocol.messages import Commitment, Price, RejectedError
 from protocol.node import Node, Packet, earliest
 
@@ -30,7 +30,7 @@ class FaultInjector(Node):
         self._own_faults = fault_plan.by_node.get(self.name) or NodeFaults()
         self._restarts = list(self._own_faults.restarts)
         self._link = LossyLink(self.name, fault_plan, self._own_faults.slow_s, self.counts)
-        self._progress = Progress()
+        self._progress = RunStage()
         self._negotiation, self._rounds_before = "", 0
         self._is_away, self._is_cut_off = self._own_faults.is_away(self._progress), False
         self._dead_until: float | None = None
@@ -142,7 +142,7 @@ class FaultInjector(Node):
         packets = []
         if self._day_starts_s and self._day_starts_s[0] <= now:
             self._day_starts_s.popleft()
-            self._progress, self._restarts = Progress(), list(self._own_faults.restarts)
+            self._progress, self._restarts = RunStage(), list(self._own_faults.restarts)
             packets += self._inject_due(now)
         was_reachable = self._is_reachable
         while self._outages_to_come and self._outages_to_come[0].start_s <= now:

@@ -21,7 +21,7 @@ _SOLVE_S_PER_HOME = 0.002
 
 
 @dataclass
-class Progress:
+class RunStage:
     """How far a run has come. Its rounds count on when a restart begins a new negotiation."""
 
     round: int = 0
@@ -57,7 +57,7 @@ class NodeFaults:
         """Whether any of its faults waits for a round or a time."""
         return bool(self.joins or self.leaves or self.partitions or self.restarts or self.outages)
 
-    def is_away(self, progress: Progress) -> bool:
+    def is_away(self, progress: RunStage) -> bool:
         """The latest of its joins and leaves decides. Before a first join, it is away too."""
         if progress.is_committing and COMMITMENT in self.leaves:
             return True
@@ -66,7 +66,7 @@ class NodeFaults:
         past = [has_left for moment, has_left in moves if progress.has_reached(moment)]
         return past[-1] if past else bool(moves) and not moves[0][1]
 
-    def is_cut_off(self, progress: Progress) -> bool:
+    def is_cut_off(self, progress: RunStage) -> bool:
         """Whether a partition separates the node from the broker now."""
         return any(
             progress.has_reached(first)
