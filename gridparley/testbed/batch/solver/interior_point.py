@@ -11,7 +11,8 @@ the Lagrangian dual function of the linear part at the last y,
 
     target·y + Σ min over lower <= x <= upper of (cost - Aᵀy) x
 
-which by weak duality is a true bound for any y, however early the method stops.
+which by weak duality is a true bound for any y, however early the method stops. Where a home has
+no room to move, y can grow without limit, so an allowance for rounding is taken off.
 """
 
 from typing import NamedTuple
@@ -38,6 +39,7 @@ _LEAST_WIDTH = 1e-8  # a variable with less room is fixed
 _ROW_TOLERANCE = 2e-8
 _REGULARISATION = 1e-10
 _FIRST_PRODUCT = 0.3
+_ROUNDING, _MOST_ROUNDING = 1e-14, 1e-6  # of the bound's terms; and in the unit of cost
 _TINY = 1e-100
 
 
@@ -139,8 +141,9 @@ def _solve_block(pattern: SparsePattern, tolerance: float, scratch: Scratch) -> 
         _newton(pattern, at, matrices[1])
         primal_step, dual_step = _step_lengths(at, gap / pairs)
         primal_step, dual_step = is_open * primal_step, is_open * dual_step
-    answers[0] = _dual_function(pattern, at, lower, upper, cost, target, scale)
-    answers[1], answers[2] = error, iterations
+    bound, rounding = _dual_function(pattern, at, lower, upper, cost, target, scale)
+    answers[0], answers[2] = bound - rounding, iterations
+    answers[1] = if_below(rounding, _MOST_ROUNDING * scale, error, 1 / _TINY)
     for j in span(0, len(lower)):
         inside = if_below(at.s[j], at.t[j], lower[j] + at.s[j], upper[j] - at.t[j])
         at.s[j] = if_below(0.0, at.is_free[j], inside, lower[j])
@@ -264,12 +267,18 @@ def _dual_function(
     cost: Lanes,
     target: Lanes,
     scale: Lanes,
-) -> Lanes:
-    bound = spread(0.0)
+) -> tuple[Lanes, Lanes]:
+    """Its value, and how far rounding may have moved that. `cost` becomes the reduced cost."""
+    bound, size, terms = spread(0.0), spread(0.0), pattern.by_column
     for i in span(0, len(target)):
         at.y[i] = scale * at.y[i]
         bound = bound + summed(target[i] * at.y[i])
-    subtract_product(cost, pattern.by_column, pattern.column_waves, at.coefficients, at.y)
+    for j in span(0, len(cost)):
+        at.w[j] = larger(upper[j], -lower[j])
+    for entry in span(0, terms.shape[1]):
+        term = at.w[terms[0, entry]] * at.coefficients[terms[1, entry]] * at.y[terms[2, entry]]
+        size = size + summed(larger(term, -term))
+    subtract_product(cost, terms, pattern.column_waves, at.coefficients, at.y)
     for j in span(0, len(cost)):
         bound = bound + summed(smaller(cost[j] * lower[j], cost[j] * upper[j]))
-    return bound
+    return bound, _ROUNDING * size

@@ -111,6 +111,17 @@ def test_a_kernel_that_stops_early_passes_its_homes_on(iterations, monkeypatch):
         assert planner.bounds(prices) == pytest.approx(optima, abs=1e-4)
 
 
+def test_multipliers_that_run_away_give_no_false_bound():
+    # This home's wishes leave it no room, and rounding once made its bound 600 times too high.
+    scenario = drawn_scenario(31, 24, negative=True, slots=96, slot_minutes=15)
+    prices = scenario.supply.price_per_kwh
+    planner = BatchPlanner([scenario.homes[7]], scenario.horizon, prices)
+    optimum = planner.single(0).bound(prices)
+    for tolerance in (1e-5, 1e-8, 1e-10):
+        assert planner._solve(planner.everyone, prices, tolerance).bounds[0] <= optimum + 1e-7
+    assert planner.bounds(prices, switched=True)[0] == pytest.approx(optimum, abs=1e-4)
+
+
 def test_numpy_and_numba_give_the_same_answers(monkeypatch):
     pytest.importorskip("numba")
     scenario = drawn_scenario(14, 10, slots=12)
