@@ -12,7 +12,7 @@ from protocol.common.errors import InputError
 MEMORY, EMBEDDED = "memory", "embedded"
 _MOST_OWN_CONNECTIONS = 200
 _LEAST_HOMES_PER_WORKER = 25
-_BATCHED_PER_HOME = 100  # so many homes in a batch are worth as much of a worker as one outside
+_BATCHED_PER_HOME = 400  # so many homes in a batch are worth as much of a worker as one outside
 _MOST_WORKERS = 256
 
 
