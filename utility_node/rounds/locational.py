@@ -1,8 +1,7 @@
 """A negotiation by `proximal` in which each home has a price of its own.
 
 Beyond the rules of negotiation.py:
-- A plan is certified once it also keeps the margins, wherever they can be kept at a fair price. If
-  the search ends before that, keeping the limits themselves is enough.
+- The margins are soft. What a plan uses of them counts against its gap.
 - When a home joins or restarts, the search begins again from the prices as they stand.
 - Once the limits are proven impossible, it settles the rest of the plan roughly, and stops.
 """
@@ -23,7 +22,6 @@ from utility_node.pricing.locational.limit_rows import LimitRows
 from utility_node.pricing.locational.stages import LocationalQuote, LocationalStages
 from utility_node.pricing.proximal import ProximalOptions, ProximalPricing
 from utility_node.rounds.bound_requests import BoundRequests
-from utility_node.rounds.certificate import Proof
 from utility_node.rounds.checked import CheckedNegotiation
 from utility_node.rounds.locational_certificate import LocationalCertificate
 from utility_node.rounds.negotiation import (
@@ -34,7 +32,6 @@ from utility_node.rounds.negotiation import (
 )
 
 _WARM_PULL = 8.0  # times the usual one, as the last plans were made to fit the network
-_ROUGH_GAP, _MOST_ROUNDS_AFTER_PROOF = 0.01, 20
 _PROVEN = "proven: no plan keeps the limits, with the network's linearised at the plans on offer"
 
 
@@ -132,28 +129,17 @@ class LocationalNegotiation(CheckedNegotiation):
         search.answers = answers
         search.certificate.add_answers(totals, self.price, answers, search.quote)
 
-    def _is_certified(self, proof: Proof) -> bool:
-        assert self._search is not None
-        certificate = self._search.certificate
-        keeps_aims = proof.plan is not certificate.best or not certificate.excess_kw
-        return keeps_aims and super()._is_certified(proof)
-
     def _overload_is_least(self) -> bool:
-        assert self._search is not None
-        certificate, gap = self._search.certificate, self._proof().gap
-        self._search.stages.is_infeasible = certificate.least_overload_norm_kw > 0
-        if not self._search.stages.is_infeasible:
-            return False
-        self._rounds_since_proof += 1
-        is_settled = not certificate.excess_kw and gap is not None and gap <= _ROUGH_GAP
-        return is_settled or self._rounds_since_proof >= _MOST_ROUNDS_AFTER_PROOF
+        return False  # the stages say when
 
     def _quote_again(self, totals: Totals, standing: Standing) -> bool:
         search = self._search
         assert search is not None
-        standing = replace(standing, overload_kw=search.certificate.excess_kw)
-        if search.stages.is_infeasible:
-            standing = replace(standing, gap_target=max(standing.gap_target, _ROUGH_GAP))
+        certificate = search.certificate
+        penalty, bound = certificate.penalty(self._proof().plan), certificate.bound_in_use
+        least = None if bound is None else certificate.value(bound)
+        standing = replace(standing, objective=standing.objective + penalty, lower_bound=least)
+        search.stages.is_infeasible = certificate.least_overload_norm_kw > 0
         rounds_left = self.task.max_rounds - totals.round
         search.quote = search.stages.next(search.answers, standing, totals.round, rounds_left)
         if search.quote is None:
@@ -186,9 +172,6 @@ class LocationalNegotiation(CheckedNegotiation):
         return price.model_copy(update=update)
 
     def _give_up(self, cause: StopCause, reason: str) -> NegotiationDecision:
-        if self._proof().certifies(self._gap_target):
-            reason = f"certified within {self._gap_target:.2%}"
-            return self._decide(Status.CONVERGED, StopCause.CERTIFICATE, reason)
         if self._certificate.least_overload_norm_kw:
             reason = f"{_PROVEN}; the load that cannot move is too much"
             return self._decide(Status.LIMIT_INFEASIBLE, StopCause.INFEASIBILITY_PROOF, reason)
@@ -209,7 +192,9 @@ class LocationalNegotiation(CheckedNegotiation):
         covered = {
             "margin_kept": round(kept, 3),
             "bound_round": bound.round if bound else None,
-            "bound_without_margin": min(bound.value, decision.objective or 0) if bound else None,
+            "bound_without_margin": min(bound.without_margin, decision.objective or 0)
+            if bound
+            else None,
             "fixed_homes": search.fixed,
         }
         return replace(

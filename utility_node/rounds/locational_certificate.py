@@ -6,13 +6,16 @@ and multipliers μ ≥ 0, a home's price is its part of λ + Aᵀμ, and by weak
     Σ over homes of min (own cost + h price·load)  +  min (supply cost(P) − h λ·P)  −  h μ·b
 
 is at most the cost of every plan with A x ≤ b. A is the tangent at the loads on offer when the
-bound was asked for, and b is the limits less their margins. The bound says nothing about a plan
-outside those, which the AC power flow might still allow.
+bound was asked for, and b is the limits less their margins. The margins are soft. As |μ| is at
+most their worth in each slot, the sum also bounds every plan's cost plus its penalty for using
+them. Less the best plan's penalty, it bounds each plan that uses them no more than that one does.
+It says nothing of other plans, which the AC power flow might still allow.
 
 Likewise weights w ≥ 0 with Σ over homes of min (Aᵀw)·load > w·b prove that no plan has A x ≤ b
 (Farkas). There b is the limits themselves, with no margin.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -30,7 +33,7 @@ from utility_node.pricing.locational.stages import LocationalQuote
 from utility_node.rounds.certificate import Candidate, Certificate, Proof
 
 NETWORK = "network"  # the group under which a plan's breaches of the network's limits are listed
-_AIM_KW = 1e-3  # a plan this near to its aim keeps it
+_SAME_OVERLOAD = 0.01
 _LEAST_PROVEN_KW = 2e-3
 
 
@@ -41,7 +44,7 @@ class RowBound:
     `held` has the loads of the homes that it takes as given.
     """
 
-    value: float
+    without_margin: float
     multipliers: Floats
     round: int
     held: dict[str, list[float]]
@@ -61,18 +64,20 @@ class LocationalCertificate(Certificate):
         self._held_in_probe: list[str] = []
         self.bound_in_use: RowBound | None = None  # in the last proof
 
-    @property
-    def excess_kw(self) -> float:
-        """How far the best plan lies outside the rows' aims, as they now stand."""
-        assert self.best is not None
-        return max(self._rank(self.best, self._best_values)[1:3])
+    def value(self, bound: RowBound) -> float:
+        """The bound on any plan's cost plus its penalty, with the margins as they now stand."""
+        worth = float((bound.multipliers * self._rows.margin_kw).sum())
+        return bound.without_margin + self._supply.slot_hours * worth
+
+    def penalty(self, plan: Candidate) -> float:
+        """What the best or the latest plan's use of the margins is taken to cost."""
+        return self._supply.slot_hours * self._rows.penalty_per_hour(self._values_of(plan))
 
     def margin_kept(self, plan: Candidate) -> float:
         """The least share of its margin that the best or the latest plan keeps anywhere."""
-        values = self._best_values if plan is self.best else self._latest_values
-        wanted_kw = self._rows.wanted_margin_kw
-        kept_kw = (self._rows.limit_kw - values + _AIM_KW)[wanted_kw > 0]
-        return float(np.clip((kept_kw / wanted_kw[wanted_kw > 0]).min(initial=1), 0, 1))
+        margin_kw = self._rows.wanted_margin_kw
+        kept_kw = (self._rows.limit_kw - self._values_of(plan))[margin_kw > 0]
+        return float(np.clip((kept_kw / margin_kw[margin_kw > 0]).min(initial=1), 0, 1))
 
     def add_answers(
         self, totals: Totals, price: Price, answers: HomeAnswers, quote: LocationalQuote | None
@@ -81,9 +86,7 @@ class LocationalCertificate(Certificate):
         values, previous = self._rows.exact(answers.load_kw), self.latest
         latest = self._with_network(self._candidate(totals, price), values)
         self.latest, self._latest_values = latest, values
-        if self.best is None or self._rank(latest, values) < self._rank(
-            self.best, self._best_values
-        ):
+        if self.best is None or self._beats(latest, self.best):
             self.best, self._best_values = latest, values
         same = previous is not None and previous.totals.left_out == totals.left_out
         self._rounds_left_out = self._rounds_left_out + 1 if same else 1
@@ -116,9 +119,9 @@ class LocationalCertificate(Certificate):
         """The best plan with a bound over all homes, unless only leaving some out will do."""
         best, latest = self.best, self.latest
         assert best is not None and latest is not None
-        plans = [best] if any(self._rank(latest, self._latest_values)[:3]) else [best, latest]
+        plans = [best, latest]
         found = [
-            (Proof(plan, min(self._value(bound), plan.objective), sorted(bound.held)), bound)
+            (self._proof_by(bound, plan), bound)
             for bound in sorted(self._row_bounds.values(), key=lambda each: len(each.held))
             for plan in plans
             if self._may_hold(bound.held) and _is_part_of(bound.held, plan)
@@ -139,13 +142,10 @@ class LocationalCertificate(Certificate):
             if other == key or len(each.held) == len(self._fixed)
         }
         last = self._row_bounds.get(key)
-        if np.isfinite(bound.value) and (last is None or self._value(bound) > self._value(last)):
+        if np.isfinite(self.value(bound)) and (
+            last is None or self.value(bound) > self.value(last)
+        ):
             self._row_bounds[key] = bound
-
-    def _value(self, bound: RowBound) -> float:
-        """The bound for the limits less their margins, as they now stand."""
-        worth = float((bound.multipliers * self._rows.margin_kw).sum())
-        return bound.value + self._supply.slot_hours * worth
 
     def _room(self, weights: Floats, load_kw: Floats) -> float:
         """The weighted sum of what these loads leave of the limits."""
@@ -159,20 +159,25 @@ class LocationalCertificate(Certificate):
         overloads = [*plan.overloads, Overload(group=NETWORK, excess_kw=listed(excess_kw))]
         return replace(plan, overloads=overloads)
 
-    def _rank(self, plan: Candidate, values: Floats) -> tuple[float, float, float, float]:
-        """Less is better: first at the limits, then at the aims, and then in money."""
-        rows = self._rows
-        beyond_kw, outside_kw = (
-            round(float(np.linalg.norm(np.maximum(values - most_kw - _AIM_KW, 0))), 4)
-            for most_kw in (np.maximum(rows.limit_kw, rows.aim_kw), rows.aim_kw)
+    def _beats(self, plan: Candidate, other: Candidate) -> bool:
+        """Clearly less overload wins. Between equals the cost decides, with the penalty."""
+        ours, theirs = (
+            np.linalg.norm(np.maximum(self._values_of(each) - self._rows.limit_kw, 0))
+            * bool(each.overloads)
+            for each in (plan, other)
         )
-        is_excused = bool(plan.overloads and (rows.margin_kw < 0).any())
-        return (
-            beyond_kw,
-            _AIM_KW * bool(plan.overloads) * (not is_excused),
-            outside_kw,
-            plan.objective,
+        if not math.isclose(ours, theirs, rel_tol=_SAME_OVERLOAD):
+            return bool(ours < theirs)
+        return plan.objective + self.penalty(plan) < other.objective + self.penalty(other)
+
+    def _values_of(self, plan: Candidate) -> Floats:
+        return self._latest_values if plan is self.latest else self._best_values
+
+    def _proof_by(self, bound: RowBound, plan: Candidate) -> Proof:
+        value = min(
+            self.value(bound) - (0 if plan.overloads else self.penalty(plan)), plan.objective
         )
+        return Proof(plan, value, sorted(bound.held))
 
 
 def _is_part_of(held: dict[str, list[float]], plan: Candidate) -> bool:

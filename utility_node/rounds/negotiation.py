@@ -148,7 +148,7 @@ class Negotiation:
         proof = self._proof()
         self._requests.note(proof.gap, self._gap_target)
         self.history.append(self._demand(totals, proof, seconds))
-        if self._is_certified(proof):
+        if proof.certifies(self._gap_target):
             reason = f"certified within {self._gap_target:.2%}"
             return self._decide(Status.CONVERGED, StopCause.CERTIFICATE, reason)
         if self._overload_is_least():
@@ -168,9 +168,6 @@ class Negotiation:
 
     def _learn(self, totals: Totals) -> None:
         self._certificate.add(totals, self.price)
-
-    def _is_certified(self, proof: Proof) -> bool:
-        return proof.certifies(self._gap_target)
 
     def _quote_again(self, totals: Totals, standing: Standing) -> bool:
         quote = self._rule.next(totals, standing)

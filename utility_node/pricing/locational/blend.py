@@ -20,23 +20,23 @@ from utility_node.pricing.locational.limit_rows import LimitRows
 _INSIDE_KW = 4e-3  # for the tangents' error, and the homes' rounding
 _LEAST_CHANGE_KW = 1e-5
 _MOST_PASSES = 5
-_EXCESS_PRICE = 100.0  # times the highest price
 
 
 @dataclass(frozen=True)
 class Blend:
-    """Loads by home and slot that the homes can take, and the most that they cost."""
+    """Loads by home and slot that the homes can take, and their penalised cost at most."""
 
     load_kw: Floats
     objective: float
 
 
 def cheapest_blend(
-    supply: Supply, rows: LimitRows, past: Sequence[HomeAnswers], binds: Bools
+    supply: Supply, rows: LimitRows, past: Sequence[HomeAnswers], binds: Bools, aim_kw: Floats
 ) -> Blend | None:
-    """A mixture of the `past` answers within the aims of `rows`, or None if there is none.
+    """A mixture of the `past` answers within the limits, or None if there is none.
 
-    The last answers are the latest. `binds` says which rows are likely to matter.
+    The last answers are the latest. `binds` says which rows are likely to matter. It passes
+    `aim_kw` only where that saves more than the rows' worth.
     """
     latest = past[-1]
     homes = len(latest.reports)
@@ -50,28 +50,32 @@ def cheapest_blend(
     changes_kw, own_costs, owners = changes_kw[usable], own_costs[usable], owners[usable]
     marginal_per_kwh = supply.marginal_per_kwh(latest.relaxed_kw.sum(axis=0))
     costs = own_costs / supply.slot_hours + changes_kw @ marginal_per_kwh
-    costs /= float(np.abs(marginal_per_kwh).max()) or 1.0
-    slack_kw = rows.aim_kw - rows.exact(latest.relaxed_kw)
-    before_kw = rows.predicted(latest.relaxed_kw)
-    working = binds | (slack_kw < _INSIDE_KW)
+    unit_per_kwh = float(np.abs(marginal_per_kwh).max()) or 1.0
+    values = rows.exact(latest.relaxed_kw)
+    error_kw = values - rows.predicted(latest.relaxed_kw)
+    aim_kw = np.minimum(aim_kw, rows.limit_kw - _INSIDE_KW)
+    working = binds | (values > aim_kw)
     one_each = sparse.csr_array(owners == np.arange(homes)[:, None], dtype=float)
     for _ in range(_MOST_PASSES):
         at, which = np.nonzero(working)
         effects = sparse.csr_array(rows.normals(at, which)[:, owners] * changes_kw[:, at].T)
+        most_excess_kw = rows.limit_kw[working] - _INSIDE_KW - aim_kw[working]
+        most = np.concatenate([np.ones(len(owners)), np.maximum(most_excess_kw, 0)])
         solution = linprog(
-            np.concatenate([costs, np.full(len(at), _EXCESS_PRICE)]),
+            np.concatenate([costs, rows.worth_per_kwh[at]]) / unit_per_kwh,
             A_ub=sparse.block_array([[effects, -sparse.eye_array(len(at))], [one_each, None]]),
-            b_ub=np.concatenate([slack_kw[working] - _INSIDE_KW, np.ones(homes)]),
+            b_ub=np.concatenate([(aim_kw - values)[working], np.ones(homes)]),
+            bounds=np.column_stack([0 * most, most]),
         )
         if solution.x is None:
             return None
         weights = solution.x[: len(owners)]
         load_kw = latest.relaxed_kw + one_each @ (weights[:, None] * changes_kw)
-        is_broken = rows.predicted(load_kw) - before_kw > slack_kw + 1e-6
-        if not is_broken.any():
-            own_cost = float(latest.relaxed_cost.sum() + weights @ own_costs)
-            return Blend(load_kw, supply.cost(load_kw.sum(axis=0)) + own_cost)
-        if (is_broken & working).any():
-            return None
+        reached = rows.predicted(load_kw) + error_kw
+        if not (is_broken := (reached > aim_kw) & ~working).any():
+            cost = (
+                supply.cost(load_kw.sum(axis=0)) + latest.relaxed_cost.sum() + weights @ own_costs
+            )
+            return Blend(load_kw, cost + supply.slot_hours * rows.penalty_per_hour(reached))
         working |= is_broken
     return None

@@ -14,7 +14,7 @@ away from z, and falls where a home keeps moving. So no step needs tuning.
 
 import numpy as np
 
-from protocol.common.arrays import Bools, Floats
+from protocol.common.arrays import Floats
 from utility_node.market.supply import Supply, price_spread
 from utility_node.pricing.locational.answers import HomeAnswers
 from utility_node.pricing.locational.limit_rows import LimitRows
@@ -22,15 +22,17 @@ from utility_node.pricing.locational.projection import project
 
 PENALTY = 8.0  # the middle one, in spreads of the price for a home's whole swing
 _RANGE, _FACTOR, _IMBALANCE, _MEMORY = 15.0, 1.3, 1.5, 0.6  # of residual balancing
+_STILL_KW = 1e-4
 _ADAPTING_STEPS = 60  # later the penalties change seldom, so that ADMM's convergence holds
 _OVER_RELAXATION = 1.6
 _FIRMEST = 2000.0  # times the middle penalty
 _PULL = 0.003  # on the multipliers, as a share of the largest home's middle mobility
 _INSIDE_SHARE, _MOST_INSIDE_KW = 0.1, 0.1  # of the gap target, which aiming inside may cost
-_STUCK, _GAIN_GROWTH, _MOST_GAIN = 0.9, 2.0, 64.0
-# The prices past which a margin and an impossible limit give way, in typical prices.
-_MARGIN_WORTH, _LIMIT_WORTH, _MOST_WORTH = 3.0, 6.0, 1e4
-_GIVEN_KW = 0.01
+_STUCK = 0.1  # an excess that changes by less than this share of itself is stuck
+_GAIN_GROWTH, _MOST_DOUBLINGS, _MOST_PUSH_UP, _MOST_PUSH_DOWN = 2.0, 6, 0.5, 0.1
+_MARGIN_WORTH, _MOST_WORTH = 3.0, 100.0  # in typical prices
+_DEARER, _LEVELLING = 3.0, 10.0
+_LEAST_PENALTY = 0.5
 
 
 class LocationalExchange:
@@ -52,25 +54,30 @@ class LocationalExchange:
         self.price_per_kwh, self.anchor_kw, self._last_kw = price_per_kwh, load_kw, load_kw
         self.common_per_kwh = supply.marginal_per_kwh(load_kw.sum(axis=0))
         self.multipliers = np.zeros(rows.limit_kw.shape)
-        self.is_pressed: Bools = self.multipliers > 0  # rows that hold out against a high price
+        self.stuck_rounds = np.zeros(
+            self.multipliers.shape, int
+        )  # for which each excess has stayed
         self._typical_per_kwh = float(
             np.abs(self.common_per_kwh).mean() + self.common_per_kwh.std()
         )
         self._typical_per_kwh = self._typical_per_kwh or 1.0
+        rows.worth_per_kwh = np.maximum(rows.worth_per_kwh, self.most_per_kwh)
         self._can_move = swing_kw > 1e-6
         spread_per_kwh = price_spread(self.common_per_kwh)
-        sizes_kw = np.maximum(swing_kw.max(axis=1, keepdims=True), 1e-3)
+        self._sizes_kw = sizes_kw = np.maximum(swing_kw.max(axis=1, keepdims=True), 1e-3)
         self._middle = sizes_kw / (step_scale * PENALTY * spread_per_kwh)
         self._ease = np.full(load_kw.shape, _RANGE)
         self._has_met_limit = False
         self._residuals = np.zeros((2, *load_kw.shape))
-        self._excess_kw, self._gain = np.zeros(self.multipliers.shape), np.ones(rows.limit_kw.shape)
+        self._excess_kw = np.zeros(self.multipliers.shape)
         self.steps = 0
 
     @property
     def stiffness(self) -> Floats:
         """The penalty ρ by home and slot, per kWh and kW."""
-        return np.asarray(1 / (self._middle * self._ease))
+        # The tangents turn as the loads move, which at high prices would outweigh a soft penalty.
+        least = _LEAST_PENALTY * self.multipliers.sum(axis=1) / self._sizes_kw
+        return np.asarray(np.maximum(1 / (self._middle * self._ease), least))
 
     @property
     def firmest(self) -> Floats:
@@ -80,7 +87,7 @@ class LocationalExchange:
     @property
     def most_per_kwh(self) -> float:
         """The most that a limit which cannot be kept adds to a price."""
-        return _LIMIT_WORTH * self._typical_per_kwh
+        return _MARGIN_WORTH * self._typical_per_kwh
 
     def step(self, answers: HomeAnswers, allowed: float) -> None:
         """Take one step from the homes' answers. `allowed` is the gap target in money."""
@@ -96,9 +103,8 @@ class LocationalExchange:
         ahead_kw = (_OVER_RELAXATION - 1) * (load_kw - self.anchor_kw)
         target_kw = load_kw + moves * ahead_kw + mobility * self.price_per_kwh
         last, pull = self.multipliers, _PULL * float(self._middle.max())
-        rise = _MARGIN_WORTH * self._typical_per_kwh
         found = [
-            project(self._supply, rows, slot, *each, pull, rise)
+            project(self._supply, rows, slot, *each, pull)
             for slot, each in enumerate(zip(target_kw.T, mobility.T, aim_kw, last, strict=True))
         ]
         self.anchor_kw = np.array([each[0] for each in found]).T
@@ -111,24 +117,22 @@ class LocationalExchange:
             self._balance_residuals(load_kw)
         self._last_kw = load_kw
 
-    def give_way(self, *, is_infeasible: bool) -> None:
-        """Move the aim of each pressed row out to the load, and bring its price back.
-
-        The aim passes the limit itself only if the limits are proven to be `is_infeasible`.
-        """
+    def raise_worth(self) -> None:
+        """Where the highest price allowed leaves a limit broken, allow more and keep less margin."""
         rows = self._rows
-        wanted_kw = rows.limit_kw - rows.predicted(self._last_kw) - _GIVEN_KW
-        is_beyond = wanted_kw < -_GIVEN_KW
-        has_margin = self.is_pressed & (rows.margin_kw > 0)
-        rows.margin_kw[has_margin] = np.clip(wanted_kw, 0, rows.margin_kw)[has_margin]
-        worth_per_kwh = self._row_prices(self.is_pressed) / self._typical_per_kwh
-        is_lost = is_infeasible & is_beyond & (worth_per_kwh > _LIMIT_WORTH)
-        rows.margin_kw[is_lost] = np.minimum(wanted_kw, rows.margin_kw)[is_lost]
-        if (given := is_lost | (has_margin & ~is_beyond)).any():
-            most = np.where(is_lost, _LIMIT_WORTH, _MARGIN_WORTH)
-            self.multipliers[given] *= np.minimum(most[given] / worth_per_kwh[given], 1)
-            self._gain[given], self.is_pressed = 1, self.is_pressed & ~given
-            self.price_per_kwh = self.common_per_kwh + rows.prices_per_kwh(self.multipliers)
+        is_broken = (rows.predicted(self.anchor_kw) > rows.limit_kw + _STILL_KW).any(axis=1)
+        is_capped = np.linalg.norm(self.multipliers, axis=1) > 0.95 * rows.worth_per_kwh
+        slots = is_broken & is_capped & (rows.worth_per_kwh < _MOST_WORTH * self._typical_per_kwh)
+        rows.worth_per_kwh[slots] *= _DEARER
+        rows.margin_kw[slots[:, None] & (self.multipliers > 0)] /= _DEARER**2
+
+    def level_overloads(self) -> None:
+        """As the limits cannot be kept, make each kW of overload dearer than the one before."""
+        rows = self._rows
+        worst_kw = float(rows.excess_norm_kw(rows.predicted(self._last_kw)).max())
+        if not rows.rise:
+            rows.rise = _LEVELLING * self._typical_per_kwh / max(worst_kw, 1.0)
+            self._ease = np.minimum(self._ease, 2 / _RANGE)
 
     def _stiffen_where_met(self, excess_kw: Floats) -> None:
         """With room to spare the penalty should be soft, and at a limit stiff."""
@@ -137,37 +141,25 @@ class LocationalExchange:
 
     def _hasten(self, excess_kw: Floats, last: Floats) -> None:
         """Where a row's excess stays as it was, no home is at the margin: move its price faster."""
-        before_kw, self._excess_kw = self._excess_kw, np.nan_to_num(excess_kw, neginf=-1e9)
-        is_stuck = np.abs(self._excess_kw - before_kw) < (1 - _STUCK) * np.abs(before_kw)
-        is_stuck &= self.multipliers > 0
-        self._gain = np.where(is_stuck, np.minimum(self._gain * _GAIN_GROWTH, _MOST_GAIN), 1)
+        before_kw, self._excess_kw = self._excess_kw, np.maximum(excess_kw, -1e9)
+        is_stuck = np.abs(self._excess_kw - before_kw) < _STUCK * np.abs(before_kw)
+        self.stuck_rounds = (self.stuck_rounds + 1) * (is_stuck & (self.multipliers > 0))
+        gain = _GAIN_GROWTH ** np.clip(self.stuck_rounds - 1, 0, _MOST_DOUBLINGS)
         change = self.multipliers - last
-        push = (
-            (np.maximum(self._gain / _GAIN_GROWTH, 1) - 1) * change * (change * self._excess_kw > 0)
+        push = (gain - 1) * change * (change * self._excess_kw > 0)
+        pushed = self.multipliers + np.clip(
+            push, -_MOST_PUSH_DOWN * self.multipliers, _MOST_PUSH_UP * self.multipliers
         )
-        pushed = self.multipliers + np.clip(push, -self.multipliers / 2, self.multipliers / 2)
-        self.multipliers = np.minimum(pushed, _MOST_WORTH * self._typical_per_kwh)
-        holds_out = is_stuck & (excess_kw > 0)
-        self.is_pressed = self._row_prices(holds_out) > _MARGIN_WORTH * self._typical_per_kwh
-
-    def _row_prices(self, chosen: Bools) -> Floats:
-        """For each chosen row, what all rows add to the price of the home that affects it most."""
-        slots, rows = np.nonzero(chosen)
-        normals, prices = self._rows.normals(slots, rows), np.zeros(chosen.shape)
-        homes = np.abs(normals).argmax(axis=1)
-        added_per_kwh = self._rows.prices_per_kwh(self.multipliers)[homes, slots]
-        prices[chosen] = np.maximum(np.abs(added_per_kwh), self.multipliers[chosen])
-        return prices
+        most = np.maximum(self._rows.worth_per_kwh, np.linalg.norm(self.multipliers, axis=1))
+        shares = np.linalg.norm(pushed, axis=1) / most
+        self.multipliers = pushed / np.maximum(shares, 1)[:, None]
 
     def _balance_residuals(self, load_kw: Floats) -> None:
         latest = np.array([load_kw - self.anchor_kw, load_kw - self._last_kw])
         primal, dual = self._residuals = _MEMORY * self._residuals + latest**2
-        is_apart, is_moving = (
-            a > _IMBALANCE**2 * b + 1e-8 for a, b in ((primal, dual), (dual, primal))
-        )
-        self._ease = np.clip(
-            self._ease * _FACTOR ** (1.0 * is_moving - is_apart), 1 / _RANGE, _RANGE
-        )
+        ratio = np.sqrt((dual + _STILL_KW**2) / (primal + _STILL_KW**2))
+        factor = _FACTOR ** (1.0 * (ratio > _IMBALANCE) - (ratio < 1 / _IMBALANCE))
+        self._ease = np.clip(self._ease * factor, 1 / _RANGE, _RANGE)
 
 
 def _half_width(aim_kw: Floats) -> Floats:

@@ -26,8 +26,9 @@ class LimitRows:
     """The limits on the homes `names`, linearised at their `load_kw`, which is by home and slot.
 
     The network's other homes take their `absent_kw`, or else nothing. Arrays of rows are by slot
-    and row. `limit_kw` is b, and plans aim at b less `margin_kw`. A margin that cannot be kept is
-    reduced, and one below zero stands for a limit that cannot be kept.
+    and row. `limit_kw` is b, and `aim_kw` is b less `margin_kw`. The aims are soft: in each slot,
+    the Euclidean norm of the excess over them costs `worth_per_kwh`, and `rise` more for each kW.
+    The search sets both, and may reduce a margin.
     """
 
     def __init__(
@@ -70,19 +71,16 @@ class LimitRows:
         wanted = (np.reshape(each, (-1, 1)) for each in (network.margin_pu, network.margin_loading))
         most = _MOST_MARGIN * (tangents.highest - tangents.lowest) / 2
         margin = np.minimum(np.where(is_voltage, *wanted), most) / sizes
-        self.wanted_margin_kw = np.tile(side(margin, [np.zeros(slots)] * len(groups)), 2)
-        self.margin_kw = self.wanted_margin_kw.copy()
+        self.margin_kw = np.tile(side(margin, [np.zeros(slots)] * len(groups)), 2)
+        self.wanted_margin_kw = self.margin_kw.copy()
+        self.worth_per_kwh = np.zeros(slots)
+        self.rise = 0.0
         self.is_network = np.tile(np.arange(upper.shape[1]) < self._count, 2)
 
     @property
     def aim_kw(self) -> Floats:
         """The limits less the margins, as they now stand."""
         return self.limit_kw - self.margin_kw
-
-    @property
-    def offset_kw(self) -> Floats:
-        """What the tangents give with no load."""
-        return np.hstack([self._offset_kw, -self._offset_kw])
 
     def normals(self, slots: Ints | int, rows: Ints) -> Floats:
         """The coefficients a of these rows in these slots, by row and home."""
@@ -106,6 +104,15 @@ class LimitRows:
         solved = np.copysign(row_values(self._network, self._on_network(load_kw)), guess)
         values[:, : self._count] = np.where(np.isfinite(solved), solved / self._sizes, guess)
         return np.hstack([values, -values])
+
+    def excess_norm_kw(self, values: Floats) -> Floats:
+        """By slot, the Euclidean norm of the excess of these rows over their aims."""
+        return np.asarray(np.linalg.norm(np.maximum(values - self.aim_kw, 0), axis=1))
+
+    def penalty_per_hour(self, values: Floats) -> float:
+        """What the excess of these rows over their aims is taken to cost."""
+        excess_kw = self.excess_norm_kw(values)
+        return float((self.worth_per_kwh + self.rise * excess_kw / 2) @ excess_kw)
 
     def network_excess_kw(self, values: Floats) -> Floats:
         """By slot, the most by which these rows pass a limit of the network; else zero."""

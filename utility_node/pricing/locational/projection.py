@@ -2,12 +2,16 @@
 
 With the homes' mobilities W (the inverse of their ADMM penalties) and a target s, it solves
 
-    minimise  price S + slope S² / 2 + Σ (z − s)² / (2 W),   S = Σ z,   subject to  A z ≤ b.
+    minimise  price S + slope S² / 2 + Σ (z − s)² / (2 W) + worth e + rise e² / 2
 
-With H the Hessian and z₀ the answer with no limits, z = z₀ − H⁻¹ Aᵀ μ. The multipliers μ ≥ 0
-minimise μᵀ A H⁻¹ Aᵀ μ / 2 − μᵀ (A z₀ − b), which is a non-negative least-squares problem. Few rows
-bind, so it is solved on a working set that grows until no other row is broken. A slight pull
-towards the last multipliers keeps them finite where no home can mend a row.
+where S = Σ z and e = |(A z − b)₊|. The term in e is an exact penalty: it keeps A z ≤ b wherever
+that takes multipliers |μ| ≤ worth, and elsewhere it keeps the prices bounded. The term in e² levels
+overloads that cannot be avoided.
+
+With H the Hessian and z₀ the answer with no limits, z = z₀ − H⁻¹ Aᵀ μ, where μ ≥ 0 minimises
+μᵀ A H⁻¹ Aᵀ μ / 2 − μᵀ (A z₀ − b) within a ball. That is non-negative least squares in a trust
+region. Few rows bind, so it is solved on a working set that grows until no other row is broken. A
+slight pull towards the last multipliers makes them unique.
 """
 
 import numpy as np
@@ -18,6 +22,7 @@ from utility_node.market.supply import Supply
 from utility_node.pricing.locational.limit_rows import LimitRows
 
 _MOST_PASSES, _ROWS_PER_PASS = 12, 8
+_MOST_NEWTON_STEPS = 16
 _BROKEN_KW = 1e-4
 
 
@@ -30,12 +35,11 @@ def project(
     aim_kw: Floats,
     last: Floats,
     pull: float,
-    most_rise: float,
 ) -> tuple[Floats, Floats]:
     """The loads z by home, and the multipliers μ by row.
 
     `mobility` is W in kW for each unit of price, and `aim_kw` is b. The multipliers are drawn to
-    their `last` values with the weight `pull`, in W's unit, and rise by at most `most_rise`.
+    their `last` values with the weight `pull`, in W's unit.
     """
     slope = supply.slope[slot]
     coupling = slope / (1 + slope * mobility.sum())
@@ -55,13 +59,38 @@ def project(
         if not len(broken) and (attempt or not len(working)):
             break
         if attempt or not len(working):
-            working = np.append(working, broken[np.argsort(-excess_kw[broken])[:_ROWS_PER_PASS]])
+            count = max(_ROWS_PER_PASS, len(working))
+            working = np.append(working, broken[np.argsort(-excess_kw[broken])[:count]])
         normals = rows.normals(slot, working)
         moves_kw = moved_kw(normals)
-        root = np.linalg.cholesky(moves_kw @ normals.T + pull * np.eye(len(working)))
-        wanted = np.linalg.solve(root, free_excess_kw[working] + pull * last[working])
-        found = nnls(root.T, wanted, maxiter=30 * len(working))[0]
-        multipliers[working] = np.minimum(found, last[working] + most_rise)
+        curvature = moves_kw @ normals.T + pull * np.eye(len(working))
+        wanted_kw = free_excess_kw[working] + pull * last[working]
+        worth_per_kwh = rows.worth_per_kwh[slot]
+        multipliers[working] = _within_ball(curvature, wanted_kw, worth_per_kwh, rows.rise)
         load_kw = free_kw - multipliers[working] @ moves_kw
         excess_kw = rows.in_slot(slot, load_kw) - aim_kw
     return load_kw, multipliers
+
+
+def _within_ball(curvature: Floats, wanted: Floats, worth: float, rise: float) -> Floats:
+    """The μ ≥ 0 that minimises μ·(`curvature` + r) μ / 2 − μ·`wanted`, for the least ridge r ≥ 0
+    at which |μ| ≤ `worth` + `rise` |r μ|. There r μ is the excess.
+
+    Newton's method finds the ridge, as for a trust region (Moré and Sorensen).
+    """
+    ridge, too_small, too_large = 0.0, 0.0, np.inf
+    for _ in range(_MOST_NEWTON_STEPS):
+        ridged = curvature + ridge * np.eye(len(wanted))
+        root = np.linalg.cholesky(ridged)
+        found = nnls(root.T, np.linalg.solve(root, wanted), maxiter=30 * len(wanted))[0]
+        size = float(np.linalg.norm(found))
+        share = size * (1 - rise * ridge) / worth
+        if share <= 1.002 and (share >= 0.998 or not ridge):
+            break
+        too_small, too_large = (ridge, too_large) if share > 1 else (too_small, ridge)
+        used = found > 0
+        slope = found[used] @ np.linalg.solve(ridged[np.ix_(used, used)], found[used]) / size**3
+        ridge += (share - 1) / size / (slope + rise / worth)
+        if not too_small < ridge < too_large:  # other rows have come into play
+            ridge = (too_small + too_large) / 2
+    return np.asarray(found / max(share, 1))

@@ -21,18 +21,22 @@ _INSIDE_KW = 5e-3
 
 
 class LocationalRepair:
-    """One repair stage, which begins in `first_round`. `binds` marks the rows likely to matter."""
+    """One repair stage, which begins in `first_round`. It looks for plans within `aim_kw`.
+
+    `binds` marks the rows that are likely to matter.
+    """
 
     def __init__(
         self,
         supply: Supply,
         rows: LimitRows,
         first_round: int,
+        aim_kw: Floats,
         binds: Bools,
         rng: np.random.Generator,
     ) -> None:
         self._supply, self._rows, self._rng = supply, rows, rng
-        self._first_round = first_round
+        self._first_round, self._aim_kw = first_round, aim_kw
         self._working = binds.copy()
         self._overload_prices = np.ones(binds.shape)
         # By home and by the plan's number: its load and own cost.
@@ -69,7 +73,7 @@ class LocationalRepair:
     def signals(self, load_kw: Floats) -> list[tuple[dict[str, float], dict[str, Floats]]]:
         """The numbers and profiles for each home, if the plans held have these loads."""
         rows = self._rows
-        up_kw, down_kw = rows.room_kw(rows.aim_kw - 2 * _INSIDE_KW - rows.exact(load_kw))
+        up_kw, down_kw = rows.room_kw(self._aim_kw - 2 * _INSIDE_KW - rows.exact(load_kw))
         # Squeezed from both sides, a home is asked only to go the way that is more urgent.
         up_kw, down_kw = (
             np.where(own < other, own, np.maximum(own, -other))
@@ -127,7 +131,7 @@ class LocationalRepair:
             for chosen in (self._held, self._best)
         )
         base_kw = self._loads_kw(answers, self._best)
-        slack_kw = self._rows.aim_kw - self._rows.exact(base_kw)
+        slack_kw = self._aim_kw - self._rows.exact(base_kw)
         self._watch(slack_kw)
         columns = self._columns(keys, base_kw, slack_kw)
         steps = _STEPS_WHEN_OVERLOADED if columns.rank(best)[0] else _STEPS
@@ -140,7 +144,7 @@ class LocationalRepair:
         self._held = self._held | dict(keys[place] for place in (found if is_better else last))
         if not is_better:
             return False
-        after_kw = self._rows.aim_kw - self._rows.exact(self._loads_kw(answers, self._held))
+        after_kw = self._aim_kw - self._rows.exact(self._loads_kw(answers, self._held))
         if self._watch(after_kw) and _overload(after_kw) > _overload(slack_kw):
             return True
         self._best = dict(self._held)

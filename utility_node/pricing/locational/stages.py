@@ -29,8 +29,10 @@ _NEAR_KW = 0.6  # with more excess, neither a blend nor a bound is likely to be 
 _BOUND_EVERY = 4
 _ROUNDS_BEFORE_ANY_BLEND = 20  # by then a plan within the limits is wanted, whatever it costs
 _RELAXED_ROUNDS, _WARM_RELAXED_ROUNDS = 20, 6  # the most, before on/off devices are repaired
-_CONVEX_PATIENCE, _PATIENCE, _WARM_PATIENCE, _OVERLOADED_PATIENCE = 30, 4, 2, 8
+_CONVEX_PATIENCE, _PATIENCE, _WARM_PATIENCE, _OVERLOADED_PATIENCE = 25, 4, 2, 8
 _MOST_REPAIRS_IN_VAIN = 2
+_ROUNDS_AT_A_WORTH = 3  # in which each direction of probe is tried
+_ROUNDS_AFTER_PROOF = 14  # the most, in the search for the least overload
 
 Signals = tuple[dict[str, float], dict[str, Floats]]
 
@@ -80,14 +82,15 @@ class LocationalStages:
         self._repair: LocationalRepair | None = None
         self._is_blending = self.is_infeasible = False
         self._rounds_left = math.inf
-        self._round = 0
+        self._round = self._rounds_since_proof = 0
 
     def next(
         self, answers: HomeAnswers, standing: Standing, round_number: int, rounds_left: int
     ) -> LocationalQuote | None:
         """The next round's questions, or None if nothing improves any more.
 
-        The `overload_kw` of `standing` is measured from the rows' aims.
+        The `objective` of `standing` includes the penalty of the rows' soft aims, and its
+        `lower_bound` is a bound on that.
         """
         self._round, self._rounds_left = round_number, rounds_left
         return self._after(answers, standing)
@@ -96,36 +99,59 @@ class LocationalStages:
         exchange, allowed = self.relaxed, _allowed(standing)
         bound = -math.inf if standing.lower_bound is None else standing.lower_bound
         was_blend = self._step(answers, standing)
-        exchange.give_way(is_infeasible=self.is_infeasible)
+        if self.is_infeasible:
+            exchange.level_overloads()
+        elif not (was_blend or exchange.steps % _ROUNDS_AT_A_WORTH or exchange.steps < 6):
+            exchange.raise_worth()
         excess_kw, objective = self._measure(answers.relaxed_kw, answers.relaxed_cost)
         real_excess_kw, real_objective = self._measure(answers.load_kw, answers.own_cost)
         is_spoilt = real_excess_kw > excess_kw + 0.01 or real_objective > objective + allowed / 2
-        on_off = any(report.on_off for report in answers.reports.values())
-        if on_off:
-            is_known = excess_kw < _NEAR_KW / 2 and abs(objective - bound) < 0.3 * allowed
-            is_late = exchange.steps >= (_WARM_RELAXED_ROUNDS if self._is_warm else _RELAXED_ROUNDS)
-            is_over = is_known or (is_late and not exchange.is_pressed.any())
-        else:
-            is_over = is_spoilt and (was_blend or exchange.steps > 2 * _RELAXED_ROUNDS)
-        unknown = min(objective, standing.objective) - bound
-        self._progress.add(max(excess_kw - 0.01, 0), unknown, abs(unknown) / 20)
+        unknown = (
+            min(objective, standing.objective if not standing.overload_kw else math.inf) - bound
+        )
+        self._progress.add(0, unknown, abs(unknown) / 20 if math.isfinite(unknown) else 0)
         is_stalled = self._progress.stalled >= _CONVEX_PATIENCE
-        if is_over or (on_off and (is_stalled or self._rounds_left < _RELAXED_ROUNDS // 2)):
+        on_off = any(report.on_off for report in answers.reports.values())
+        self._rounds_since_proof = (self._rounds_since_proof + 1) * self.is_infeasible
+        if self.is_infeasible:
+            is_known = self._rounds_since_proof > 3 and excess_kw < _NEAR_KW / 4
+            if is_known or self._rounds_since_proof >= _ROUNDS_AFTER_PROOF // (1 + self._is_warm):
+                return self._begin_repair(answers, is_exact=False) if on_off else None
+        elif on_off:
+            is_known = excess_kw < _NEAR_KW / 2 and objective - bound < allowed / 2
+            most_steps = _WARM_RELAXED_ROUNDS if self._is_warm else _RELAXED_ROUNDS
+            most_steps = min(most_steps * (1 + (excess_kw > _NEAR_KW)), self._rounds_left)
+            if is_known or exchange.steps >= most_steps:
+                return self._begin_repair(answers, is_exact=not self._is_warm)
+        elif is_spoilt and (was_blend or (is_stalled and excess_kw < _NEAR_KW / 4)):
             return self._begin_repair(answers, is_exact=not self._is_warm)
-        if is_stalled and (standing.overload_kw or is_spoilt):
-            return self._begin_repair(answers, is_exact=False) if is_spoilt else None
-        quote = self._quote({})
-        if excess_kw < 2 * _NEAR_KW or not exchange.steps % _BOUND_EVERY:
-            quote = replace(quote, bound_at=(exchange.common_per_kwh, exchange.multipliers))
-        if exchange.is_pressed.any() and not self.is_infeasible:
-            beyond_kw = self._rows.predicted(answers.relaxed_kw) - self._rows.limit_kw
-            weights = np.where(exchange.is_pressed, np.maximum(beyond_kw, 0), 0)
-            quote = replace(quote, probe_at=weights / weights.max() if weights.any() else None)
+        elif is_stalled:
+            return None
+        quote = self._with_proofs(self._quote({}), answers, excess_kw)
+        if on_off or was_blend or self.is_infeasible:
+            return quote
         is_urgent = exchange.steps >= _ROUNDS_BEFORE_ANY_BLEND or self._rounds_left <= 2
         wanted = math.inf if standing.overload_kw and is_urgent else bound + 0.97 * allowed
-        if on_off or was_blend or excess_kw > _NEAR_KW or objective > wanted + 2 * allowed:
+        is_near = excess_kw < _NEAR_KW and self._plain_objective(answers) < wanted + 3 * allowed
+        return self._blended(quote, wanted) if is_near else quote
+
+    def _with_proofs(
+        self, quote: LocationalQuote, answers: HomeAnswers, excess_kw: float
+    ) -> LocationalQuote:
+        """Ask for the bound when it may be of use, and for a probe while an overload is stuck."""
+        exchange, rows = self.relaxed, self._rows
+        if excess_kw < 2 * _NEAR_KW or not exchange.steps % _BOUND_EVERY:
+            quote = replace(quote, bound_at=(exchange.common_per_kwh, exchange.multipliers))
+        beyond_kw = np.maximum(rows.predicted(answers.relaxed_kw) - rows.limit_kw, 0)
+        stuck_kw = beyond_kw * (exchange.stuck_rounds > 0)
+        if self.is_infeasible or not (exchange.multipliers * beyond_kw).any():
             return quote
-        return self._blended(quote, wanted)
+        # A proof may lie in all stuck rows, in the worst alone, or in where the prices are going.
+        directions = (stuck_kw, stuck_kw * (stuck_kw == stuck_kw.max()), exchange.multipliers)
+        weights = directions[exchange.steps % len(directions)]
+        weights = weights if weights.any() else exchange.multipliers
+        is_due = stuck_kw.any() or exchange.multipliers.max() > exchange.most_per_kwh / 2
+        return replace(quote, probe_at=weights / weights.max()) if is_due else quote
 
     def _step(self, answers: HomeAnswers, standing: Standing) -> bool:
         """Take a step of ADMM, unless the answers are to a blend, which is what this returns."""
@@ -146,7 +172,7 @@ class LocationalStages:
     def _blended(self, quote: LocationalQuote, wanted: float) -> LocationalQuote:
         """Ask for a mixture of recent plans instead, if one that fits costs under `wanted`."""
         binds = self._exchange.multipliers > 0
-        blend = cheapest_blend(self._supply, self._rows, self._past, binds)
+        blend = cheapest_blend(self._supply, self._rows, self._past, binds, self._reachable_kw())
         if blend is None or blend.objective >= wanted:
             return quote
         self._is_blending = True
@@ -157,24 +183,43 @@ class LocationalStages:
         ]
         return replace(quote, signals=asked)
 
+    def _reachable_kw(self) -> Floats:
+        """The aims, but where they are too dear, what the relaxed stage has settled for."""
+        rows = self._rows
+        reached_kw = rows.predicted(self.relaxed.anchor_kw)
+        most_kw = np.inf if self.is_infeasible else rows.limit_kw
+        return np.maximum(rows.aim_kw, np.minimum(reached_kw, most_kw))
+
     def _measure(self, load_kw: Floats, own_cost: Floats) -> tuple[float, float]:
-        """The most by which these loads pass an aim, and their objective."""
-        excess_kw = max(float((self._rows.predicted(load_kw) - self._rows.aim_kw).max()), 0)
-        return excess_kw, self._supply.cost(load_kw.sum(axis=0)) + float(own_cost.sum())
+        """The most by which these loads pass what can be reached, and their penalised cost."""
+        supply, values = self._supply, self._rows.predicted(load_kw)
+        penalty = supply.slot_hours * self._rows.penalty_per_hour(values)
+        excess_kw = max(float((values - self._reachable_kw()).max()), 0)
+        return excess_kw, supply.cost(load_kw.sum(axis=0)) + float(own_cost.sum()) + penalty
+
+    def _plain_objective(self, answers: HomeAnswers) -> float:
+        return self._supply.cost(answers.relaxed_kw.sum(axis=0)) + float(answers.relaxed_cost.sum())
 
     def _note(self, answers: HomeAnswers, standing: Standing) -> int:
         """Count a round of repair or settling, and return the rounds of patience that are left."""
-        excess_kw = np.maximum(self._rows.exact(answers.load_kw) - self._rows.aim_kw - 1e-3, 0)
-        objective = self._supply.cost(answers.load_kw.sum(axis=0)) + float(answers.own_cost.sum())
+        excess_kw = np.maximum(self._rows.exact(answers.load_kw) - self._rows.limit_kw, 0)
+        objective = self._measure(answers.load_kw, answers.own_cost)[1]
         saving = _allowed(standing) * (0.5 if self._is_warm else 0.1)
         self._progress.add(float(np.linalg.norm(excess_kw)), objective, saving)
         patience = _WARM_PATIENCE if self._is_warm else _PATIENCE
-        patience = _OVERLOADED_PATIENCE if self._progress.overload_kw else patience
+        if self._progress.overload_kw and not self.is_infeasible:
+            patience = _OVERLOADED_PATIENCE
         return patience - self._progress.stalled
 
     def _begin_repair(self, answers: HomeAnswers, *, is_exact: bool) -> LocationalQuote:
         binds = self._exchange.multipliers > 0
-        self._repair = LocationalRepair(self._supply, self._rows, self._round + 1, binds, self._rng)
+        aim_kw = self._reachable_kw()
+        if self._repairs.rounds and self._repairs.overload_kw:  # the margins are then a luxury
+            aim_kw = np.maximum(aim_kw, self._rows.limit_kw)
+        first_round = self._round + 1
+        self._repair = LocationalRepair(
+            self._supply, self._rows, first_round, aim_kw, binds, self._rng
+        )
         self._after, self._progress = self._after_repair, SearchProgress()
         quote = self._repair_quote(self._repair, answers.load_kw)
         bound_at = (self.relaxed.common_per_kwh, self.relaxed.multipliers) if is_exact else None
@@ -232,7 +277,8 @@ class LocationalStages:
         """Repair again, while that gains something."""
         self._repairs.add(standing.overload_kw, standing.objective, _allowed(standing) / 2)
         most_in_vain = _MOST_REPAIRS_IN_VAIN if standing.overload_kw else 1
-        if self._repairs.stalled >= most_in_vain or (self._is_warm and not standing.overload_kw):
+        is_enough = self.is_infeasible or (self._is_warm and not standing.overload_kw)
+        if is_enough or self._repairs.stalled >= most_in_vain:
             return None
         return self._begin_repair(answers, is_exact=False)
 
