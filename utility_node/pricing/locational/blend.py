@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from protocol.common.arrays import Bools, Floats
 from utility_node.market.supply import Supply
@@ -38,6 +37,8 @@ def cheapest_blend(
     The last answers are the latest. `binds` says which rows are likely to matter. It passes
     `aim_kw` only where that saves more than the rows' worth.
     """
+    from scipy.optimize import linprog  # slow to import, and most runs have no network
+
     latest = past[-1]
     homes = len(latest.reports)
     changes_kw = np.concatenate([each.relaxed_kw - latest.relaxed_kw for each in past])

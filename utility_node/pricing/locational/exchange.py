@@ -118,7 +118,7 @@ class LocationalExchange:
         self._last_kw = load_kw
 
     def raise_worth(self) -> None:
-        """Where the highest price allowed leaves a limit broken, allow more and keep less margin."""
+        """Where the top price leaves a limit broken, allow a higher one and keep less margin."""
         rows = self._rows
         is_broken = (rows.predicted(self.anchor_kw) > rows.limit_kw + _STILL_KW).any(axis=1)
         is_capped = np.linalg.norm(self.multipliers, axis=1) > 0.95 * rows.worth_per_kwh

@@ -15,7 +15,6 @@ slight pull towards the last multipliers makes them unique.
 """
 
 import numpy as np
-from scipy.optimize import nnls
 
 from protocol.common.arrays import Floats
 from utility_node.market.supply import Supply
@@ -78,6 +77,8 @@ def _within_ball(curvature: Floats, wanted: Floats, worth: float, rise: float) -
 
     Newton's method finds the ridge, as for a trust region (Moré and Sorensen).
     """
+    from scipy.optimize import nnls  # slow to import, and most runs have no network
+
     ridge, too_small, too_large = 0.0, 0.0, np.inf
     for _ in range(_MOST_NEWTON_STEPS):
         ridged = curvature + ridge * np.eye(len(wanted))
