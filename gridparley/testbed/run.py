@@ -18,6 +18,7 @@ from gridparley.testbed.batch.choice import layout_for
 from gridparley.testbed.faults.plan import FaultPlan
 from gridparley.testbed.layout import EMBEDDED, MEMORY, Connection
 from gridparley.testbed.networks import run_over_memory, run_over_mqtt
+from gridparley.testbed.own_prices import itemised_connection, recalled_locations
 from gridparley.testbed.run_state import RunOutcome, RunState
 from gridparley.testbed.summary import result_of
 from gridparley.testbed.wiring import Wiring, last_plans, warm_start
@@ -126,15 +127,18 @@ def prepare(scenario: Scenario, **options: Unpack[RunOptions]) -> Run:
         broker = validated(Broker, {"url": name}, "--broker (or embedded, or memory)")
         # Others may use this broker, and a pilot's homes must never answer a simulation.
         prefix = f"{DEFAULT_PREFIX}/run-{secrets.token_hex(4)}"
-    layout = layout_for(
-        scenario, mechanism, name, options.get("workers"), options.get("connection")
-    )
+    connection = options.get("connection")
+    if scenario.network is not None and scenario.network.enforce:
+        connection = itemised_connection(scenario, connection)
+    layout = layout_for(scenario, mechanism, name, options.get("workers"), connection)
     wiring = Wiring(
         scenario, mechanism, layout, prefix, fault_plan=fault_plan_of(scenario), must_plan=True
     )
     if (earlier := options.get("after")) is not None:
         wiring = replace(wiring, last_plans=last_plans(earlier))
-        task = replace(task, warm_start=warm_start(earlier, scenario.horizon))
+        warm = warm_start(earlier, scenario.horizon)
+        location_per_kwh = recalled_locations(earlier, scenario.horizon)
+        task = replace(task, warm_start=replace(warm, location_per_kwh=location_per_kwh))
     on_round = options.get("on_round", lambda _: None)
     return Run(RunState(wiring, task, on_round, options.get("metrics_port")), name, broker)
 

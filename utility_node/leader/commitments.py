@@ -20,7 +20,7 @@ def commitments_for(
 
     def below(report: Report) -> dict[str, list[float]] | None:
         homes = (report.plans or ()) if isinstance(report, Aggregate) else ()
-        return {home: own[home] for home in homes if home in own} or None
+        return {home: own[home] for home in homes if home in own and home not in reports} or None
 
     return {
         name: Commitment(

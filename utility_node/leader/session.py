@@ -53,7 +53,8 @@ class Session:
             return price
         if name in prices:
             return price.model_copy(update=dict(prices[name], home_prices=None, itemise=None))
-        below = {home: prices[home] for home in homes_below if home in prices}
+        others = (home for home in homes_below if home not in self.reports)
+        below = {home: prices[home] for home in others if home in prices}
         return price.model_copy(update={"home_prices": below})
 
     def is_fixed(self, name: str) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from protocol import signals
 from protocol.common.arrays import Floats
-from protocol.messages import Announcement, HomePrice, Price, Status, capped, listed
+from protocol.messages import Announcement, HomePrice, Price, Status, capped, in_milliwatts, listed
 from utility_node.leader.group import Timing
 from utility_node.market.totals import Totals
 from utility_node.pricing.base import Quote, Standing
@@ -91,7 +91,10 @@ class _Search:
             name: HomePrice(
                 **{field: listed(values[home]) for field, values in fields.items()},
                 numbers={signals.LOCATE: 1, **numbers},
-                profiles={key: listed(values) for key, values in profiles.items()},
+                profiles={
+                    key: listed(in_milliwatts(values) if key.endswith("_kw") else values)
+                    for key, values in profiles.items()
+                },
             )
             for home, (name, (numbers, profiles)) in enumerate(
                 zip(rows.names, quote.signals, strict=True)
