@@ -162,7 +162,7 @@ def draw_homes(
     count = len(base_loads_kw)
     devices: list[list[Device]] = [[] for _ in range(count)]
     total = sum(_part(share, count) for _, share, _ in table.kinds())
-    progress = Progress("Building the homes", total, "device")
+    progress = Progress("Drawing the population", total, "device")
     for name, share, settings in table.kinds():
         rng = np.random.default_rng((seed, zlib.crc32(name.encode())))
         draw = Draw(rng, price_level_per_kwh, sunshine, temperature)

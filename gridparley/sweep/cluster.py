@@ -78,19 +78,23 @@ def _task() -> Callable[..., Any]:
     """A local function is sent as code, so it also runs where there is no gridparley."""
     module, function = run_parcel.__module__, run_parcel.__name__
 
-    def sweep_run(digest: str, *arguments: Any) -> tuple[str, Any]:
-        """The worker's address, and what it answers: None if it lacks this very code."""
+    def sweep_run(digest: str, *arguments: Any) -> Any:
+        """The worker's address and its answer, which is None if it lacks this very code.
+
+        With no arguments for a run, it only says whether it has the code.
+        """
         import importlib
 
         from distributed import get_worker
 
         try:
             parcel = importlib.import_module(module)
+            has_code = parcel.code_digest() == digest
         except ImportError:
-            return get_worker().address, None
-        if parcel.code_digest() != digest:
-            return get_worker().address, None
-        return get_worker().address, getattr(parcel, function)(*arguments) if arguments else {}
+            has_code = False
+        if not arguments:
+            return has_code
+        return get_worker().address, getattr(parcel, function)(*arguments) if has_code else None
 
     return sweep_run
 
@@ -148,8 +152,8 @@ def _check_workers(client: Any, task: Callable[..., Any], say: Callable[[str], N
                 f"{name} has Python {python:.20}, and Dask needs the same on every machine; "
                 f"use {own}x there"
             )
-    for worker, answer in client.run(task, code_digest(), on_error="ignore").values():
-        if answer is None:
+    for worker, has_code in client.run(task, code_digest(), on_error="ignore").items():
+        if not has_code:
             raise _other_code(worker)
     if any(threads > 1 for threads in client.nthreads().values()):
         say(

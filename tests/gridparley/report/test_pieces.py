@@ -143,7 +143,7 @@ def test_only_a_large_run_shows_its_progress_and_json_stays_alone(tmp_path, monk
     monkeypatch.setattr(progress, "MANY_HOMES", 3)
     done = invoke("run", *words)
     assert json.loads(done.stdout)["status"] == "converged"
-    for line in ("homes: 3 of 3 devices", "Negotiating: round 1,", "homes: 5 of 5 homes"):
+    for line in ("population: 3 of 3 devices", "Negotiating: round 1,", "homes: 5 of 5 homes"):
         assert line in done.stderr
 
 

@@ -115,8 +115,9 @@ def test_what_a_worker_lacks_is_named(tmp_path, monkeypatch, workers, no_report)
     with pytest.raises(gp.InputError, match=r"on the worker tcp:.*No module named 'only_here'"):
         invoke("sweep", *words, tmp_path / "a", "--mechanism", "only_here:Fatal")
     monkeypatch.setattr(cluster, "code_digest", lambda: "another")
-    with pytest.raises(gp.InputError, match=r"worker tcp:.* not the same version"):
+    with pytest.raises(gp.InputError, match=r"worker tcp:.* not the same version") as refusal:
         invoke("sweep", *words, tmp_path / "b")
+    assert refusal.traceback[-1].name == "_check_workers"  # before any run
     monkeypatch.setattr(cluster, "_check_workers", lambda *_: None)  # as if they joined later
     with pytest.raises(gp.InputError, match=r"worker tcp:.* not the same version"):
         invoke("sweep", *words, tmp_path / "b")
