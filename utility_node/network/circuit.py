@@ -15,6 +15,7 @@ Components = Mapping[str, NDArray[Any]]
 LINE_KINDS = ("line", "asym_line")
 BRANCH_KINDS = (*LINE_KINDS, "transformer")
 PHASES = "abc"
+EARTHED_WINDINGS = (1, 4)  # power-grid-model's wye_n and zigzag_n
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,23 @@ class Circuit:
         for branch, (one, other) in enumerate(self.ends.tolist()):
             found[one].append((branch, other))
             found[other].append((branch, one))
+        return found
+
+    @cached_property
+    def has_neutral(self) -> Bools:
+        """Whether lines lead from each bus to a source, or to an earthed star point."""
+        reached = self.components["source"]["node"].tolist()
+        if (transformers := self.components.get("transformer")) is not None:
+            for side in ("from", "to"):
+                is_earthed = np.isin(transformers[f"winding_{side}"], EARTHED_WINDINGS)
+                reached += transformers[f"{side}_node"][is_earthed].tolist()
+        found = np.zeros(len(self.bus_names), bool)
+        found[reached] = True
+        for bus in reached:
+            for branch, other in self.neighbours[bus]:
+                if not (found[other] or self.is_transformer[branch]):
+                    found[other] = True
+                    reached.append(other)
         return found
 
     def key_buses(self, loaded: Ints) -> Bools:

@@ -107,7 +107,7 @@ def _completed(
     values = dict(piece.values)
     if piece.kind == "source" and source_pu is not None:
         values["u_ref"] = source_pu
-    if piece.kind in LINE_KINDS:
+    if piece.kind in LINE_KINDS and piece.row.table != "switch":
         values["i_n"] = line_limit_a or values.get("i_n", math.nan)
         if not values["i_n"] > 0:
             raise InputError(

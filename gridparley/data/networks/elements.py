@@ -9,6 +9,7 @@ from protocol.common.errors import InputError
 
 MAX_BUSES = 20_000
 MAX_ROWS = 5 * MAX_BUSES  # in any one table
+LOWEST_NOMINAL_V = 50
 MAX_NAME_CHARS = 80
 LARGEST = 1e60  # a source's short-circuit power is huge where it is meant to be ideal
 
@@ -120,6 +121,11 @@ class NetworkElements:
                 "feeder that the homes are on"
             )
         for bus in buses:
+            if bus.nominal_v < LOWEST_NOMINAL_V:
+                raise InputError(
+                    f"{bus.row} has a nominal voltage of only {bus.nominal_v:g} V; give u_rated in "
+                    "volts (power-grid-model), or vn_kv in kilovolts (pandapower)"
+                )
             if self.buses.setdefault(bus.row.index, bus) is not bus:
                 raise InputError(f"{bus.row} is there twice; give each its own number")
 

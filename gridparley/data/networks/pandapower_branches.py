@@ -8,6 +8,8 @@ from protocol.common.errors import InputError
 
 IDEAL_SOURCE_VA = 1e14
 VOLTAGE_FACTOR = 1.1  # IEC 60909's c, by which a source's impedance follows from its power
+SWITCH_RX = 2  # pandapower's ratio of a switch's resistance to its reactance
+UNRATED_A = 1e6
 WYE, WYE_N, DELTA = 0, 1, 2  # power-grid-model's windings
 
 
@@ -26,6 +28,13 @@ def line_values(row: ElementRow, frequency_hz: float) -> dict[str, float]:
         values["c" + sequence] = capacitance * length_km * parallel
         values["tan" + sequence] = conductance / susceptance if susceptance else 0.0
     return values
+
+
+def switch_values(row: ElementRow) -> dict[str, float]:
+    """A closed switch that has an impedance, as a line."""
+    reactance = row.number("z_ohm") / math.hypot(1, SWITCH_RX)
+    resistance, rating_a = SWITCH_RX * reactance, 1e3 * row.number("in_ka", 0) or UNRATED_A
+    return {"r1": resistance, "x1": reactance, "r0": resistance, "x0": reactance, "i_n": rating_a}
 
 
 def source_values(row: ElementRow) -> dict[str, float]:

@@ -73,7 +73,11 @@ class _Reader:
                 opened.add((str(row.cells.get("et")), row.whole("element")))
             elif row.cells.get("et") == "b":
                 buses = found.buses_of(row, "bus", "element")
-                if all(found.buses[bus].row.is_on("in_service") for bus in buses):
+                if not all(found.buses[bus].row.is_on("in_service") for bus in buses):
+                    continue
+                if row.number("z_ohm", 0) > 0:
+                    found.pieces.append(FilePiece(row, "line", buses, branches.switch_values(row)))
+                else:
                     found.couplers.append(FilePiece(row, "link", buses, {}))
         settings = ElementRow("network", 0, {"f_hz": unwrapped(self.net.get("f_hz"))})
         for row, buses in self._in_service("line", "from_bus", "to_bus"):

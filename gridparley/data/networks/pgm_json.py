@@ -65,7 +65,11 @@ def _rows(document: dict[str, Any], kind: str) -> list[ElementRow]:
             f"its list {kind!r} is damaged; save the network again with json_serialize_to_file"
         ) from None
     numbered = (ElementRow(f"{kind} number", place, each) for place, each in enumerate(cells, 1))
-    return [ElementRow(kind, row.whole("id"), row.cells) for row in numbered]
+    rows: dict[int, ElementRow] = {}
+    for row in (ElementRow(kind, each.whole("id"), each.cells) for each in numbered):
+        if rows.setdefault(row.index, row) is not row:
+            raise InputError(f"{row} is there twice; give each its own id")
+    return list(rows.values())
 
 
 def _connected(document: dict[str, Any], kind: str, ends: dict[str, str]) -> list[ElementRow]:

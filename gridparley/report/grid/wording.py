@@ -1,6 +1,6 @@
 """What the terminal and the page say of a network."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,7 @@ CHECK_LABELS = {
     "metered_no_control": "metered, no control",
     "metered": "metered",
 }
+_HALF_A_CENT = 0.005
 _HEADINGS = {
     "collapse": "More load than the network can carry at any voltage",
     "undervoltage": "Voltage under the band",
@@ -54,15 +55,14 @@ def check_table(result: Result) -> tuple[list[str], list[list[str]]]:
 
 
 def _figures(result: Result, name: str) -> Iterator[tuple[str, str]]:
-    """A slot with no solution has no part in the extremes or the losses."""
     check = checks_of(result)[name]
-    yield "lowest voltage (pu)", _extreme(np.fmin, check.lowest_pu, "{:.3f}")
-    yield "highest voltage (pu)", _extreme(np.fmax, check.highest_pu, "{:.3f}")
-    yield "highest line current (A)", _extreme(np.fmax, check.line_a, "{:,.0f}")
-    yield "highest line loading", _extreme(np.fmax, check.line_loading, "{:.0%}")
+    yield "lowest voltage (pu)", _overall(np.min, check.lowest_pu, "{:.3f}")
+    yield "highest voltage (pu)", _overall(np.max, check.highest_pu, "{:.3f}")
+    yield "highest line current (A)", _overall(np.max, check.line_a, "{:,.0f}")
+    yield "highest line loading", _overall(np.max, check.line_loading, "{:.0%}")
     if result.network and any(each.is_transformer for each in result.network.sections):
-        yield "transformer loading", _extreme(np.fmax, check.transformer_loading, "{:.0%}")
-    yield "losses (kWh)", f"{np.nansum(check.losses_kw) * result.slot_minutes / 60:,.1f}"
+        yield "transformer loading", _overall(np.max, check.transformer_loading, "{:.0%}")
+    yield "losses (kWh)", _overall(np.sum, check.losses_kw * result.slot_minutes / 60, "{:,.1f}")
     yield "home-slots outside the band", f"{check.outside_share:.2%}"
     yield "slots that break a limit", f"{unsafe_slots(result, name):,}"
     if collapses := int(np.isnan(check.lowest_pu).sum()):
@@ -90,7 +90,19 @@ def location_text(result: Result) -> str:
     if network is None or network.objective_without_network is None or not homes:
         return ""
     without = network.objective_without_network
-    share = f" ({result.objective / without - 1:+.1%})" if without > 0 else ""
+    more = result.objective - without
+    # A share of a cost that is not positive would mislead.
+    change = f"{round(more / without, 3) + 0.0:+.1%}" if without > 0 else signed(more)
+    costs = (
+        f"The plan costs {amount(result.objective)}, against {amount(without)} with no network "
+        f"({change})."
+    )
+    if all(
+        abs((bill or 0) - (home.bill_without_network or 0)) < _HALF_A_CENT
+        for home in homes.values()
+        for bill in (home.bill_at_own_price, home.bill_at_common_price)
+    ):
+        return f"{costs} The network changes no home's bill by as much as 0.01."
 
     def spread(key: str) -> str:
         more = {name: getattr(x, key) - (x.bill_without_network or 0) for name, x in homes.items()}
@@ -98,8 +110,7 @@ def location_text(result: Result) -> str:
         return f"{signed(more[least])} ({least}) to {signed(more[most])} ({most})"
 
     return (
-        f"The plan costs {amount(result.objective)}, against {amount(without)} with no "
-        f"network{share}. The network changes a home's bill by {spread('bill_at_own_price')} at "
+        f"{costs} The network changes a home's bill by {spread('bill_at_own_price')} at "
         f"its own price, and by {spread('bill_at_common_price')} at one common price."
     )
 
@@ -115,8 +126,9 @@ def signed(money: float) -> str:
     return f"{round(money, 2) + 0.0:+,.2f}"
 
 
-def _extreme(choose: np.ufunc, values: Floats, form: str) -> str:
-    return "-" if np.isnan(values).all() else form.format(choose.reduce(values))
+def _overall(combine: Callable[[Floats], float], values: Floats, form: str) -> str:
+    """A figure of only the slots that have a solution would flatter the worst loads."""
+    return "collapse" if np.isnan(values).any() else form.format(combine(values))
 
 
 def _breach(result: Result, breach: NetworkBreach) -> str:
@@ -125,4 +137,4 @@ def _breach(result: Result, breach: NetworkBreach) -> str:
         return when
     if breach.kind.endswith("voltage"):
         return f"{when} ({breach.value:.4f} pu at bus {breach.where})"
-    return f"{when} ({breach.value:,.1f} A of {breach.limit:,.0f} in {breach.where})"
+    return f"{when} ({breach.value:,.1f} A of {round(breach.limit, 2):,g} in {breach.where})"

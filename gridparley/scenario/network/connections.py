@@ -51,6 +51,7 @@ def connect(
     network = replace(network, **margins)
     with naming(path):
         notes = [*found.notes, *_assumptions(table, found, network, others, generators)]
+        _check_neutral(network)
         notes += _check_idle(network)
     _check_size(network, slots)
     return network, [f"{path.name}: {note}" for note in notes]
@@ -180,6 +181,17 @@ def _assumptions(
         if any(not row.has("vector_group") for row in rows):
             notes.append("a transformer with no vector_group is taken as its standard type, or Dyn")
     return notes
+
+
+def _check_neutral(network: FeederNetwork) -> None:
+    """A power flow by phase needs a path for the current that the phases do not share."""
+    floating = network.loaded_buses[~network.circuit.has_neutral[network.loaded_buses]]
+    if network.phases > 1 and len(floating):
+        raise InputError(
+            f"the loads are unbalanced, but bus {network.circuit.bus_names[floating[0]]!r} has no "
+            "neutral, as its transformer's star point is not earthed; give it a vector group "
+            'such as Dyn, or set phases = "balanced"'
+        )
 
 
 def _check_idle(network: FeederNetwork) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
@@ -12,6 +12,8 @@ from protocol.settings import Id, Positive, Settings
 if TYPE_CHECKING:
     from utility_node.network.feeder import FeederNetwork
 
+Phases = Literal["a", "b", "c", "ab", "ac", "bc", "abc"]
+_FROM_L1_L2_L3 = str.maketrans("123", "abc", "l ,+")
 PowerFactor = Annotated[float, Field(ge=0.5, le=1)]
 Factor = Annotated[float, Field(ge=0, le=100)]
 
@@ -21,7 +23,7 @@ class HomePlace(Settings):
 
     load: StrictStr | StrictInt | None = None
     bus: StrictStr | StrictInt | None = None
-    phases: Literal["a", "b", "c", "ab", "ac", "bc", "abc"] | None = None
+    phases: Phases | None = None
     power_factor: PowerFactor | None = None
 
     @model_validator(mode="before")
@@ -30,7 +32,9 @@ class HomePlace(Settings):
         if not isinstance(place, dict | HomePlace):
             raise ValueError('give a table, such as { load = "LOAD1" } or { bus = 7 }')
         if isinstance(place, dict) and isinstance(place.get("phases"), str):
-            return place | {"phases": "".join(sorted(place["phases"].lower()))}
+            numbered = place["phases"].lower().translate(_FROM_L1_L2_L3)
+            letters = "".join(sorted(numbered))
+            return place | {"phases": letters} if letters in get_args(Phases) else place
         return place
 
     @model_validator(mode="after")

@@ -69,6 +69,8 @@ def test_a_flaw_in_the_file_is_named(tmp_path, table, row, change, message):
         ('{"prices": [1]}', "holds no network"),
         ('{"bus": ', "not valid JSON"),
         ('{"bus": [1]}', "table 'bus' is damaged"),
+        ('{"node": [{"id": 1, "u_rated": 0.4}]}', "only 0.4 V; give u_rated in volts"),
+        ('{"node": [], "line": [{"id": 1}, {"id": 1}]}', "line 1 is there twice"),
         ('{"type": "sym_output", "data": {}}', "updates or results"),
         (json.dumps(pandapower_file(pandapower_rows() | {"trafo3w": [{}]})), "not supported"),
     ],
@@ -79,7 +81,7 @@ def test_a_wrong_file_is_refused(tmp_path, text, message):
 
 
 def test_homes_take_what_they_name_and_then_the_free_loads_in_order(tmp_path):
-    homes = {"h1": {"load": "House 2", "phases": "C"}, "h2": {"bus": 1, "power_factor": 0.8}}
+    homes = {"h1": {"load": "House 2", "phases": "L3"}, "h2": {"bus": 1, "power_factor": 0.8}}
     network, notes = attached(tmp_path, pandapower_file(pandapower_rows()), 3, homes=homes)
     names = [network.circuit.bus_names[bus] for bus in network.home_buses]
     assert names == ["C", "B", "A"] and not network.fixed_kva.any()
@@ -109,6 +111,14 @@ def test_loads_and_generators_that_no_home_takes_are_scaled(tmp_path):
 def test_a_home_without_a_place_is_refused(tmp_path, count, homes, message):
     with pytest.raises(InputError, match=message):
         attached(tmp_path, pandapower_file(pandapower_rows()), count, homes=homes)
+
+
+def test_only_balanced_loads_can_do_without_a_neutral(tmp_path):
+    rows = pandapower_rows()
+    rows["trafo"][0]["vector_group"] = "Dy"
+    assert attached(tmp_path, pandapower_file(rows))[0].phases == 1
+    with pytest.raises(InputError, match="bus 'B' has no neutral"):
+        attached(tmp_path, pandapower_file(rows), phases="single")
 
 
 def test_a_place_that_is_written_wrongly_is_shown_the_right_way():

@@ -34,7 +34,7 @@ def awkward_network(*, by_phase, **transformer):
         ((4, 5), {}),
     ]:
         pp.create_line_from_parameters(net, *ends, 0.15, 0.5, 0.08, 250, 0.14, **cable, **more)
-    pp.create_switch(net, 2, 3, "b")
+    pp.create_switch(net, 2, 3, "b", z_ohm=0 if by_phase else 0.3)
     pp.create_switch(net, 4, 4, "l", closed=False)
     pp.create_shunt(net, 5, -0.002, in_service=not by_phase)
     pp.create_sgen(net, 5, 0.05)
@@ -70,7 +70,9 @@ def test_an_awkward_network(tmp_path, by_phase, transformer):
     load_kw = np.array([[9, -6], [3, -8], [12, 2], [14, -5.0]])
     flow, judged = power_flow(network, load_kw), judge(net, load_kw, power_factor=0.95)
     assert flow.home_voltage_pu == pytest.approx(judged.home_voltage_pu, abs=VOLTAGE_PU)
-    assert flow.loading[:, :-1] == pytest.approx(judged.line_loading[:, [0, 1, 2, 3, 6]], abs=SHARE)
+    assert flow.loading[:, -6:-1] == pytest.approx(
+        judged.line_loading[:, [0, 1, 2, 3, 6]], abs=SHARE
+    )
     assert flow.loading[:, -1:] == pytest.approx(judged.transformer_loading, abs=SHARE)
 
 

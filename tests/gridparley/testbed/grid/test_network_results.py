@@ -7,6 +7,7 @@ import pytest
 
 import gridparley as gp
 from gridparley.experiments.figures import MeteredFigures
+from gridparley.report.grid.wording import check_table
 from gridparley.report.view import run_view
 from gridparley.testbed.grid.checks import check_of
 from gridparley.testbed.grid.sections import outline_of
@@ -106,6 +107,7 @@ def test_a_slot_with_no_solution_is_stored_and_a_damaged_check_is_refused(tmp_pa
     check = gp.load_result(tmp_path).network.checks["plan"]
     assert np.isnan(check.lowest_pu).tolist() == [False] * 23 + [True]
     assert [each.kind for each in check.violations] == ["collapse"]
+    assert check_table(gp.load_result(tmp_path))[1][0] == ["lowest voltage (pu)", *["collapse"] * 3]
     document = json.loads((tmp_path / "result.json").read_text())
     document["network"]["checks"]["plan"]["loading"].pop()
     (tmp_path / "result.json").write_text(json.dumps(document))
