@@ -26,6 +26,7 @@ _USED = 0.95  # of each slack; the rest is for corners that are not solved
 _USED_TO_REACH_ZERO = 0.8
 _LEAST_SLACK = 1e-9
 _FAIRNESS_STEPS, _MOST_CORNERS, _MOST_SHRINKS = 25, 12, 6
+_ASCENTS = 1
 _COVERED = 0.9  # a corner that moves a row by this much of the most stands in for its own
 _OVERSHRINK = 0.98
 _PLAN_SHARES = (1, 0.98, 0.94, 0.88, 0.8, 0.65, 0.5, 0.25, 0)
@@ -158,24 +159,44 @@ class _Box:
         """By slot and side, the most that the exact rows move within these rooms.
 
         The corners of the tightest sides are solved. Any other side starts from the most alike
-        of those corners, and adds what its tangent gains from there to its own.
+        of those corners, and adds what its tangent gains from there to its own. A current may
+        turn far from its direction at the anchor, so the corners by phase are solved too, and
+        last the corner that the tangents at the worst of them point to.
         """
-        linear, slots = self._linear, np.arange(len(rooms_kw))
-        above_kw, below_kw = np.hsplit(rooms_kw, 2)
-        most = self._moved(rooms_kw)
+        slots, homes = np.arange(len(rooms_kw)), self._anchor_kw.shape[1]
+        most, slack = self._moved(rooms_kw), np.maximum(self._slack, 1e-12)
         nearest, bend = np.full_like(most, -np.inf), np.zeros_like(most)
+        corners_kw, moves = [], []
+
+        def solve(is_up: Bools) -> None:
+            corner_kw = self._anchor_kw + np.where(is_up, rooms_kw[:, :homes], -rooms_kw[:, homes:])
+            tangent, value = self._linear.at(corner_kw.T), self._linear.value
+            exact = np.copysign(row_values(self._network, corner_kw.T), tangent)
+            foreseen, moved = (np.hstack([x - value, value - x]) for x in (tangent, exact))
+            moved = np.where(np.isfinite(moved), moved, slack + most)  # a collapse
+            bend[:] = np.where(foreseen > nearest, moved - foreseen, bend)
+            nearest[:] = np.maximum(nearest, foreseen)
+            corners_kw.append(corner_kw)
+            moves.append(moved)
+
+        for is_up in _corners_by_phase(self._network):
+            solve(is_up)
         for _ in range(_MOST_CORNERS):
-            tightness = np.where(nearest < _COVERED * most, most, 0) / np.maximum(
-                self._slack, 1e-12
-            )
+            tightness = np.where(nearest < _COVERED * most, most, 0) / slack
             if tightness.max() < 0.5:
                 break
-            is_up = self._per_kw[slots, tightness.argmax(axis=1), : above_kw.shape[1]] > 0
-            corner_kw = (self._anchor_kw + np.where(is_up, above_kw, -below_kw)).T
-            tangent = linear.at(corner_kw)
-            exact = np.copysign(np.abs(row_values(self._network, corner_kw)), tangent)
-            moved, error = (np.hstack([x, -x]) for x in (tangent - linear.value, exact - tangent))
-            error = np.where(np.isfinite(error), error, np.abs(self._slack) + most)  # a collapse
-            bend = np.where(moved > nearest, error, bend)
-            nearest = np.maximum(nearest, moved)
-        return most + np.maximum(bend, 0)
+            solve(self._per_kw[slots, tightness.argmax(axis=1), :homes] > 0)
+        for _ in range(_ASCENTS):
+            used = np.array(moves) / slack
+            worst = used.max(axis=2).argmax(axis=0)
+            rows = used[worst, slots].argmax(axis=1) % len(self._linear.lowest)
+            there = linearise(self._network, np.array(corners_kw)[worst, slots].T)
+            outward = there.value[slots, rows] - there.is_voltage[rows]
+            solve(there.slope[slots, rows] * outward[:, None] > 0)
+        return np.maximum(most + np.maximum(bend, 0), np.max(moves, axis=0))
+
+
+def _corners_by_phase(network: FeederNetwork) -> Bools:
+    """By corner, the homes that are at their import. Those on the same phases go together."""
+    kinds = np.unique([point.phases for point in network.points], return_inverse=True)[1]
+    return np.arange(2 ** (kinds.max() + 1))[:, None] >> kinds & 1 == 1

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from gridparley import load_scenario
+from gridparley.scenario.network.table import NetworkTable
 from protocol.horizon import Horizon
 from tests.support.environment import ROOT, shared_file
-from tests.support.placed_homes import is_every_corner_safe, village
+from tests.support.placed_homes import is_every_corner_safe, village, village_table
 from utility_node.live.network.envelopes import operating_envelopes
 from utility_node.live.network.margin import NetworkErrors, errors_of
 from utility_node.network.power_flow import power_flow
@@ -95,3 +96,22 @@ def test_the_margin_follows_the_errors_unless_it_is_set():
     assert fall_pu > network.margin_pu
     assert sized.with_margins(network, horizon).margin_pu == pytest.approx(fall_pu, abs=1e-5)
     assert fixed.with_margins(network, horizon).margin_pu == network.margin_pu
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_corner_is_safe_with_any_phases_power_factors_and_ratings(seed):
+    random = np.random.default_rng(seed)
+    homes = {
+        f"h{number}": {
+            "bus": int(random.choice([1, 2, 6, 7])),
+            "phases": str(random.choice(["a", "b", "c", "ab", "abc"])),
+            "power_factor": float(random.choice([1, 0.95, 0.8, 0.6])),
+        }
+        for number in range(6)
+    }
+    limits = {"voltage_band": (0.05, 0.3)[seed % 2], "line_limit_a": (40, 100, 600)[seed % 3]}
+    table = NetworkTable.model_validate(village_table(**limits) | {"homes": homes})
+    network, _ = table.attach(ROOT, list(homes))
+    found = operating_envelopes(network, random.uniform(-5, 7, (6, 8)) * np.linspace(0.05, 1.5, 8))
+    assert found.is_safe.all()
+    assert is_every_corner_safe(network, *found[:2])
