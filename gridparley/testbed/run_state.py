@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gridparley.progress import MANY_HOMES, log
 from gridparley.testbed.faults.injector import FaultInjector, NodeSet
 from gridparley.testbed.fleet import Fleet, FleetOutcome, OutcomeRequest, plan_ids, plans_below
 from gridparley.testbed.wiring import Wiring
@@ -103,6 +104,8 @@ class RunState(Observer):
         """What to ask the fleets once the run is over."""
         assert self._decision is not None
         scenario = self.wiring.scenario
+        if len(scenario.homes) >= MANY_HOMES:
+            log.info("Gathering the homes' plans, and working out their baselines")
         plans = plan_ids({name: self._decision.reports[name] for name in self._committed})
         committed = plans_below(plans, self.node_set.instances(Aggregator))
         return OutcomeRequest(scenario.horizon, scenario.supply.price_per_kwh, committed)
