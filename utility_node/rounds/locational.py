@@ -32,7 +32,10 @@ from utility_node.rounds.negotiation import (
 )
 
 _WARM_PULL = 8.0  # times the usual one, as the last plans were made to fit the network
-_PROVEN = "proven: no plan keeps the limits, with the network's linearised at the plans on offer"
+_PROVEN = (
+    "proven, for the linearised network: whatever the devices do, a limit is broken. This is the "
+    "least bad plan found"
+)
 
 
 def negotiation_for(
@@ -176,11 +179,12 @@ class LocationalNegotiation(CheckedNegotiation):
 
     def _give_up(self, cause: StopCause, reason: str) -> NegotiationDecision:
         if self._certificate.least_overload_norm_kw:
-            reason = f"{_PROVEN}; the load that cannot move is too much"
-            return self._decide(Status.LIMIT_INFEASIBLE, StopCause.INFEASIBILITY_PROOF, reason)
+            return self._decide(Status.LIMIT_INFEASIBLE, StopCause.INFEASIBILITY_PROOF, _PROVEN)
         return super()._give_up(cause, reason)
 
     def _decide(self, status: Status, cause: StopCause, reason: str) -> NegotiationDecision:
+        if cause is StopCause.CERTIFICATE:
+            reason += " of the best plan that keeps the linearised network's limits and margins"
         decision, search = super()._decide(status, cause, reason), self._search
         if search is None:
             return decision

@@ -68,6 +68,8 @@ class LocationalExchange:
         self._middle = sizes_kw / (step_scale * PENALTY * spread_per_kwh)
         self._ease = np.full(load_kw.shape, _RANGE)
         self._has_met_limit = False
+        if np.ptp(price_per_kwh, axis=0).max() > 0.01 * spread_per_kwh:  # recalled from a limit
+            self._ease, self._has_met_limit = np.ones(load_kw.shape), True
         self._residuals = np.zeros((2, *load_kw.shape))
         self._excess_kw = np.zeros(self.multipliers.shape)
         self.steps = 0

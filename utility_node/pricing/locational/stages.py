@@ -81,8 +81,7 @@ class LocationalStages:
         self._progress, self._repairs = SearchProgress(), SearchProgress()
         self._repair: LocationalRepair | None = None
         self._is_blending = self.is_infeasible = False
-        self._rounds_left = math.inf
-        self._round = self._rounds_since_proof = 0
+        self._round = self._rounds_left = self._rounds_since_proof = 0
 
     def next(
         self, answers: HomeAnswers, standing: Standing, round_number: int, rounds_left: int
