@@ -9,7 +9,13 @@ from rich.table import Table
 from rich.text import Text
 
 from gridparley.formatting import amount, cost_heading, counted, percent, some
-from gridparley.report.grid.wording import check_table, limits_text, location_text
+from gridparley.report.grid.wording import (
+    bound_without_margin,
+    check_table,
+    is_bound_linearised,
+    limits_text,
+    location_text,
+)
 from gridparley.report.violations import violations
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
@@ -131,9 +137,12 @@ def verdict(result: Result) -> str:
     )
     if result.lower_bound is None or result.overloads:
         return f"{text} There is no certificate."
-    return (
-        f"{text} No plan costs under {amount(result.lower_bound)}: a gap of {percent(result.gap)}."
-    )
+    which = " that keeps the linearised limits and their margins" * is_bound_linearised(result)
+    text += f" No plan{which} costs under {amount(result.lower_bound)}"
+    text += f": a gap of {percent(result.gap)}."
+    if (bound := bound_without_margin(result)) is not None:
+        text += f" With no margins, the bound is {amount(bound)}."
+    return text
 
 
 def warnings(result: Result) -> Iterator[str]:

@@ -14,7 +14,7 @@ from gridparley.formatting import counted
 from gridparley.progress import Progress
 from gridparley.report import wording
 from gridparley.report.grid.view import network_view
-from gridparley.report.grid.wording import unsafe_slots
+from gridparley.report.grid.wording import is_bound_linearised, unsafe_slots
 from gridparley.result import HomeResult, Result
 from gridparley.testbed.days.result import MeteredResult
 from gridparley.testbed.days.totals import is_agreed
@@ -238,7 +238,8 @@ def _tiles(result: Result, is_open: bool) -> Iterator[tuple[str, str, str]]:
         yield "Certified gap", "none", "there is no lower bound"
     else:
         bound = wording.money(result.lower_bound, result.currency)
-        yield "Certified gap", wording.gap_text(result.gap), f"no plan costs under {bound}"
+        which = " within the linearised limits and margins" * is_bound_linearised(result)
+        yield "Certified gap", wording.gap_text(result.gap), f"no plan{which} costs under {bound}"
     status = "under way" if is_open else _ending(result)
     homes = counted(result.history[-1].answered if result.history else result.homes, "home")
     yield "Rounds", f"{result.rounds:,}", f"{result.mechanism}, {homes}: {status}"

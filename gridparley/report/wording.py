@@ -4,7 +4,12 @@ from collections.abc import Iterator, Mapping
 from decimal import ROUND_UP, Context
 
 from gridparley.formatting import amount, counted
-from gridparley.report.grid.wording import breaches, network_clause, unsafe_slots
+from gridparley.report.grid.wording import (
+    breaches,
+    is_bound_linearised,
+    network_clause,
+    unsafe_slots,
+)
 from gridparley.report.violations import Violation, violations
 from gridparley.result import Result, RoundResult
 from gridparley.testbed.days.result import HOMES, EventOutcome, LimitExcess, Metered, MeteredResult
@@ -239,6 +244,8 @@ def _figures(result: Result) -> str:
     if result.gap is None:
         return f"{text}, with no certificate of how near the optimum that is"
     text += f", certified within {gap_text(result.gap)} of the optimum"
+    if is_bound_linearised(result):
+        text += " under the linearised limits and their margins"
     if result.left_out:
         text += f" if the plans of {counted(result.left_out, 'member')} are taken as given"
     return text

@@ -46,6 +46,17 @@ def network_clause(result: Result, name: str = "plan") -> str:
     return "; every voltage and cable is within its limits"
 
 
+def is_bound_linearised(result: Result) -> bool:
+    """Whether the bound is of a network's tangents and margins, and not of its true limits."""
+    return isinstance(result.details.get("network"), dict)
+
+
+def bound_without_margin(result: Result) -> float | None:
+    """The bound for plans that may use all of the network's margins, if it is known."""
+    known = result.details["network"] if is_bound_linearised(result) else {}
+    return bound if isinstance(bound := known.get("bound_without_margin"), float) else None
+
+
 def check_table(result: Result) -> tuple[list[str], list[list[str]]]:
     """Headings, with a column for each check, and a row for each figure."""
     columns = {CHECK_LABELS[name]: dict(_figures(result, name)) for name in checks_of(result)}

@@ -87,6 +87,7 @@ def test_the_files_hold_the_check_and_repeat_the_run_with_no_other_file(tmp_path
     out = tmp_path / "out"
     ending = invoke("run", EXAMPLES / "village.toml", "--broker", "memory", "--out", out)
     assert "lowest voltage (pu)" in ending.output and "with no network" in ending.output
+    assert "No plan that keeps the linearised limits" in ending.output
     result = gp.load_result(out)
     check = result.network.checks["no_control"]
     own = [row for row in rows_of(out / "network_voltages.csv") if row["loads"] == "no_control"]
