@@ -128,7 +128,7 @@ class UtilityConfig(FeederTables):
             and self.openadr.envelopes_file
             and not (self.network and self.network.enforce)
         ):
-            raise ValueError("[openadr] envelopes_file needs a [network] that is enforced; add one")
+            raise ValueError("[openadr] envelopes_file needs a [network] with enforce = true")
         return self
 
     def timetable(self) -> Timetable:

@@ -5,7 +5,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Self
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from gridparley.formatting import counted, some
@@ -13,7 +12,6 @@ from gridparley.scenario.network.table import NetworkTable
 from protocol.common.errors import InputError, naming
 from utility_node.live.network.control import NetworkControl
 from utility_node.network.feeder import FeederNetwork
-from utility_node.network.power_flow import power_flow
 from utility_node.operations.timetable import local
 
 _HOW_TO_PLACE = (
@@ -47,11 +45,6 @@ def network_findings(network: FeederNetwork, enrolled: Collection[str] | None) -
     )
     if enrolled is not None and (others := sorted(set(network.home_ids) - set(enrolled))):
         yield f"On the network but not enrolled, so counted as a fixed load: {some(others)}."
-    for breach in power_flow(network, np.zeros((len(network.home_ids), 1))).violations():
-        yield (
-            f"Warning: with no load from the homes, there is a breach already ({breach.kind}, "
-            f"{breach.where or 'everywhere'}). Check source_pu, other_loads and the limits."
-        )
 
 
 class NetworkStatus(BaseModel):
