@@ -13,6 +13,7 @@ then solved exactly, and the box shrinks until they pass.
 """
 
 from collections.abc import Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -198,5 +199,5 @@ class _Box:
 
 def _corners_by_phase(network: FeederNetwork) -> Bools:
     """By corner, the homes that are at their import. Those on the same phases go together."""
-    kinds = np.unique([point.phases for point in network.points], return_inverse=True)[1]
-    return np.arange(2 ** (kinds.max() + 1))[:, None] >> kinds & 1 == 1
+    kinds, of_homes = np.unique([point.phases for point in network.points], return_inverse=True)
+    return np.array(list(product((False, True), repeat=len(kinds))))[:, of_homes]
