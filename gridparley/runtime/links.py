@@ -1,6 +1,7 @@
 """Keep several nodes on a broker for the length of a `with` block."""
 
 import asyncio
+import atexit
 import gc
 import sys
 from collections.abc import AsyncIterator, Coroutine, Sequence
@@ -27,9 +28,10 @@ def run_loop(main: Coroutine[Any, Any, Value]) -> Value:
 def collect_garbage_seldom() -> None:
     """Make garbage collection rare, in a process of our own.
 
-    Each full pass walks every home, and finds next to nothing.
+    Each full pass walks every home, and finds next to nothing. The passes at exit are left out too.
     """
     gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
 
 
 def cores_thread() -> Executor:
