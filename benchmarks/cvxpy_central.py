@@ -40,7 +40,8 @@ def central_optimum(scenario):
         supply.price_per_kwh @ total + supply.slope @ cp.square(total) / 2
     )
     problem = cp.Problem(cp.Minimize(cost), rules)
-    problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    # The quickest of its backends here. SciPy's needs memory by the square of the homes.
+    problem.solve(cp.CLARABEL, canon_backend="COO")
     return None if "infeasible" in problem.status else (problem.value, total.value)
 
 
