@@ -25,8 +25,10 @@ _MOST_EXACT_RUN_SLOTS = 24  # with more, branch and bound takes seconds and gain
 
 def tilted(price_per_kwh: Floats) -> Floats:
     """With nothing to gain by waiting, people do things at once: a tiny tilt breaks the ties."""
-    tilt = 1e-5 * (np.abs(price_per_kwh).max() or 1.0) * np.linspace(0, 1, len(price_per_kwh))
-    return price_per_kwh + tilt
+    slots = len(price_per_kwh)
+    # It is above zero from the first slot on, so that energy which costs nothing is not wasted.
+    rising = np.linspace(0, 1, slots) + 1 / slots
+    return price_per_kwh + 1e-5 * (float(np.abs(price_per_kwh).max()) or 1.0) * rising
 
 
 class Planner:

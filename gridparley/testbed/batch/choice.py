@@ -1,5 +1,6 @@
 """When a run holds its homes as arrays, and on how many processes."""
 
+import logging
 from collections.abc import Iterable
 
 from gridparley.mechanism import Mechanism
@@ -9,7 +10,9 @@ from gridparley.testbed.batch.solver.solve import has_numba
 from gridparley.testbed.layout import Connection, Layout
 from home_node.home import Home
 from home_node.responses.proximal import ProximalResponse
+from protocol.common.errors import InputError
 
+_log = logging.getLogger("gridparley.home")
 # The fewest homes for which it pays: in all, and on average under each leader. Without numba it
 # saves memory, but no time.
 _LEAST_HOMES_COMPILED, _LEAST_HOMES_NUMPY = (60, 10), (10_000, 5000)
@@ -40,6 +43,8 @@ def layout_for(
     connection: Connection | str | None,
 ) -> Layout:
     """Fill in what the user left open. A batch that can hold no home becomes an aggregator."""
+    if connection and connection not in list(Connection):
+        raise InputError(f"{connection!r} is no connection; use one of: {', '.join(Connection)}")
     chosen, batched = Connection(connection) if connection else None, 0
     if chosen in (None, Connection.BATCH):
         batched = len(batched_places(scenario, mechanism, range(len(scenario.homes))))
@@ -48,4 +53,6 @@ def layout_for(
         chosen = Connection.BATCH if batched else Connection.AGGREGATOR
     elif batched >= max(in_all, per_leader * len(set(scenario.leaders.values()))):
         chosen = Connection.BATCH
+    if chosen is Connection.BATCH and not has_numba():
+        _log.warning("a batch is slow without numba; install gridparley's extra `fast`")
     return Layout.choose(len(scenario.homes), broker, workers, chosen, batched * has_numba())

@@ -13,6 +13,7 @@ from gridparley.testbed.batch import choice
 from gridparley.testbed.run import prepare
 from home_node.metrics import home_metrics
 from protocol import signals
+from protocol.common.errors import InputError
 from tests.support.batch_homes import drawn_scenario
 from tests.support.plan_checks import (
     assert_brackets,
@@ -126,6 +127,12 @@ def test_repair_and_settling_find_real_plans_within_all_limits(signals_heard):
     assert_keeps_limits(batch, scenario)
 
 
+def test_a_surplus_that_earns_nothing_is_not_wasted_in_the_baseline():
+    scenario = street(6, pv=1, water_heater=1, export_price_per_kwh=0, import_fee_per_kwh=0.1)
+    ours, theirs = (each.baselines["price_only"] for each in both(scenario, max_rounds=1))
+    assert ours.load_kw == pytest.approx(theirs.load_kw, abs=0.01)
+
+
 def test_a_limit_that_cannot_be_met_is_proven():
     scenario = street(12, ev=1, supply={"import_limit_kw": 8})
     assert run(scenario, broker="memory", connection="batch").stopped_by == "infeasibility_proof"
@@ -157,6 +164,8 @@ def test_a_batch_is_the_default_only_where_it_pays_and_applies(monkeypatch):
     assert chosen(street(20, ev=0.5)) == chosen(street(100, ev=1, relay=1)) == "home"
     assert chosen(faulty) == "home"
     assert chosen(faulty, connection="batch") == "aggregator"
+    with pytest.raises(InputError, match="use one of: home, shard, aggregator, batch"):
+        chosen(many, connection="batches")
     monkeypatch.setattr(choice, "has_numba", lambda: False)
     assert chosen(many) == "home"
 
