@@ -19,6 +19,9 @@ _COSTLY_OPTIONS = (
     "mip_heuristic_run_root_reduced_cost",
     "mip_allow_restart",
 )
+# If a solve fails: afresh, with presolve, and by the interior point. The simplex method alone can
+# give up on costs as small as the tilt that breaks ties.
+_OTHER_WAYS = (("presolve", "off", "off"), ("presolve", "on", "off"), ("solver", "ipm", "choose"))
 KEPT_MODELS = Allowance(100_000_000)
 
 
@@ -53,11 +56,15 @@ class LinearSolver:
         _run(highs)
         if box is not self._box and highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             raise SolverError("the box leaves no room")
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        for option, other, usual in _OTHER_WAYS:
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                break
             highs.clearSolver()
+            highs.setOptionValue(option, other)
             _run(highs)
-            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
+            highs.setOptionValue(option, usual)
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            raise SolverError(highs.modelStatusToString(highs.getModelStatus()))
         if self._may_keep:
             self._kept, self._kept_box = highs, box
         else:

@@ -128,8 +128,11 @@ def test_repair_and_settling_find_real_plans_within_all_limits(signals_heard):
 
 
 def test_a_surplus_that_earns_nothing_is_not_wasted_in_the_baseline():
-    scenario = street(6, pv=1, water_heater=1, export_price_per_kwh=0, import_fee_per_kwh=0.1)
-    ours, theirs = (each.baselines["price_only"] for each in both(scenario, max_rounds=1))
+    # The simplex method gives up on some of these homes, whose exports cost only the tilt.
+    autumn = {"horizon": DAY | {"start": datetime(2025, 10, 24, 12), "timezone": "Europe/Berlin"}}
+    terms = {"export_price_per_kwh": 0, "import_fee_per_kwh": 0.1}
+    scenario = street(100, ev=0.5, pv=0.4, tables=autumn, **terms)
+    ours, theirs = (each.baselines["price_only"] for each in both(scenario, max_rounds=4))
     assert ours.load_kw == pytest.approx(theirs.load_kw, abs=0.01)
 
 
