@@ -194,7 +194,7 @@ class _Box:
             there = linearise(self._network, np.array(corners_kw)[worst, slots].T)
             outward = there.value[slots, rows] - there.is_voltage[rows]
             solve(there.slope[slots, rows] * outward[:, None] > 0)
-        return np.maximum(most + np.maximum(bend, 0), np.max(moves, axis=0))
+        return np.asarray(np.max([most + np.maximum(bend, 0), *moves], axis=0))
 
 
 def _corners_by_phase(network: FeederNetwork) -> Bools:
