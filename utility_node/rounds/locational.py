@@ -180,6 +180,11 @@ class LocationalNegotiation(CheckedNegotiation):
     def _give_up(self, cause: StopCause, reason: str) -> NegotiationDecision:
         if self._certificate.least_overload_norm_kw:
             return self._decide(Status.LIMIT_INFEASIBLE, StopCause.INFEASIBILITY_PROOF, _PROVEN)
+        if cause is StopCause.DUALITY_GAP and not self._proof().plan.totals.on_off:
+            reason = (
+                "the plan keeps every limit, and neither it nor the bound improves any more, "
+                f"though they are not within {self._gap_target:.2%} of each other"
+            )
         return super()._give_up(cause, reason)
 
     def _decide(self, status: Status, cause: StopCause, reason: str) -> NegotiationDecision:

@@ -51,7 +51,7 @@ class LocationalExchange:
         step_scale: float,
     ) -> None:
         self._supply, self._rows = supply, rows
-        self.price_per_kwh, self.anchor_kw, self._last_kw = price_per_kwh, load_kw, load_kw
+        self.price_per_kwh, self.anchor_kw, self._past_kw = price_per_kwh, load_kw, (load_kw,) * 2
         self.common_per_kwh = supply.marginal_per_kwh(load_kw.sum(axis=0))
         self.multipliers = np.zeros(rows.limit_kw.shape)
         self.stuck_rounds = np.zeros(
@@ -117,21 +117,25 @@ class LocationalExchange:
         self.steps += 1
         if self.steps > 1 and (self.steps < _ADAPTING_STEPS or not self.steps % 8):
             self._balance_residuals(load_kw)
-        self._last_kw = load_kw
+        self._past_kw = (self._past_kw[1], load_kw)
 
-    def raise_worth(self) -> None:
-        """Where the top price leaves a limit broken, allow a higher one and keep less margin."""
+    def raise_worth(self) -> bool:
+        """Where the top price leaves a limit broken, allow a higher one and keep less margin.
+
+        Returns whether there was such a slot.
+        """
         rows = self._rows
         is_broken = (rows.predicted(self.anchor_kw) > rows.limit_kw + _STILL_KW).any(axis=1)
         is_capped = np.linalg.norm(self.multipliers, axis=1) > 0.95 * rows.worth_per_kwh
         slots = is_broken & is_capped & (rows.worth_per_kwh < _MOST_WORTH * self._typical_per_kwh)
         rows.worth_per_kwh[slots] *= _DEARER
         rows.margin_kw[slots[:, None] & (self.multipliers > 0)] /= _DEARER**2
+        return bool(slots.any())
 
     def level_overloads(self) -> None:
         """As the limits cannot be kept, make each kW of overload dearer than the one before."""
         rows = self._rows
-        worst_kw = float(rows.excess_norm_kw(rows.predicted(self._last_kw)).max())
+        worst_kw = float(rows.excess_norm_kw(rows.predicted(self._past_kw[1])).max())
         if not rows.rise:
             rows.rise = _LEVELLING * self._typical_per_kwh / max(worst_kw, 1.0)
             self._ease = np.minimum(self._ease, 2 / _RANGE)
@@ -157,7 +161,8 @@ class LocationalExchange:
         self.multipliers = pushed / np.maximum(shares, 1)[:, None]
 
     def _balance_residuals(self, load_kw: Floats) -> None:
-        latest = np.array([load_kw - self.anchor_kw, load_kw - self._last_kw])
+        # Over two rounds, since a home that only swings to and fro needs no softer penalty.
+        latest = np.array([load_kw - self.anchor_kw, (load_kw - self._past_kw[0]) / 2])
         primal, dual = self._residuals = _MEMORY * self._residuals + latest**2
         ratio = np.sqrt((dual + _STILL_KW**2) / (primal + _STILL_KW**2))
         factor = _FACTOR ** (1.0 * (ratio > _IMBALANCE) - (ratio < 1 / _IMBALANCE))

@@ -98,16 +98,16 @@ class LocationalStages:
         exchange, allowed = self.relaxed, _allowed(standing)
         bound = -math.inf if standing.lower_bound is None else standing.lower_bound
         was_blend = self._step(answers, standing)
+        spells, rest = divmod(exchange.steps, _ROUNDS_AT_A_WORTH)
+        is_due = spells > 1 and not (rest or was_blend)
         if self.is_infeasible:
             exchange.level_overloads()
-        elif not (was_blend or exchange.steps % _ROUNDS_AT_A_WORTH or exchange.steps < 6):
-            exchange.raise_worth()
+        elif is_due and exchange.raise_worth():
+            self._progress = SearchProgress()  # the penalised cost is now another
         excess_kw, objective = self._measure(answers.relaxed_kw, answers.relaxed_cost)
         real_excess_kw, real_objective = self._measure(answers.load_kw, answers.own_cost)
         is_spoilt = real_excess_kw > excess_kw + 0.01 or real_objective > objective + allowed / 2
-        unknown = (
-            min(objective, standing.objective if not standing.overload_kw else math.inf) - bound
-        )
+        unknown = min(objective, math.inf if standing.overload_kw else standing.objective) - bound
         self._progress.add(0, unknown, abs(unknown) / 20 if math.isfinite(unknown) else 0)
         is_stalled = self._progress.stalled >= _CONVEX_PATIENCE
         on_off = any(report.on_off for report in answers.reports.values())
@@ -129,8 +129,10 @@ class LocationalStages:
         quote = self._with_proofs(self._quote({}), answers, excess_kw)
         if on_off or was_blend or self.is_infeasible:
             return quote
-        is_urgent = exchange.steps >= _ROUNDS_BEFORE_ANY_BLEND or self._rounds_left <= 2
-        wanted = math.inf if standing.overload_kw and is_urgent else bound + 0.97 * allowed
+        is_urgent = exchange.steps >= _ROUNDS_BEFORE_ANY_BLEND // (1 + 3 * self._is_warm)
+        if standing.overload_kw and ((is_urgent and not rest) or self._rounds_left <= 2):
+            return self._blended(quote, math.inf)
+        wanted = bound + 0.97 * allowed
         is_near = excess_kw < _NEAR_KW and self._plain_objective(answers) < wanted + 3 * allowed
         return self._blended(quote, wanted) if is_near else quote
 
