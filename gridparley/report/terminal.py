@@ -16,7 +16,7 @@ from gridparley.report.grid.wording import (
     limits_text,
     location_text,
 )
-from gridparley.report.violations import violations
+from gridparley.report.violations import power_overload_kw, violations
 from gridparley.result import Result
 from gridparley.scenario.resolve import Scenario
 from protocol.messages import Demand
@@ -82,9 +82,8 @@ def show_result(result: Result) -> None:
         for name, label in BASELINE_LABELS.items()
         if (plan := result.baselines.get(name))
     ]
-    plans.append(
-        (f"negotiated ({result.mechanism})", result.objective, result.peak_kw, result.overload_kw)
-    )
+    label = f"negotiated ({result.mechanism})"
+    plans.append((label, result.objective, result.peak_kw, power_overload_kw(result)))
     show_table(
         ["plan", cost_heading(result.currency), "peak (kW)", "over limit (kW)"],
         [

@@ -16,6 +16,12 @@ class Violation(NamedTuple):
     items: list[str]
 
 
+def power_overload_kw(result: Result) -> float:
+    """The most by which the plan breaks a limit in kW. A network's limits are told apart."""
+    faults = (fault for fault in result.overloads if fault.group != NETWORK)
+    return max((abs(kw) for fault in faults for kw in fault.excess_kw), default=0.0)
+
+
 def violations(result: Result) -> Iterator[Violation]:
     """The overloads, the shortfalls and the silent homes of a result."""
     for fault in result.overloads:

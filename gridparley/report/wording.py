@@ -10,7 +10,7 @@ from gridparley.report.grid.wording import (
     network_clause,
     unsafe_slots,
 )
-from gridparley.report.violations import Violation, violations
+from gridparley.report.violations import Violation, power_overload_kw, violations
 from gridparley.result import Result, RoundResult
 from gridparley.testbed.days.result import HOMES, EventOutcome, LimitExcess, Metered, MeteredResult
 from gridparley.testbed.days.totals import is_agreed
@@ -239,8 +239,10 @@ def _figures(result: Result) -> str:
     text = f"peaks at {peak} and costs {cost}"
     if result.absent:
         text += f" without {counted(result.absent, 'home')} that never answered"
-    if result.overload_kw:
-        return f"{text}, and it breaks a limit by {kilowatts(result.overload_kw)}"
+    if over_kw := power_overload_kw(result):
+        return f"{text}, and it breaks a limit by {kilowatts(over_kw)}"
+    if result.overloads:
+        return f"{text}, and it breaks a limit of the network"
     if result.gap is None:
         return f"{text}, with no certificate of how near the optimum that is"
     text += f", certified within {gap_text(result.gap)} of the optimum"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from gridparley import InputError, build_scenario, run, solve_central
+from gridparley.report.view import run_view
 from tests.support.village import one_cable, village
 from utility_node.network.power_flow import power_flow
 
@@ -67,6 +68,7 @@ def test_base_load_past_the_limit_is_proven_quickly_and_the_other_slots_stay_saf
     (overload,) = result.overloads
     assert (overload.group, overload.slots) == ("network", [1])
     assert overload.excess_kw[0] == pytest.approx(18 - ROOM_KW, rel=0.05)
+    assert "breaks a limit of the network" in run_view(result)["answer"]
 
 
 def test_relay_cars_take_turns_on_the_cable(tmp_path):
