@@ -67,7 +67,8 @@ def _main(wiring: Wiring, number: int, pipe: Pipe) -> None:
     try:
         pipe.send(run_loop(_host(wiring, number, pipe)))
     except InputError as error:
-        pipe.send(error)
+        # Once Dask is imported, pickling an error takes along its causes, which may not pickle.
+        pipe.send(InputError(str(error)))
     except Exception:
         pipe.send(WorkerError(f"a worker process failed:\n{traceback.format_exc()}"))
 
