@@ -4,14 +4,16 @@ BIN := $(VENV)/bin
 # An editable install compiles nothing, and where Python may not cache, each start would.
 COMPILE := $(BIN)/python -m compileall -q gridparley home_node protocol utility_node
 
-.PHONY: demo test lint dev
+.PHONY: demo test test-slow lint dev
 
 demo: $(VENV)/.installed
 	$(BIN)/gridparley run
 
-test: dev
+test: TESTS = not slow
+test-slow: TESTS = slow
+test test-slow: dev
 	@tests/support/install_system_packages.sh
-	$(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "$(TESTS)" $(PYTEST_ARGS)
 
 lint: dev
 	$(BIN)/ruff check .

@@ -12,6 +12,8 @@ from tests.support.compose import DEPLOY, SERVICES, Cluster, eventually, fetch
 from tests.support.environment import free_port, system_tool
 from tests.support.mosquitto import wait_for_port
 
+pytestmark = pytest.mark.slow
+
 MEMBERS = ("home", "home", "aggregator", "fleet-1", "fleet-2")
 SELECTOR = re.compile(r'gridparley_\w+|up\{job="\w+"\}')
 

@@ -25,6 +25,7 @@ def commands(page, language):
 RUNNABLE = [page for page in PAGES if page.name not in FOR_A_SERVER and commands(page, "sh")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_a_pages_commands_run_in_turn(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -18,6 +18,8 @@ from tests.support.small_street import StepByStep, street_tables
 from tests.support.village import village, village_document
 from utility_node.metrics import utility_metrics
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '</script><img src=x onerror=alert(1)><a href="//x">&amp;</a> {{7*7}} <!--'
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
 expect.set_options(timeout=60_000)

@@ -13,6 +13,8 @@ from protocol.load_price import LoadPrice
 from protocol.price_belief import UpdateRule
 from utility_node.methods.expected_load_pricing import open_period, revise
 
+pytestmark = pytest.mark.slow
+
 # Optimal, its bill, rolling look-ahead, no control, heuristic.
 REFERENCE = [
     (16.831, 14.823, 17.348, 32.130, 16.964),

@@ -22,6 +22,8 @@ from gridparley.studies import (
 from gridparley.studies.setups import adp_runs, decentralized_runs
 from utility_node.methods.threshold.exact import exact
 
+pytestmark = pytest.mark.slow
+
 RECORDED = Path(__file__).with_name("recorded_values.json")
 CLOSE = {"rel": 1e-4, "abs": 1e-6}  # far above a solver's noise, and far below a change of method
 

@@ -47,6 +47,7 @@ def test_a_drawn_case_meets_the_judges_verdict(mix, twist, margin):
     assert outcome_of(case, judge(case, seconds=30)).fault == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least", "best", "is_convex"),
     [

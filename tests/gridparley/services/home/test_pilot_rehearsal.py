@@ -11,11 +11,15 @@ from contextlib import closing
 from datetime import timedelta
 from itertools import pairwise
 
+import pytest
+
 from home_node.store import HomeStore
 from tests.support.bench_home import BATTERY, CAR, WASHER, local
 from tests.support.house import Inverter, Plug
 from tests.support.node_processes import eventually, scraped
 from tests.support.rehearsal import Rehearsal
+
+pytestmark = pytest.mark.slow
 
 SPEED = 6000
 HOUR = timedelta(hours=1)

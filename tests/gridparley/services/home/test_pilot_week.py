@@ -5,6 +5,8 @@ from pytest import approx
 
 from tests.support.pilot_week import rehearse
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.timeout(240)
 def test_no_car_is_short_no_reading_is_lost_and_the_report_agrees_with_the_meters(tmp_path):

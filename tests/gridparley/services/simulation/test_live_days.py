@@ -11,6 +11,8 @@ from gridparley.report.stored import stored_view
 from protocol.common.errors import InputError
 from tests.support.environment import ROOT, run_cli
 
+pytestmark = pytest.mark.slow
+
 HORIZON = {"start": "2025-01-15T12:00", "timezone": "Europe/Berlin", "slot_minutes": 60}
 # By slot, from noon: cheapest from 01:00 to 04:00.
 PRICES = [0.1 if slot in (13, 14, 15) else 0.3 + slot / 1000 for slot in range(24)]

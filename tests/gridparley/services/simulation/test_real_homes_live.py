@@ -12,6 +12,8 @@ from pytest import approx
 import gridparley as gp
 from tests.support.environment import ROOT
 
+pytestmark = pytest.mark.slow
+
 # From noon on a Friday, the last but one day of the month. Cheapest from 01:00 to 05:00.
 HORIZON = {"start": "2026-01-30T12:00", "timezone": "Europe/Berlin", "slot_minutes": 30}
 HOURS = np.tile((np.arange(48) / 2 + 12) % 24, 2)

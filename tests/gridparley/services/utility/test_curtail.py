@@ -17,6 +17,8 @@ from tests.support.small_street import invoke
 from utility_node.live.events import Curtailment, LimitSchedule
 from utility_node.market.limits import Limits
 
+pytestmark = pytest.mark.slow
+
 NOW = berlin("2026-03-28T17:10")
 
 
