@@ -67,7 +67,8 @@ def _search(cost, rules, seconds):
     """Leave the best integer solution in the variables, and return a bound under all of them."""
     problem = cp.Problem(cp.Minimize(cost), rules)
     with warnings.catch_warnings(action="ignore"):  # that the time ran out
-        problem.solve(cp.HIGHS, time_limit=seconds, mip_rel_gap=5e-4, threads=1)
+        # HiGHS has one pool of threads for a process, and fails if asked for another size.
+        problem.solve(cp.HIGHS, time_limit=seconds, mip_rel_gap=5e-4, threads=0)
     info = problem.solver_stats.extra_stats
     if not math.isfinite(info.objective_function_value):
         return -math.inf

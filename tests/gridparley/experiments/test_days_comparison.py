@@ -10,6 +10,8 @@ from gridparley.mechanism import known_mechanisms
 from gridparley.testbed.comparison import fitting_mechanisms
 from tests.support.small_street import invoke, saved
 
+pytestmark = pytest.mark.slow
+
 CAR = {"kind": "ev", "energy_kwh": 8, "max_kw": 4, "from": "18:00", "by": "07:00"}
 PRICES = [0.3] * 12 + [0.1, 0.11, 0.12, 0.13] + [0.3] * 8  # from noon, so cheap from midnight
 

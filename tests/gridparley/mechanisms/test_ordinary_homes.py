@@ -9,6 +9,8 @@ import gridparley as gp
 from tests.support.environment import shared_file
 from tests.support.plan_checks import assert_can_be_carried_out
 
+pytestmark = pytest.mark.slow
+
 STEERING = [{"name": "threshold"}, {"name": "decentralized", "iterations": 3}]
 both = pytest.mark.parametrize("mechanism", STEERING, ids=lambda table: table["name"])
 

@@ -14,6 +14,8 @@ from protocol.uplink import FEATURES
 from tests.support.bench_home import BERLIN, Dial, battery, car, device, dial, local
 from tests.support.house import Inverter, Plug
 
+pytestmark = pytest.mark.slow
+
 DASHBOARD = False
 MINUTE = timedelta(minutes=1)
 

@@ -8,6 +8,8 @@ from gridparley.services.simulation.days import prepare_days
 from tests.support.placed_homes import is_every_corner_safe, village_table
 from utility_node.network.power_flow import power_flow
 
+pytestmark = pytest.mark.slow
+
 HORIZON = {"start": "2025-01-15T12:00", "timezone": "Europe/Berlin", "slot_minutes": 60}
 PRICES = [0.1 if 13 <= slot < 17 else 0.3 + slot / 1000 for slot in range(24)]  # low 01:00 to 05:00
 CAR = {"kind": "ev", "max_kw": 3.7, "energy_kwh": 14, "from": "18:00", "by": "07:00"}
